@@ -1,0 +1,87 @@
+"""Data, simulators and dense algebra in NumPy and SciPy, written apart from the package."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import optimize, special
+
+
+def outside(name):
+    if not os.environ.get("TORCHKO_DATA"):
+        pytest.skip("TORCHKO_DATA does not name the folder of outside data")
+    return Path(os.environ["TORCHKO_DATA"]) / name
+
+
+def field(name):
+    return pd.read_csv(outside(name) / "field.csv")
+
+
+def close(actual, expected, rtol=1e-7, atol=0.0):
+    actual, expected = (v.detach().numpy() if isinstance(v, torch.Tensor) else v for v in (actual, expected))
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def matern(a, b, nu, lengthscale):
+    a, b = (np.reshape(v, (len(v), -1)) for v in (np.asarray(a), np.asarray(b)))
+    z = np.sqrt(2 * nu * (((a[:, None] - b) / lengthscale) ** 2).sum(-1))
+    safe = np.where(z > 0, z, 1.0)
+    return np.where(z > 0, 2 ** (1 - nu) / special.gamma(nu) * safe**nu * special.kv(nu, safe), 1.0)
+
+
+def gls(residual, covariance, start):
+    """argmin r′A⁻¹r."""
+    whitener = np.linalg.inv(np.linalg.cholesky(np.array(covariance.tolist())))
+    tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
+    return optimize.least_squares(lambda t: whitener @ residual(t), start, jac="3-point", **tight).x
+
+
+def wave(x, theta):
+    return theta[0] * torch.sin(theta[1] * x)
+
+
+def wave_numpy(x, theta):
+    return theta[0] * np.sin(theta[1] * x)
+
+
+def wave_jacobian(x, theta):
+    return np.stack([np.sin(theta[1] * x), theta[0] * x * np.cos(theta[1] * x)], 1)
+
+
+def wave_data(n=30, seed=0, repeats=1):
+    rng = np.random.default_rng(seed)
+    x = np.tile(rng.uniform(0, 3, n), repeats)
+    return x, 2 * np.sin(1.5 * x) + 0.2 * np.cos(4 * x) + 0.1 * x + 0.05 * rng.normal(size=len(x))
+
+
+def line(x, theta):
+    return theta[0] + theta[1] * x
+
+
+def fall(height, theta):
+    return torch.sqrt(2 * height / theta[0])
+
+
+def decay(x, theta):
+    return 5 * torch.exp(-theta[0] * x)
+
+
+def decay_truth(x):
+    return 3.5 * np.exp(-1.7 * x) + 1.5
+
+
+def paper_truth(x):
+    return (1 + x.abs()) * torch.exp(-x.abs()) - torch.exp(x - 2) / 2 - torch.exp(-x - 2) / 2
+
+
+def paper_simulator(x, theta):
+    edges = torch.exp(x - 1) + torch.exp(-x - 1)
+    return paper_truth(x) - theta[0] * (2 * x**2 + 4 - 5 * edges) - 0.8 * (2 - edges)
+
+
+def paper_data(n):
+    x = torch.linspace(-1, 1, n, dtype=torch.float64)
+    return x, paper_truth(x)

@@ -1,0 +1,70 @@
+"""Doubtful results warn, and show in the summary."""
+
+import numpy as np
+import pytest
+import torch
+from reference import close, line, wave, wave_data
+
+import torchko
+
+
+def doubtful(match, *args, **options):
+    with pytest.warns(torchko.CalibrationWarning) as caught:
+        fit = torchko.calibrate(*args, **options)
+    assert any(match in str(warning.message) for warning in caught)
+    assert {warning.filename for warning in caught} == {__file__}
+    assert match in " ".join(str(fit).split())
+    return fit
+
+
+def test_active_bound():
+    x, y = wave_data()
+    fit = doubtful("on a bound for a,", wave, x, y, bounds={"a": (0, 1.5), "b": (1, 2)})
+    held = torchko.calibrate(lambda x, t: 1.5 * torch.sin(t[0] * x), x, y, [1.5])
+    assert fit.params["a"] == 1.5
+    assert fit.converged
+    close(fit.theta[1], held.theta[0])
+
+
+def test_parameters_that_cannot_be_told_apart():
+    x, y = wave_data()
+    fit = doubtful(
+        "cannot tell apart a, c:", lambda x, t: t[0] * t[2] * x + t[1], x, y, {"a": 1, "b": 1, "c": 1}
+    )
+    assert fit.stderr.isinf().tolist() == [True, False, True]
+    assert fit.predict([1.0]).std.isfinite().all()
+
+
+def test_a_parameter_with_no_effect():
+    doubtful("do not determine theta_2", wave, *wave_data(), [1, 1.3, 5])
+
+
+def test_too_few_observations():
+    fit = doubtful("n ≤ p", line, [0, 1], [1, 3], [0, 0])
+    close(fit.theta, [1, 2])
+    assert fit.stderr.isinf().all()
+    assert fit.predict([2]).std.isinf().all()
+
+
+def test_optima_that_fit_equally_well():
+    doubtful("equally well", lambda x, t: t[0] ** 2 * torch.sin(1.5 * x), *wave_data(), bounds=[(-3, 2)])
+
+
+def test_no_convergence():
+    def walled(x, theta):
+        return wave(x, theta) + (torch.nan if theta[0] > 1.2 else 0)
+
+    assert not doubtful("did not converge", walled, *wave_data(), [1, 1.5]).converged
+
+
+def test_a_perfect_fit_raises_no_doubt():
+    x = np.linspace(0, 3, 20)
+    fit = torchko.calibrate(wave, x, 2 * np.sin(1.5 * x), bounds=[(0, 5), (1, 2)])
+    close(fit.theta, [2, 1.5], 1e-13)
+    assert fit.converged
+
+
+def test_a_prediction_that_is_not_finite_warns():
+    fit = torchko.calibrate(lambda x, t: t[0] * x.sqrt(), *wave_data(), [1])
+    with pytest.warns(torchko.CalibrationWarning, match="row 1"):
+        fit.predict([1, -1])

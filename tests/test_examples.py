@@ -1,0 +1,39 @@
+"""The examples, the benchmarks at small sizes, and the code in the manual all run."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parent.parent
+SCRIPTS = [path for path in sorted(ROOT.glob("examples/**/*.py")) if "__main__" in path.read_text()]
+PAGES = [
+    path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in path.read_text()
+]
+
+
+@pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning", "ignore::RuntimeWarning:botorch")
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_example(script, tmp_path, monkeypatch, capsys):
+    quick = ["--quick"] if "quick=True" in script.read_text() else []
+    monkeypatch.setattr(sys, "argv", [str(script), "--device", "cpu", "--out", str(tmp_path), *quick])
+    monkeypatch.syspath_prepend(script.parent)
+    with torch.random.fork_rng():
+        runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert re.search(r"\d\.\d", printed)
+    assert not re.search(r"\bnan\b", printed)
+    assert bool(list(tmp_path.glob("*.png"))) == ("savefig" in script.read_text())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_code_in_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "manual"}
+    with torch.random.fork_rng():
+        for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+            exec(compile(block, page.name, "exec"), names)
+    assert "torchko" in names

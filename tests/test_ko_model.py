@@ -1,0 +1,298 @@
+"""KOModel and SimulatorMean, with a test for each way in which the libraries can mislead."""
+
+import copy
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import botorch
+import gpytorch
+import numpy as np
+import pytest
+import reference as ref
+import torch
+from botorch.acquisition import qKnowledgeGradient, qLogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from reference import close, wave, wave_data
+
+import torchko
+from torchko import KOModel, SimulatorMean
+
+X, Y = (torch.tensor(values)[:, None] for values in wave_data(20))
+NEW = torch.tensor([[0.4], [1.9]], dtype=torch.float64)
+
+
+def likelihood_of(model):
+    return ExactMarginalLogLikelihood(model.likelihood, model)
+
+
+def fitted(simulator=wave, y=Y, **options):
+    model = KOModel(X, y, simulator, [1, 1.3], **options)
+    fit_gpytorch_mll(likelihood_of(model))
+    return model
+
+
+def adam(model, steps=300, lr=0.03):
+    mll, optimiser = likelihood_of(model).train(), torch.optim.Adam(model.parameters(), lr=lr)
+    for _ in range(steps):
+        optimiser.zero_grad()
+        (-mll(model(*model.train_inputs), model.train_targets)).backward()
+        optimiser.step()
+    return model
+
+
+def dense_posterior(theta, x=X, y=Y, scale=None, nugget=20 ** (7 / 13)):
+    x, y, new, ell = x[:, 0].numpy(), y[:, 0].numpy(), NEW[:, 0].numpy(), np.ptp(X.numpy()) / 2
+    theta = np.asarray(theta.tolist())
+    inverse = np.linalg.inv(ref.matern(x, x, 2.5, ell) + nugget * np.eye(len(x)))
+    r, k = y - ref.wave_numpy(x, theta), ref.matern(x, new, 2.5, ell)
+    variance = (scale or r @ inverse @ r / len(x)) * (1 - np.diag(k.T @ inverse @ k))
+    return ref.wave_numpy(new, theta) + k.T @ inverse @ r, variance
+
+
+def check_posterior(model, *args, rtol=1e-8, **kwargs):
+    posterior, (mean, variance) = model.posterior(NEW), dense_posterior(model.theta, *args, **kwargs)
+    close(posterior.mean[:, 0], mean, rtol)
+    close(posterior.variance[:, 0], variance, rtol)
+
+
+def test_only_theta_trains():
+    model = KOModel(X, Y, wave, [1, 1.3])
+    assert [name for name, p in model.named_parameters() if p.requires_grad] == ["mean_module.raw_theta"]
+    assert isinstance(model.covar_module, gpytorch.kernels.MaternKernel)
+
+
+@pytest.mark.parametrize("bounds", [None, [(0, 5), (1, 2)], [(0, None), (None, 2)]])
+def test_every_way_to_train_agrees(bounds):
+    fit = torchko.calibrate(wave, X, Y, [1, 1.3], bounds=bounds)
+    trained, fast, slow = adam(KOModel(X, Y, wave, [1, 1.3], bounds=bounds)), fitted(bounds=bounds), fitted()
+    slow.theta = [1, 1.3]
+    fit_gpytorch_mll(likelihood_of(slow), optimizer=fit_gpytorch_mll_scipy)
+    for model in (trained, fast, slow, fit.model):
+        close(model.theta, fit.theta, 1e-4)
+        check_posterior(model)
+    close(20 * likelihood_of(fast).train()(fast(X), Y[:, 0]), fit.log_likelihood)
+
+
+def test_exact_past_the_size_at_which_gpytorch_approximates():
+    script = """
+import torchko, reference as ref
+x, y = ref.wave_data(801)
+model = torchko.KOModel(x, y, ref.wave, [2, 1.5], lam=1e-4)
+from test_ko_model import *
+fit = torchko.calibrate(wave, x, y, [2, 1.5], lam=1e-4)
+close(adam(model, 130, 0.01).theta, fit.theta, 1e-3)
+fit_gpytorch_mll(likelihood_of(model))
+close(model.theta, fit.theta)
+close(model(NEW).mean, fit.predict(NEW).mean)
+close(801 * likelihood_of(model).train()(model(*model.train_inputs), model.train_targets), fit.log_likelihood)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parent)
+
+
+def test_calibrate_does_not_import_botorch():
+    script = "import sys, torchko; torchko.calibrate(lambda x, t: t * x, [1, 2, 3], [1, 3, 2], [1]); "
+    subprocess.run([sys.executable, "-c", script + "assert 'botorch' not in sys.modules"], check=True)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_units_of_y(unit):
+    def simulator(x, theta):
+        return unit * wave(x, theta)
+
+    plain = fitted()
+    for model in (fitted(simulator, unit * Y), adam(KOModel(X, unit * Y, simulator, [1, 1.3]))):
+        close(model.theta, plain.theta, 1e-4)
+        for noise in (False, True):
+            found, expected = (m.posterior(NEW, observation_noise=noise).variance for m in (model, plain))
+            close(found, unit**2 * expected, 1e-4)
+
+
+def test_predictions_follow_every_change_of_theta_or_dtype():
+    model = fitted()
+    check_posterior(model)
+    model.theta = {"theta_0": 1.0}
+    check_posterior(model)
+    model.mean_module.initialize(raw_theta=model.mean_module.raw_theta + 0.1)
+    check_posterior(model)
+    model.mean_module.load_state_dict(fitted().mean_module.state_dict())
+    check_posterior(model)
+    assert model.float().posterior(NEW.float()).mean.dtype == torch.float32
+    check_posterior(model, rtol=1e-4)
+
+
+def test_the_gradient_of_a_prediction_in_theta_is_whole_or_absent():
+    model = fitted()
+    theta, raw = model.theta.detach(), model.mean_module.raw_theta
+    step = torch.tensor([1e-6, 0], dtype=torch.float64)
+    slope = (dense_posterior(theta + step)[0][0] - dense_posterior(theta - step)[0][0]) / 2e-6
+    for _ in range(2):
+        assert not model.posterior(NEW).mean.requires_grad
+        for _ in range(2):
+            with botorch.settings.propagate_grads(True):
+                (gradient,) = torch.autograd.grad(model.posterior(NEW).mean[0, 0], raw)
+            close(gradient[0] / torch.autograd.grad(model.theta[0], raw)[0][0], slope, 1e-6)
+
+
+def test_broken_gradients_are_named():
+    def half(x, theta):
+        return theta[0] * torch.sin(theta[1].item() * x)
+
+    for attempt in (lambda: KOModel(X, Y, half, [1, 1.3]), lambda: SimulatorMean(half, [1, 1.3])(X)):
+        with pytest.raises(ValueError, match="graph for theta_1"):
+            attempt()
+    with pytest.raises(ValueError, match="graph for column 0 of x"):
+        fitted(lambda x, t: wave(x.detach(), t)).posterior(NEW.clone().requires_grad_())
+
+
+def test_transforms_are_refused():
+    with pytest.raises(ValueError, match="input_transform"):
+        fitted().input_transform = Normalize(1)
+    with pytest.raises(ValueError, match="outcome_transform=None"):
+        SingleTaskGP(X / 3, Y, mean_module=SimulatorMean(wave, [1, 1.3])).posterior(NEW)
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+def test_simulator_mean_in_a_gp_of_ones_own():
+    model = SingleTaskGP(X, Y, mean_module=SimulatorMean(wave, [1, 1.3]), outcome_transform=None)
+    fit_gpytorch_mll(likelihood_of(model))
+    kernel = model.covar_module(X).to_dense() + model.likelihood.noise * torch.eye(20)
+    theta = ref.gls(lambda t: (Y.numpy() - ref.wave_numpy(X.numpy(), t))[:, 0], kernel.detach(), [2, 1.5])
+    close(model.mean_module.theta, theta, 1e-3)
+
+
+def test_no_digits_are_lost_and_noise_has_no_floor():
+    model = KOModel(X.float(), Y.float(), wave, [1, 1.3], lengthscale=0.1, lam=1e-12)
+    assert model.covar_module.lengthscale.item() == 0.1
+    close(model.likelihood.noise / model.outputscale, 2e-11, 1e-14)
+    assert SimulatorMean(wave, [1e9 + 2, 1], [(1e9, 1e9 + 10), None]).theta[0].item() == 1e9 + 2
+
+
+def test_a_singular_matrix_gets_no_jitter():
+    with pytest.raises(ValueError, match="Raise lam"):
+        KOModel(X, Y, wave, [1, 1.3], lengthscale=1e4, lam=1e-20)
+
+
+def test_near_points_with_a_rough_kernel():
+    x = torch.cat([X, X, X + 1e-9])
+    kernel = KOModel(X, Y, wave, [1, 1.3], nu=0.5, lengthscale=0.1).covar_module
+    close(kernel(x).to_dense(), torch.exp(-(x - x.T).abs() / 0.1), 1e-13)
+    close(kernel(x, x + 0.1, diag=True), np.exp(-1), 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("y", "match"), [(Y.repeat(1, 2), "shape|one output"), (Y * torch.nan, "NaN"), (Y[1:], "one row")]
+)
+def test_bad_targets(y, match):
+    with pytest.raises(ValueError, match=match):
+        KOModel(X, y, wave, [1, 1.3])
+    with pytest.raises(ValueError, match=match):
+        fitted().set_train_data(targets=y, strict=False)
+
+
+def test_a_modules_own_weights_stay_put():
+    class Network(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.offset = torch.nn.Parameter(torch.zeros(()))
+
+        def forward(self, x, theta):
+            return wave(x, theta) + self.offset
+
+    network = Network()
+    close(adam(KOModel(X, Y, network, [1, 1.3])).theta, fitted().theta, 1e-4)
+    assert (network.offset.item(), network.offset.grad, network.offset.requires_grad) == (0, None, True)
+
+
+def test_bounds_hold_and_a_start_on_one_is_not_stuck():
+    close(adam(KOModel(X, Y, wave, [0, 2], bounds=[(0, None), (1, 2)]), 500).theta, fitted().theta, 1e-3)
+    bounds = [(0, 1.5), (1, 2)]
+    close(adam(KOModel(X, Y, wave, bounds=bounds)).theta[0], 1.5, 1e-6)
+    with pytest.warns(torchko.CalibrationWarning, match="on a bound"):
+        model = fitted(bounds=bounds)
+    close(model.theta[0], 1.5, 1e-13)
+    with pytest.raises(ValueError, match="outside its bounds"):
+        model.theta = [2, 1.5]
+
+
+def test_conditioning_freezes_the_noise_until_a_refit():
+    model, x, y = fitted(), X[:2] * 0.9 + 0.2, Y[:2]
+    more = copy.deepcopy(model).condition_on_observations(x, y)
+    check_posterior(more, torch.cat([X, x]), torch.cat([Y, y]), model.outputscale.item())
+    with pytest.raises(ValueError, match="noise="):
+        model.condition_on_observations(x, y, noise=torch.ones_like(y))
+    expected = torchko.calibrate(wave, torch.cat([X, x]), torch.cat([Y, y]), [1, 1.3]).theta
+    model.set_train_data(torch.cat([X, x]), torch.cat([Y, y]), strict=False)
+    for each in (more, model):
+        fit_gpytorch_mll(likelihood_of(each))
+        close(each.theta, expected)
+
+
+def test_a_failed_copy_leaves_the_model_whole():
+    model = fitted()
+    model.extra = torch.ones(1, requires_grad=True) * 2
+    with pytest.raises(RuntimeError, match="deepcopy"):
+        model.condition_on_observations(X[:1], Y[:1])
+    check_posterior(model)
+
+
+def test_the_simulator_sees_only_flat_test_rows():
+    shapes = []
+    model = fitted(lambda x, t: shapes.append(x.shape) or wave(x[:, 0], t))
+    model.posterior(NEW)
+    shapes.clear()
+    assert model.posterior(NEW.expand(512, 2, 1)).mean.shape == (512, 2, 1)
+    assert shapes == [(1024, 1)]
+
+
+@pytest.mark.parametrize("name", ["ei", "nei", "kg"])
+def test_acquisition_gradients(name):
+    model, sampler = fitted(), SobolQMCNormalSampler(torch.Size([2]), seed=0)
+    acquisition, q = {
+        "ei": lambda: (qLogExpectedImprovement(model, 1.9), 1),
+        "nei": lambda: (qLogNoisyExpectedImprovement(model, X[:4]), 1),
+        "kg": lambda: (qKnowledgeGradient(model, 2, sampler), 3),
+    }[name]()
+    x = torch.linspace(0.9, 1.3, q, dtype=torch.float64).reshape(1, q, 1).requires_grad_()
+    assert torch.autograd.gradcheck(acquisition, x, atol=1e-7)
+    assert model.fantasize(NEW, sampler).posterior(NEW).mean.shape == (2, 2, 1)
+
+
+def test_saving():
+    model = fitted(bounds=[(0, 5), (1, 2)])
+    model.posterior(NEW)
+    other = KOModel(X, Y, wave, [3, 3])
+    other.load_state_dict(model.state_dict())
+    for restored in (other, pickle.loads(pickle.dumps(model))):
+        close(restored.theta, model.theta)
+        check_posterior(restored)
+    with pytest.raises(ValueError, match=r"nu = 2\.5"):
+        KOModel(X, Y, wave, [1, 1], nu=0.5).load_state_dict(model.state_dict())
+
+
+def test_a_kernel_of_ones_own():
+    kernel = gpytorch.kernels.RBFKernel()
+    model = fitted(covar_module=kernel, lam=0.01)
+    matrix = kernel.double()(X).to_dense().detach() + 0.2 * torch.eye(20, dtype=torch.float64)
+    close(model.theta, ref.gls(lambda t: (Y.numpy() - ref.wave_numpy(X.numpy(), t))[:, 0], matrix, [2, 1.5]))
+    assert kernel.raw_lengthscale.requires_grad
+
+
+def test_a_prior_on_theta_is_not_skipped_by_the_fast_path():
+    model = KOModel(X, Y, wave, [1, 1.3])
+    model.register_prior("tight", gpytorch.priors.NormalPrior(1.0, 1e-3), lambda m: m.theta[0])
+    fit_gpytorch_mll(likelihood_of(model))
+    close(model.theta[0], 1, 1e-2)
+
+
+def test_tensors_stay_on_the_device_of_the_data():
+    with torch.device("meta"):
+        model = fitted(bounds=[(0, 5), (1, 2)])
+        mean = model.posterior(NEW).mean
+    close(mean[:, 0], dense_posterior(model.theta)[0])

@@ -1,0 +1,38 @@
+"""Calibration of computer models, with a Gaussian process for what the model gets wrong."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+# Names load on first use: importing BoTorch changes GPyTorch's settings, and torch is slow to import.
+_HOMES = {
+    "CalibrationWarning": "core.errors",
+    "Fit": "reports.results",
+    "KOModel": "models.ko_model",
+    "SimulatorMean": "models.simulator_mean",
+    "calibrate": "reports.results",
+}
+__all__ = [
+    "CalibrationWarning",
+    "Fit",
+    "KOModel",
+    "SimulatorMean",
+    "calibrate",
+]
+
+if _TYPE_CHECKING:
+    from torchko.core.errors import CalibrationWarning
+    from torchko.models.ko_model import KOModel
+    from torchko.models.simulator_mean import SimulatorMean
+    from torchko.reports.results import Fit, calibrate
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchko' has no attribute {name!r}")
+    return getattr(_import_module(f"torchko.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Kernels, parameters, simulators, observations and errors."""

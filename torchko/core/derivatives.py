@@ -1,0 +1,98 @@
+"""Three ways to a Jacobian in about p passes. Each gives the value `(...)` and the slopes `(p, ...)`."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchko.core.parameters import Parameters
+
+Function = Callable[[Tensor], Tensor]
+STEP = 6e-6  # ε^(1/3) balances the rounding and the truncation of a central difference
+
+
+@torch.enable_grad()
+def reverse_twice(function: Function, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """J′v is linear in v, so its gradient in v is a column of J."""
+    theta = theta.detach().requires_grad_()
+    value = function(theta)
+    probe = torch.zeros_like(value, requires_grad=True)
+    (pulled,) = torch.autograd.grad(value, theta, probe, create_graph=True)
+    slopes = [torch.autograd.grad(entry, probe, retain_graph=True)[0] for entry in pulled]
+    return value.detach(), torch.stack(slopes)
+
+
+def forward_mode(function: Function, theta: Tensor) -> tuple[Tensor, Tensor]:
+    slopes = []
+    for direction in torch.eye(len(theta), dtype=theta.dtype, device=theta.device):
+        with forward_ad.dual_level():
+            value, slope = forward_ad.unpack_dual(function(forward_ad.make_dual(theta, direction)))
+        slopes.append(torch.zeros_like(value) if slope is None else slope.detach())
+    return value.detach(), torch.stack(slopes)
+
+
+def step_sizes(theta: Tensor, parameters: Parameters) -> np.ndarray:
+    """A size for each parameter that stays useful near 0 and within narrow bounds."""
+    size = np.maximum(np.abs(theta.detach().cpu().numpy()), 1e-2 * parameters.scale)
+    return np.minimum(size, parameters.upper - parameters.lower)
+
+
+def shifted(theta: Tensor, index: int, step: float) -> Tensor:
+    moved = theta.detach().clone()
+    moved[index] += step
+    return moved
+
+
+@torch.no_grad()
+def differences(
+    function: Function, theta: Tensor, parameters: Parameters, relative_step: float = STEP
+) -> tuple[Tensor, Tensor]:
+    """Second-order differences: central, or one-sided beside a bound."""
+    value, slopes = function(theta), []
+    for index, step in enumerate(relative_step * step_sizes(theta, parameters)):
+        centre = theta[index].item()
+        step = (centre + step) - centre
+        if parameters.lower[index] <= centre - step and centre + step <= parameters.upper[index]:
+            change = function(shifted(theta, index, step)) - function(shifted(theta, index, -step))
+        else:
+            step = step if centre - step < parameters.lower[index] else -step
+            near, far = (function(shifted(theta, index, k * step)) - value for k in (1, 2))
+            change = 4 * near - far
+        slopes.append(change / (2 * step))
+    return value, torch.stack(slopes)
+
+
+@torch.no_grad()
+def disagreement(function: Function, theta: Tensor, parameters: Parameters, slopes: Tensor) -> list[bool]:
+    """For each parameter, whether differences contradict `slopes`.
+
+    Several steps are tried, since small ones drown in a solver's error and large ones in curvature.
+    A slope may lie anywhere between the two one-sided differences, which allows for kinks.
+    """
+    value, wrong = function(theta), []
+    for index, size in enumerate(step_sizes(theta, parameters)):
+        centre, slope, verdict = theta[index].item(), slopes[index], False
+        for relative in (1e-5, 1e-3, 1e-7):
+            steps = [(centre + sign * relative * size) - centre for sign in (1, -1)]
+            steps = [
+                h for h in steps if h and parameters.lower[index] <= centre + h <= parameters.upper[index]
+            ]
+            if not steps:
+                continue
+            steps = steps if len(steps) == 2 else [steps[0], steps[0] / 64]
+            first, second = ((function(shifted(theta, index, h)) - value) / h for h in steps)
+            middle, gap = (first + second) / 2, (first - second).abs()
+            usable = middle.isfinite() & slope.isfinite()
+            noise = 1e-14 * value.abs() / abs(steps[1])
+            excess = ((slope - middle).abs() - gap - noise).clamp_min(0).where(usable, 0.0)
+            middle, noise = middle.where(usable, 0.0), noise.where(usable, 0.0)
+            # Each output is judged by its own size, so that none hides behind another's units.
+            if bool((excess.norm(dim=0) > 1e-3 * middle.norm(dim=0)).any()):
+                verdict = True
+            elif middle.norm() > 100 * noise.norm():
+                verdict = False
+                break
+        wrong.append(verdict)
+    return wrong

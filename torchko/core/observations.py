@@ -1,0 +1,143 @@
+"""Measurements, checked and with their replicates collapsed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchko.core.checks import as_table, as_tensor, check_finite, labels
+from torchko.core.kernels import default_lengthscale
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One experiment's rows in the user's order: `x` is `(n, d)`, and `y` and `weight` are `(n, k)`.
+
+    NaN in `y` marks a gap. `noise_variance`, `(k,)`, is the known variance at weight 1.
+    """
+
+    x: Tensor
+    y: Tensor
+    flat: bool
+    weight: Tensor | None = None
+    noise_variance: Tensor | None = None
+    input_names: tuple[str, ...] | None = None
+    output_names: tuple[str, ...] | None = None
+
+    def new_inputs(self, x: Any) -> Tensor:
+        """Check inputs to predict at, and give them as `(m, d)`."""
+        return new_inputs(x, self.x, self.input_names)
+
+
+def new_inputs(x: Any, known: Tensor, names: tuple[str, ...] | None) -> Tensor:
+    points, width = as_tensor(x, "x_new", known.device), known.shape[1]
+    if hasattr(x, "columns") and names and (given := labels(x)) and given != names:
+        if sorted(given) != sorted(names):
+            raise ValueError(f"x_new has the columns {list(given)}, but the fit used {list(names)}.")
+        points = points[:, [given.index(name) for name in names]]
+    if points.ndim < 2 and width == 1:
+        points = points.reshape(-1, 1)
+    if points.ndim != 2 or points.shape[1] != width:
+        raise ValueError(f"x_new must have shape (m, {width}), like x, but has shape {tuple(points.shape)}.")
+    check_finite(points, "x_new")
+    return points
+
+
+def parse_table(x: Any, y: Any, device: torch.device) -> Table:
+    inputs, outputs = as_table(x, "x", device), as_table(y, "y", device)
+    if len(inputs) != len(outputs):
+        raise ValueError(
+            f"x and y need one row for each observation, but x has shape {tuple(inputs.shape)} "
+            f"and y has shape {tuple(outputs.shape)}."
+        )
+    flat, count = inputs.ndim == 1, len(inputs)
+    inputs, outputs = inputs.reshape(count, -1), outputs.reshape(count, -1)
+    if outputs.shape[1] > 1:
+        raise ValueError(f"y must have shape (n,) or (n, 1), but has shape {tuple(outputs.shape)}.")
+    check_finite(inputs, "x")
+    check_finite(outputs, "y")
+    return Table(inputs, outputs, flat, None, None, labels(x), labels(y))
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """One output at its distinct inputs, which are sorted.
+
+    The `count` rows enter the likelihood only through the weighted `mean` and total `weight` at each
+    input, the `scatter` Σ w (y − mean)², and `log_weight`, the sum of their log weights.
+    """
+
+    x: Tensor
+    mean: Tensor
+    weight: Tensor
+    count: int
+    scatter: float = 0.0
+    log_weight: float = 0.0
+    noise_variance: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @cached_property
+    def half_range(self) -> Tensor:
+        return default_lengthscale(self.x)
+
+    @property
+    def dimension(self) -> int:
+        """The number of inputs that vary."""
+        return max(int(self.half_range.isfinite().sum()), 1)
+
+    @cached_property
+    def mean_weight(self) -> float:
+        return self.weight.sum().item() / self.count
+
+    @cached_property
+    def rounding(self) -> float:
+        """The weighted sum of squares that rounding y alone would leave."""
+        return max(torch.finfo(torch.float64).eps ** 2 * (self.weight @ self.mean.square()).item(), 1e-280)
+
+    def take(self, index: Tensor) -> "Observations":
+        """Some of the inputs, with their share of the replicates."""
+        share = len(index) / len(self)
+        count = max(round(self.count * share), len(index))
+        sums = self.scatter * share, self.log_weight * share
+        return Observations(
+            self.x[index], self.mean[index], self.weight[index], count, *sums, self.noise_variance
+        )
+
+
+def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows in lexical order, and each row's place among them."""
+    if bool((x[1:, 0] > x[:-1, 0]).all()):
+        return x, torch.arange(len(x), device=x.device)
+    order = _argsort(x[:, 0])
+    ordered = x[order]
+    if x.shape[1] > 1 and bool((ordered[1:, 0] == ordered[:-1, 0]).any()):
+        for column in reversed(x.unbind(1)):
+            order = order[_argsort(column[order])]
+        ordered = x[order]
+    first = torch.ones(len(x), dtype=torch.bool, device=x.device)
+    first[1:] = (ordered[1:] != ordered[:-1]).any(1)
+    place = torch.empty_like(order).scatter_(0, order, first.cumsum(0) - 1)
+    return (ordered if first.all() else ordered[first]), place
+
+
+def _argsort(values: Tensor) -> Tensor:
+    return values.argsort(stable=True)
+
+
+def collapse(
+    x: Tensor, place: Tensor, y: Tensor, weight: Tensor | None = None, noise_variance: float | None = None
+) -> Observations:
+    """Summarise the rows `y`, of which row i was measured at `x[place[i]]`."""
+    log_weight = 0.0 if weight is None else weight.log().sum().item()
+    weight = torch.ones_like(y) if weight is None else weight
+    total = y.new_zeros(len(x)).index_add_(0, place, weight)
+    if len(x) == len(y):
+        mean, scatter = torch.empty_like(y).scatter_(0, place, y), 0.0
+    else:
+        mean = y.new_zeros(len(x)).index_add_(0, place, weight * y) / total
+        scatter = (weight @ (y - mean[place]).square()).item()
+    return Observations(x, mean, total, len(y), scatter, log_weight, noise_variance)

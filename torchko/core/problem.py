@@ -1,0 +1,143 @@
+"""Everything that was measured and the simulators that explain it, with one θ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchko.core.observations import Observations, Table, collapse, distinct_rows
+from torchko.core.parameters import Parameters
+from torchko.core.simulators import Simulator, SimulatorFunction
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """One column of y. It was measured at the inputs `at` of its study, and in the `rows` of the table.
+
+    `place` gives each of those rows its input in `data`.
+    """
+
+    data: Observations
+    at: Tensor | slice
+    rows: Tensor | slice
+    place: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """One experiment: its table, the distinct inputs `x` at which its simulator runs, and its outputs."""
+
+    simulator: Simulator
+    table: Table
+    x: Tensor
+    outputs: tuple[Output, ...]
+
+    def columns(self, theta: Tensor) -> list[Tensor]:
+        """For each output the residuals and the Jacobian side by side, [r J], of shape `(n, 1 + p)`."""
+        value, slopes = self.simulator.linearise(self.x, theta)
+        return [
+            torch.cat([(output.data.mean - value[output.at, k])[None], slopes[:, output.at, k]]).T
+            for k, output in enumerate(self.outputs)
+        ]
+
+    def thinned(self, size: int) -> "Study":
+        """A study of at most `size` random inputs for each output; it cannot be traced back to rows."""
+        if len(self.x) <= size:
+            return self
+        outputs, offset = [], 0
+        for output in self.outputs:
+            chosen = np.random.default_rng(0).choice(
+                len(output.data), min(size, len(output.data)), replace=False
+            )
+            data = output.data.take(torch.as_tensor(np.sort(chosen), device=self.x.device))
+            outputs.append(replace(output, data=data, at=slice(offset, offset + len(data))))
+            offset += len(data)
+        return replace(self, x=torch.cat([output.data.x for output in outputs]), outputs=tuple(outputs))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    parameters: Parameters
+    studies: tuple[Study, ...]
+
+    @property
+    def data(self) -> list[Observations]:
+        """The outputs of all studies, in the order that every list by output follows."""
+        return [output.data for study in self.studies for output in study.outputs]
+
+    @property
+    def count(self) -> int:
+        return sum(data.count for data in self.data)
+
+    @property
+    def size(self) -> int:
+        """The largest number of distinct inputs."""
+        return max(len(data) for data in self.data)
+
+    def span(self, study: int) -> range:
+        """Where the outputs of one study stand in `data`."""
+        first = sum(len(each.outputs) for each in self.studies[:study])
+        return range(first, first + len(self.studies[study].outputs))
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return self.studies[0].x.new_tensor(values)
+
+    def columns(self, theta: np.ndarray) -> list[Tensor]:
+        return [columns for study in self.studies for columns in study.columns(self.tensor(theta))]
+
+    def thinned(self, size: int) -> "Problem":
+        if self.size <= size:
+            return self
+        return replace(self, studies=tuple(study.thinned(size) for study in self.studies))
+
+    def checked(self, theta: np.ndarray) -> "Problem":
+        """This problem, with Jacobians that are right at `theta`."""
+        simulators = [study.simulator.checked(study.x, self.tensor(theta)) for study in self.studies]
+        return replace(
+            self, studies=tuple(replace(s, simulator=new) for s, new in zip(self.studies, simulators))
+        )
+
+
+def collapse_table(table: Table) -> tuple[Tensor, tuple[Output, ...]]:
+    """The distinct inputs of a table, and its outputs."""
+    x, place = distinct_rows(table.x)
+    outputs = []
+    for k, y in enumerate(table.y.unbind(1)):
+        rows: Tensor | slice = slice(None)
+        at, own = rows, place
+        if y.sum().isnan():
+            rows = (~y.isnan()).nonzero()[:, 0]
+            at, own = place[rows].unique(return_inverse=True)
+        weight = None if table.weight is None else table.weight[rows, k]
+        known = None if table.noise_variance is None else table.noise_variance[k].item()
+        outputs.append(Output(collapse(x[at], own, y[rows], weight, known), at, rows, own))
+    return x, tuple(outputs)
+
+
+def assemble(parameters: Parameters, pairs: Sequence[tuple[SimulatorFunction, Table]]) -> Problem:
+    """A problem whose simulators have not been run yet."""
+    return Problem(
+        parameters,
+        tuple(
+            Study(
+                Simulator(function, parameters, table.flat, table.y.shape[1]), table, *collapse_table(table)
+            )
+            for function, table in pairs
+        ),
+    )
+
+
+def build_problem(parameters: Parameters, pairs: Sequence[tuple[SimulatorFunction, Table]]) -> Problem:
+    """A problem whose simulators passed every check at the start."""
+    problem, scales = assemble(parameters, pairs), []
+    for study in problem.studies:
+        study.simulator.check_start(study.x, problem.tensor(parameters.start))
+        spread = torch.stack([output.data.mean.abs().max() for output in study.outputs])
+        scales.append(study.simulator.scales(study.x, spread.masked_fill(spread == 0, 1.0)))
+    # A study that a parameter does not move leaves its scale as it was.
+    found = np.where(np.array(scales) == parameters.scale, np.inf, scales).min(0)
+    parameters = replace(parameters, scale=np.where(np.isfinite(found), found, parameters.scale))
+    studies = (replace(s, simulator=replace(s.simulator, parameters=parameters)) for s in problem.studies)
+    return Problem(parameters, tuple(studies)).checked(parameters.start)

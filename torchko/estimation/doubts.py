@@ -1,0 +1,38 @@
+"""Reasons to distrust an estimate."""
+
+from torchko.estimation.estimate import Estimate
+from torchko.estimation.optimiser import Optimum, rivals
+
+_EQUALLY_WELL = 4.0  # in deviance: about the edge of a 95% interval
+
+
+def find_doubts(estimate: Estimate, optima: list[Optimum]) -> list[str]:
+    parameters, theta, doubts = estimate.problem.parameters, estimate.theta, []
+    if not optima[0].converged:
+        doubts.append(
+            f"The optimiser did not converge; it stopped at {parameters.describe(theta)}. Try another theta0 "
+            "or finite bounds, and check that the simulator is smooth and finite nearby."
+        )
+    if (active := (theta <= parameters.lower) | (theta >= parameters.upper)).any():
+        doubts.append(
+            f"The estimate is on a bound for {parameters.named(active)}, where standard errors and intervals "
+            "do not hold. Widen bounds if the value is possible."
+        )
+    if estimate.dof <= 0:
+        doubts.append(
+            f"There are n = {estimate.problem.count} observations for p = {len(theta)} parameters. With "
+            "n ≤ p the uncertainty cannot be estimated; add data or fix some parameters."
+        )
+    if (unknown := estimate.unidentified).any():
+        what = "cannot tell apart" if unknown.sum() > 1 else "do not determine"
+        doubts.append(
+            f"The data {what} {parameters.named(unknown)}: the parameters are not identifiable, and their "
+            "standard errors are infinite. Fix or combine them in the simulator, or try another theta0."
+        )
+    elif others := rivals(optima, _EQUALLY_WELL):
+        doubts.append(
+            f"Distinct optima fit about equally well: {parameters.describe(theta)}, but also "
+            f"{'; '.join(parameters.describe(other.point.theta) for other in others[:3])}. "
+            "The intervals describe only the first; narrow bounds to choose one."
+        )
+    return doubts

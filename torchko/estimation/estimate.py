@@ -1,0 +1,132 @@
+"""What follows from θ̂: its covariances, and predictions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchko.core.problem import Problem
+from torchko.estimation.blocks import Block
+from torchko.estimation.objective import SINGULAR, Point
+from torchko.solvers.base import in_blocks
+
+
+def invert(root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pseudo-inverse of R′R, and which parameters lie in its null space."""
+    norms = np.linalg.norm(root, axis=0)
+    norms[norms < 1e-140] = math.inf
+    _, values, vectors = np.linalg.svd(root / norms)
+    seen = np.pad(values, (0, len(norms) - len(values))) > SINGULAR
+    half = vectors[seen] / values[values > SINGULAR, None] / norms
+    return half.T @ half, np.linalg.norm(vectors[~seen], axis=0) > 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    problem: Problem
+    point: Point
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.point.theta
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        return self.point.blocks
+
+    @property
+    def dof(self) -> float:
+        """Degrees of freedom of the intervals."""
+        return math.inf if self.blocks[0].known_scale else self.problem.count - len(self.theta)
+
+    @property
+    def log_likelihood(self) -> float:
+        return -float(self.point.deviance) / 2
+
+    @cached_property
+    def scales(self) -> list[float]:
+        """σ̂² of each output. The outputs share the p lost degrees of freedom by size."""
+        kept = 1 - len(self.theta) / self.problem.count
+        return [b.scale(q, b.data.count * kept) for b, q in zip(self.blocks, self.point.misfits)]
+
+    @property
+    def noise_variances(self) -> list[float]:
+        """τ̂² = nλσ̂² of each output, at weight 1."""
+        return [block.nugget and block.nugget * scale for block, scale in zip(self.blocks, self.scales)]
+
+    @cached_property
+    def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
+        scales = self.scales if self.dof > 0 else np.ones(len(self.blocks))
+        return invert(np.vstack([root[:, 1:] / math.sqrt(s) for root, s in zip(self.point.roots, scales)]))
+
+    @property
+    def unidentified(self) -> np.ndarray:
+        return self._inverse[1]
+
+    @property
+    def cov(self) -> np.ndarray:
+        """σ̂² (J′A⁻¹J)⁻¹."""
+        return self._widened(self._inverse[0])
+
+    @cached_property
+    def influence(self) -> list[Tensor]:
+        """∂θ̂/∂y of each output, `(n, p)`: A⁻¹J (J′A⁻¹J)⁻¹."""
+        inverse = self.problem.tensor(self._inverse[0])
+        return [
+            block.solver.solve(columns[:, 1:]) @ inverse / scale
+            for block, columns, scale in zip(self.blocks, self.point.columns, self.scales)
+        ]
+
+    @cached_property
+    def sampling_cov(self) -> np.ndarray:
+        """τ̂² H⁻¹ J′A⁻²J H⁻¹."""
+        parts = [
+            variance * (influence.T / block.data.weight) @ influence
+            for block, influence, variance in zip(self.blocks, self.influence, self.noise_variances)
+        ]
+        return self._widened(torch.stack(parts).sum(0).cpu().numpy())
+
+    def _widened(self, cov: np.ndarray) -> np.ndarray:
+        """Infinite wherever the data say nothing."""
+        unknown = self.unidentified | (self.dof <= 0)
+        return np.where(unknown[:, None] | unknown, math.inf, cov)
+
+    def predict(self, study: int, x: Tensor) -> Tensor:
+        """The simulator, the discrepancy k′A⁻¹r and the variance of their sum, as `(m, outputs, 3)`.
+
+        The variance is σ̂²(1 − k′A⁻¹k) + g′ cov g, with g = J(x) − J′A⁻¹k.
+        """
+        span, simulator = self.problem.span(study), self.problem.studies[study].simulator
+        theta, cov = self.problem.tensor(self.theta), self.problem.tensor(self._inverse[0])
+        interpolants = [self.blocks[k].solver.interpolant(self.point.columns[k]) for k in span]
+
+        def part(points: Tensor) -> Tensor:
+            value, slopes = simulator.linearise(points, theta)
+            outputs = []
+            for column, (k, interpolant) in enumerate(zip(span, interpolants)):
+                fitted = interpolant(points)
+                g = slopes[:, :, column].T - fitted[:, 1:]
+                variance = self.scales[k] * self.blocks[k].solver.variance(points) + ((g @ cov) * g).sum(1)
+                variance = variance if self.dof > 0 else torch.full_like(variance, math.inf)
+                outputs.append(torch.stack([value[:, column], fitted[:, 0], variance], 1))
+            return torch.stack(outputs, 1)
+
+        return in_blocks(part, x, 4) if len(x) else x.new_empty(0, len(span), 3)
+
+    def leave_one_out(self, study: int) -> Tensor:
+        """As `predict`, at each row from all the others with θ held, noise included; NaN in gaps."""
+        table, outputs = self.problem.studies[study].table, self.problem.studies[study].outputs
+        result = table.y.new_full((*table.y.shape, 3), math.nan)
+        for column, (k, output) in enumerate(zip(self.problem.span(study), outputs)):
+            y, residual = table.y[output.rows, column], self.point.columns[k][:, 0]
+            weight = torch.ones_like(y) if table.weight is None else table.weight[output.rows, column]
+            error, variance = self.blocks[k].leave_one_out(residual, output.place, y, weight)
+            value = (output.data.mean - residual)[output.place]
+            result[output.rows, column] = torch.stack(
+                [value, y - error - value, self.scales[k] * variance], 1
+            )
+        return result

@@ -1,0 +1,151 @@
+"""Bounded nonlinear least squares from one start or several."""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from torchko.core.parameters import Parameters
+from torchko.core.progress import bar
+from torchko.estimation.objective import Objective, Point
+from torchko.estimation.settings import Settings
+
+_EVALUATIONS = 2000
+_SETTLED = 1e-2  # a step of fewer standard errors than this counts as convergence
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    point: Point
+    converged: bool
+
+
+class _Done(Exception):
+    """Ends SciPy's loop on a test that, unlike its own, is free of units."""
+
+
+def _free(point: Point, parameters: Parameters) -> np.ndarray:
+    """The parameters that are not pressed against a bound."""
+    downhill = point.triangle[0, 1:]
+    return ~(
+        ((point.theta <= parameters.lower) & (downhill < 0))
+        | ((point.theta >= parameters.upper) & (downhill > 0))
+    )
+
+
+def _exact(point: Point, margin: float) -> bool:
+    """Whether the residuals are within `margin` times what rounding leaves."""
+    return all(misfit <= margin**2 * block.rounding for block, misfit in zip(point.blocks, point.misfits))
+
+
+def descend(objective: Objective, start: Point, tolerance: float | None = None) -> Optimum:
+    """Go downhill until a Gauss–Newton step would explain under `tolerance` of ‖r‖."""
+    parameters = objective.problem.parameters
+    if tolerance is None:
+        tolerance = 1e-10 if objective.problem.size <= 20_000 else 1e-7
+    best = _trust_region(objective, start, max(tolerance, 1e-7))
+    # The objective is flat to rounding over θ's last eight digits, but its gradient is not.
+    step, offset = best.newton(_free(best, parameters))
+    for _ in range(30):
+        if offset <= tolerance:
+            break
+        trial = objective(np.clip(best.theta + step, parameters.lower, parameters.upper))
+        if trial is None or (trial.value > best.value * (1 + 1e-9) and not _exact(trial, 1e7)):
+            break
+        trial_step, trial_offset = trial.newton(_free(trial, parameters))
+        if trial_offset >= offset:
+            break
+        best, step, offset = trial, trial_step, trial_offset
+    settled = offset * np.sqrt(objective.problem.count) < _SETTLED or offset <= tolerance
+    negligible = np.abs(step) <= 1e-7 * np.minimum(np.abs(best.theta), parameters.upper - parameters.lower)
+    return Optimum(best, bool(settled or negligible.all() or _exact(best, 1e4)))
+
+
+def _trust_region(objective: Objective, start: Point, tolerance: float) -> Point:
+    """SciPy's solver on θ / scale and r / ‖r₀‖, so that it sees the same numbers in any units."""
+    parameters = objective.problem.parameters
+    scale, everything = parameters.scale, np.ones(len(parameters), dtype=bool)
+    origin = start.theta - scale
+    best = last = start
+
+    def residual(z: np.ndarray) -> np.ndarray:
+        nonlocal best, last
+        theta = np.clip(origin + z * scale, parameters.lower, parameters.upper)
+        point = start if (z == 1).all() else objective(theta)
+        if point is None:
+            return np.full(len(z) + 1, np.nan)  # SciPy shrinks the step
+        last, best = point, min(point, best, key=lambda each: each.value)
+        if point is best and (point.newton(everything)[1] <= tolerance or _exact(point, 1)):
+            raise _Done
+        return point.triangle[:, 0] / start.value
+
+    with contextlib.suppress(_Done), np.errstate(all="ignore"):
+        least_squares(
+            residual,
+            np.ones(len(scale)),
+            lambda z: -last.triangle[:, 1:] * scale / start.value,
+            bounds=((parameters.lower - origin) / scale, (parameters.upper - origin) / scale),
+            ftol=1e-14,
+            xtol=1e-14,
+            gtol=None,
+            max_nfev=_EVALUATIONS,
+        )
+    return _onto_bounds(objective, best)
+
+
+def _onto_bounds(objective: Objective, point: Point) -> Point:
+    """The trust region only approaches a bound; land on those that it has all but reached."""
+    parameters = objective.problem.parameters
+    bound = np.where(point.triangle[0, 1:] > 0, parameters.upper, parameters.lower)
+    reached = np.abs(bound - point.theta) <= 1e-8 * parameters.scale
+    if not (reached & (bound != point.theta)).any():
+        return point
+    landed = objective(np.where(reached, bound, point.theta))
+    return landed if landed is not None and landed.value <= point.value * (1 + 1e-9) else point
+
+
+def search(objective: Objective, first: Point, settings: Settings) -> list[Optimum]:
+    """The distinct optima found from `first` and from seeded starts, best first."""
+    parameters = objective.problem.parameters
+    count = settings.starts or (min(max(8, 4 * len(parameters)), 24) if parameters.bounded else 1)
+    starts = [first]
+    if count > 1:
+        # Half the starts are the lowest of many points, for narrow wells; half are spread, for far ones.
+        points = [p for p in map(objective, parameters.spread(4 * count, settings.seed)) if p is not None]
+        starts += points[: count // 2 - 1]
+        starts += sorted(points[count // 2 - 1 :], key=lambda point: point.value)[: count - len(starts)]
+    return distinct(
+        [descend(objective, start) for start in bar(settings.progress, "starts", starts)], parameters
+    )
+
+
+def distinct(optima: list[Optimum], parameters: Parameters) -> list[Optimum]:
+    """Best first, without those that lie within a standard error of a better one."""
+    kept: list[Optimum] = []
+    least = min(optimum.point.value for optimum in optima)
+    # Ties go to the earliest start, which is the user's, so that rounding does not pick among equals.
+    for optimum in sorted(optima, key=lambda o: 0 if _ties(o, least) else o.point.value):
+        if not any(_same(optimum.point, other.point, parameters) for other in kept):
+            kept.append(optimum)
+    return kept
+
+
+def _ties(optimum: Optimum, least: float) -> bool:
+    return optimum.converged and (optimum.point.value <= least * (1 + 1e-10) or _exact(optimum.point, 1e2))
+
+
+def _same(point: Point, better: Point, parameters: Parameters) -> bool:
+    change, count = point.theta - better.theta, sum(block.data.count for block in better.blocks)
+    close = np.linalg.norm(better.triangle[:, 1:] @ change) * np.sqrt(count) <= better.value
+    return bool(close or (np.abs(change) <= 1e-7 * parameters.scale).all())
+
+
+def rivals(optima: list[Optimum], gap: float) -> list[Optimum]:
+    """The other optima whose deviance is within `gap` of the best."""
+    best = optima[0].point
+    return [
+        other
+        for other in optima[1:]
+        if other.converged and (other.point.deviance - best.deviance < gap or _exact(other.point, 1e4))
+    ]

@@ -1,0 +1,41 @@
+"""The Matérn kernel as a GPyTorch module."""
+
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchko.core.checks import as_number
+from torchko.core.kernels import Matern
+
+
+class MaternKernel(gpytorch.kernels.MaternKernel):
+    """GPyTorch's Matérn kernel, with exact distances between near points.
+
+    Args:
+        nu: The smoothness.
+        **kwargs: As for `gpytorch.kernels.MaternKernel`.
+    """
+
+    def __init__(self, nu: float = 2.5, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.nu = as_number(nu, "nu")
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if params.get("last_dim_is_batch"):
+            raise ValueError("last_dim_is_batch is not supported; give the kernel batched inputs instead.")
+        if diag:
+            return Matern(self.nu, self.lengthscale[..., None, :])(x1[..., None, :], x2[..., None, :])[
+                ..., 0, 0
+            ]
+        return Matern(self.nu, self.lengthscale)(x1, x2)
+
+
+def fixed_matern(nu: float, lengthscale: Tensor) -> MaternKernel:
+    # Without a transform the lengthscale keeps every digit, and may be infinite.
+    with torch.device(lengthscale.device):
+        plain = gpytorch.constraints.GreaterThan(0.0, transform=None)
+        kernel = MaternKernel(nu, ard_num_dims=len(lengthscale), lengthscale_constraint=plain)
+    kernel.to(lengthscale).requires_grad_(False).raw_lengthscale.copy_(lengthscale)
+    return kernel

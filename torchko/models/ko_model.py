@@ -1,0 +1,345 @@
+"""The estimator as a GPyTorch and BoTorch model."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import gpytorch
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from torch import Tensor
+
+from torchko.core.checks import as_tensor, check_finite, pick_device
+from torchko.core.errors import check_memory, warn
+from torchko.core.observations import Observations, Table, parse_table
+from torchko.core.parameters import parse_parameters
+from torchko.core.problem import Problem, build_problem, collapse_table
+from torchko.core.simulators import SimulatorFunction
+from torchko.estimation.blocks import Block
+from torchko.estimation.covariances import Covariance, first_covariance
+from torchko.estimation.estimate import Estimate
+from torchko.estimation.fitting import fit_blocks
+from torchko.estimation.settings import Settings, parse_settings
+from torchko.models.kernel import fixed_matern
+from torchko.models.simulator_mean import TRANSFORMS, SimulatorMean
+from torchko.solvers.base import Solver
+from torchko.solvers.dense import Dense
+
+
+class _Normal(MultivariateNormal):
+    @property
+    def variance(self) -> Tensor:
+        # GPyTorch's floor of 1e-10 would swamp a y in small units.
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2)
+        return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny).expand(self.mean.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class _ModuleCovariance(Covariance):
+    """Whatever kernel the model holds now, for the dense solver."""
+
+    module: gpytorch.kernels.Kernel
+
+    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
+        return self.module(left, right).to_dense()
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self.module(x, diag=True)
+
+    def factor(self, data: Observations) -> Solver:
+        return Dense(self, data.x, self.nugget / data.weight)
+
+
+class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: ignore[misc]
+    """An exact GP whose mean is a simulator and whose covariance σ²(Φ + nλI) is frozen: only θ trains.
+
+    Use it with a GPyTorch training loop or with BoTorch. For standard errors, several outputs or large
+    data use `calibrate`. Before it predicts, the model sets σ² = Q/n at the present θ, so its variances
+    are in the units of y; they treat θ as known.
+
+    Args:
+        train_X: Inputs in physical units, `(n,)` or `(n, d)`.
+        train_Y: Measurements, `(n,)` or `(n, 1)`.
+        simulator: A torch function of `x`, which has the rank of `train_X`, and `theta`, `(p,)`.
+        theta0: The start, as a sequence or `{name: value}`. Optional when all bounds are finite.
+        bounds: `[(low, high), ...]` or `{name: (low, high)}`.
+        nu: As in `calibrate`.
+        lengthscale: As in `calibrate`.
+        lam: As in `calibrate`.
+        covar_module: A kernel to use as Φ. It is copied and frozen.
+    """
+
+    _num_outputs = 1
+    outputscale: Tensor
+    nu: Tensor
+    count: Tensor
+    train_inputs: Any
+    train_targets: Any
+    prediction_strategy: Any
+    _clear_cache: Callable[[], None]
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        simulator: SimulatorFunction,
+        theta0: Any = None,
+        *,
+        bounds: Any = None,
+        nu: float = 2.5,
+        lengthscale: Any = None,
+        lam: float | str = "improved",
+        covar_module: gpytorch.kernels.Kernel | None = None,
+    ) -> None:
+        if covar_module is not None:
+            if not isinstance(covar_module, gpytorch.kernels.Kernel):
+                raise TypeError(f"covar_module must be a GPyTorch kernel, but is {covar_module!r}.")
+            own = getattr(getattr(covar_module, "base_kernel", covar_module), "nu", nu)
+            if lengthscale is not None or nu not in (own, Settings.nu):
+                raise ValueError("covar_module brings its own nu and lengthscale; leave those arguments out.")
+            nu = own
+        settings = parse_settings(nu=nu, lengthscale=lengthscale, lam=lam)
+        table = _parse(train_X, train_Y, pick_device(None, train_X, train_Y))
+        problem = build_problem(parse_parameters(theta0, bounds), [(simulator, table)])
+        covariance = first_covariance(settings, problem.data[0])
+        with torch.device(table.x.device):
+            likelihood = gpytorch.likelihoods.GaussianLikelihood(
+                noise_constraint=gpytorch.constraints.GreaterThan(0.0, transform=None)
+            )
+        super().__init__(table.x, table.y[:, 0], likelihood.to(table.x).requires_grad_(False))
+        self.mean_module = SimulatorMean(simulator, theta0, bounds).to(table.x.device)
+        start = self.theta.detach()
+        self.mean_module._flat, self.mean_module.scale = table.flat, problem.tensor(problem.parameters.scale)
+        self.theta = start
+        self.covar_module = (
+            fixed_matern(settings.nu, covariance.lengthscale)
+            if covar_module is None
+            else copy.deepcopy(covar_module).to(table.x).requires_grad_(False)
+        )
+        # Buffers rather than attributes, so that state_dict carries them.
+        for name, value in (("outputscale", 1.0), ("nu", settings.nu), ("count", len(table.x))):
+            self.register_buffer(name, table.x.new_tensor(value))
+        self._settings, self._own_kernel = settings, covar_module is None
+        self._conditioned, self._fast = False, True
+        self._seen: list[Tensor] = []
+        self._set_covariance(1.0, covariance.nugget)
+        self._rescale()
+
+    @property
+    def theta(self) -> Tensor:
+        """θ in physical units, `(p,)`. Assign a sequence or `{name: value}` to change it."""
+        return self.mean_module.theta
+
+    @theta.setter
+    def theta(self, value: Any) -> None:
+        self.mean_module.theta = value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in TRANSFORMS:
+            raise ValueError(f"KOModel takes no {name}: the simulator needs physical units.")
+        super().__setattr__(name, value)
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return _Normal(self.mean_module(x), self.covar_module(x) * self.outputscale)
+
+    def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
+        x = x.to(self.outputscale.dtype)
+        x = x[:, None] if x.ndim == 1 else x
+        if x.shape[-1] != self.train_inputs[0].shape[-1]:
+            raise ValueError(
+                f"x has {x.shape[-1]} columns, but train_X has {self.train_inputs[0].shape[-1]}."
+            )
+        if self.training:
+            return super().__call__(x, **kwargs)
+        # With a detached cache, only half of the gradient in θ would flow: give all of it or none.
+        through_cache = gpytorch.settings.detach_test_caches.off() and not self._conditioned
+        self._drop_stale_cache(through_cache)
+        self.mean_module._differentiable = through_cache
+        try:
+            with (
+                gpytorch.settings.fast_computations(False, False, False),
+                gpytorch.settings.cholesky_jitter(0, 0),
+            ):
+                return super().__call__(x, **kwargs)
+        finally:
+            self.mean_module._differentiable = True
+
+    def _drop_stale_cache(self, through_cache: bool) -> None:
+        state = [*self.parameters(), *self.buffers()]
+        if len(state) != len(self._seen) or not all(
+            (now.dtype, now.device) == (then.dtype, then.device) and torch.equal(now, then)
+            for now, then in zip(state, self._seen)
+        ):
+            self._clear_cache()
+            if not self._conditioned:
+                self._rescale()
+            self._seen = [tensor.detach().clone() for tensor in (*self.parameters(), *self.buffers())]
+        if through_cache or getattr(self.prediction_strategy, "holds_graph", False):
+            self._clear_cache()
+
+    def _get_train_prior_distribution(self, train_inputs: Any, **kwargs: Any) -> MultivariateNormal:
+        return self.forward(train_inputs[0])
+
+    def _get_test_prior_mean_and_covariances(
+        self, train_inputs: Any, test_inputs: Any, **kwargs: Any
+    ) -> tuple:
+        # GPyTorch would run the simulator on the training rows again, once for each batch.
+        self.prediction_strategy.holds_graph = self.mean_module._differentiable
+        train, test = train_inputs[0], test_inputs[0]
+        batch, mean = torch.broadcast_shapes(train.shape[:-2], test.shape[:-2]), self.mean_module(test)
+        train, test = train.expand(*batch, -1, -1), test.expand(*batch, -1, -1)
+        own, cross = (
+            self.covar_module(test, other).evaluate_kernel() * self.outputscale for other in (test, train)
+        )
+        return mean.expand(*batch, -1), own, cross, batch, test.shape[-2:-1], _Normal
+
+    def _table(self) -> Table:
+        if self.train_targets.ndim > 1:
+            raise ValueError("A model that holds a batch of fantasies cannot be fitted; fit the original.")
+        x, y = self.train_inputs[0].detach().double(), self.train_targets.detach().double()
+        return Table(x, y[:, None], self.mean_module._flat)
+
+    def _block(self, data: Observations) -> Block:
+        module = copy.deepcopy(self.covar_module).double().requires_grad_(False)
+        nugget = self.likelihood.noise.item() / self.outputscale.item()
+        return Block.of(data, _ModuleCovariance(self._settings, data.half_range, nugget, module))
+
+    @torch.no_grad()
+    def _set_covariance(self, scale: float, nugget: float) -> None:
+        self.outputscale = self.outputscale.new_tensor(scale)
+        self.likelihood.raw_noise.data = torch.full_like(self.likelihood.raw_noise, scale * nugget)
+
+    @torch.no_grad()
+    def _rescale(self) -> None:
+        """σ² = Q/n at the present θ, with the noise ratio kept."""
+        x, (output,) = collapse_table(self._table())
+        block, residual = self._block(output.data), output.data.mean - self.mean_module(x)
+        if not residual.isfinite().all():
+            raise ValueError(f"The simulator is not finite at theta = {self.theta.tolist()}.")
+        misfit = block.misfit(block.root(residual[:, None]))
+        self._set_covariance(block.scale(misfit, output.data.count), block.nugget)
+
+    def _follow_data(self) -> None:
+        """Apply the rules for nλ and ℓ again, to training data that have changed."""
+        data = collapse_table(self._table())[1][0].data
+        covariance = first_covariance(self._settings, data)
+        if self._own_kernel and self._settings.lengthscale is None:
+            self.covar_module.raw_lengthscale.data = covariance.lengthscale[None].to(self.outputscale)
+        self._set_covariance(self.outputscale.item(), covariance.nugget)
+        self.count = self.count.new_tensor(data.count)
+        self._conditioned, self._seen = False, []
+
+    def train(self, mode: bool = True) -> Self:
+        if mode and self._conditioned and self.train_targets.ndim == 1:
+            self._follow_data()
+        return super().train(mode)
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """Replace the data, and apply the rules for λ and the lengthscale to them."""
+        inputs = inputs[0] if isinstance(inputs, tuple) else inputs
+        x, y = self.train_inputs[0], self.train_targets
+        table = _parse(x if inputs is None else inputs, y if targets is None else targets, x.device)
+        if table.x.shape[1] != x.shape[-1]:
+            raise ValueError(f"inputs has {table.x.shape[1]} columns, but train_X has {x.shape[-1]}.")
+        super().set_train_data(table.x.to(x), table.y[:, 0].to(y), strict)
+        self._follow_data()
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
+        if "nu" in state_dict and state_dict["nu"].float().item() != self.nu.float().item():
+            raise ValueError(
+                f"state_dict is from nu = {state_dict['nu'].item()}, but nu = {self.nu.item()} here."
+            )
+        super().load_state_dict(state_dict, *args, **kwargs)
+        if not self._conditioned and self.count.item() != len(self.train_targets):
+            self._follow_data()
+
+    def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
+        """This model with more data. θ, σ² and the noise stay as they are until it is trained again."""
+        if kwargs.get("noise") is not None:
+            raise ValueError("KOModel cannot take noise= for new points: its noise is nλσ² for every point.")
+        inputs = inputs[0] if isinstance(inputs, list) else inputs
+        for name, value in (("X", inputs), ("Y", targets)):
+            check_finite(as_tensor(value, name, value.device).reshape(-1, 1), name)
+        with torch.no_grad():
+            self.eval().posterior(self.train_inputs[0][..., :1, :])  # conditioning updates this cache
+        kept = self.prediction_strategy, self.train_inputs, self.train_targets, self.likelihood
+        self.mean_module._differentiable = False
+        try:
+            model = super().get_fantasy_model(inputs.to(self.outputscale), targets.to(self.outputscale))
+        finally:
+            self.prediction_strategy, self.train_inputs, self.train_targets, self.likelihood = kept
+            self.mean_module._differentiable = True
+        model._conditioned = model.mean_module._differentiable = True
+        return model
+
+    @property
+    def custom_fit(self) -> Callable[..., MarginalLogLikelihood]:
+        """The hook through which `fit_gpytorch_mll` reaches the optimiser of `calibrate`."""
+        if not self._fast:
+            raise AttributeError("custom_fit")
+        return self._fit
+
+    def _fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
+        mll.train().zero_grad()
+        trainable = [parameter for parameter in mll.parameters() if parameter.requires_grad]
+        only_theta = len(trainable) == 1 and trainable[0] is self.mean_module.raw_theta
+        priors = [
+            name
+            for name, module, *_ in gpytorch.Module.named_priors(self)
+            if module in (self, self.mean_module)
+        ]
+        plain = type(mll) is ExactMarginalLogLikelihood and all(value is None for value in options.values())
+        if not (only_theta and plain) or priors:
+            # Another objective or optimiser was asked for, so BoTorch's own path must run.
+            self._fast = False
+            try:
+                return fit_gpytorch_mll(mll, **options)
+            finally:
+                self._fast = True
+        problem = self._problem()
+        outcome = fit_blocks(problem, [self._block(problem.data[0])], self._settings)
+        self.theta = outcome.estimate.theta
+        self._rescale()
+        for doubt in outcome.doubts:
+            warn(doubt)
+        return mll.eval()
+
+    def _problem(self) -> Problem:
+        return build_problem(self.mean_module._describe(), [(self.mean_module._held.function, self._table())])
+
+
+def _parse(x: Any, y: Any, device: torch.device) -> Table:
+    table = parse_table(x, y, device)
+    if table.y.shape[1] > 1:
+        raise ValueError(
+            f"KOModel has one output, but train_Y has {table.y.shape[1]} columns; use calibrate."
+        )
+    check_memory(
+        len(table.x), 5, device, "KOModel is an exact GP; use calibrate and its fit.predict instead."
+    )
+    return table
+
+
+def model_from_estimate(estimate: Estimate, settings: Settings) -> KOModel:
+    study, covariance = estimate.problem.studies[0], estimate.blocks[0].covariance
+    table, parameters = study.table, estimate.problem.parameters
+    if settings.method != "ko" or len(estimate.blocks) > 1 or table.weight is not None:
+        raise ValueError('fit.model needs method="ko" with one output and equal noise; use fit.predict.')
+    model = KOModel(
+        table.x[:, 0] if table.flat else table.x,
+        table.y,
+        study.simulator.function,
+        dict(zip(parameters.names, estimate.theta)),
+        bounds=list(zip(parameters.lower, parameters.upper)),
+        nu=settings.nu,
+        lengthscale=covariance.lengthscale,
+        lam=covariance.nugget / len(table.x),
+    )
+    model._settings, model.theta = replace(settings, solver="auto"), estimate.theta
+    model._rescale()
+    return model.eval()

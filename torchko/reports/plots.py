@@ -1,0 +1,115 @@
+"""Results as figures."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchko.core.observations import Table
+from torchko.workflows.calibration import Calibration
+
+DATA, SIMULATOR, REALITY = "0.25", "tab:orange", "tab:blue"
+_MOST_POINTS = 2000
+_PER_ROW = 3
+
+
+def label(axes: Axes, x: str, y: str) -> None:
+    # Users' names are text, even when they hold a $.
+    axes.set_xlabel(x, parse_math=False)
+    axes.set_ylabel(y, parse_math=False)
+
+
+def _curves(prediction: Any, column: int, outputs: int) -> list[np.ndarray]:
+    """The simulator, the mean and the limits of the 95% band, for one output."""
+    parts = (prediction.simulator, prediction.mean, *prediction.interval(0.95).unbind(-1))
+    return [part.reshape(-1, outputs)[:, column].cpu().numpy() for part in parts]
+
+
+def _one_input(
+    axes: list[Axes], grid: np.ndarray, curves: list, x: np.ndarray, y: np.ndarray, at: list
+) -> None:
+    simulator, mean, low, high = curves
+    for panel, points, base in zip(axes, (y, y - at[0]), (0, simulator)):
+        panel.plot(x, points, ".", color=DATA, label="data", zorder=3, alpha=min(1, 0.2 + 200 / len(x)))
+        panel.plot(grid, simulator - base, "--", color=SIMULATOR, label="calibrated simulator", zorder=4)
+        panel.plot(grid, mean - base, color=REALITY, label="prediction", zorder=4)
+        panel.fill_between(grid, low - base, high - base, color=REALITY, alpha=0.2, lw=0, label="95% band")
+
+
+def _several_inputs(axes: list[Axes], x: np.ndarray, y: np.ndarray, at: list) -> None:
+    """Drawn at the data themselves: a slice through the inputs could lie far from all of them."""
+    simulator, mean, low, high = at
+    axes[0].axline((y[0], y[0]), slope=1, color=DATA, lw=0.8)
+    axes[0].plot(y, simulator, "x", color=SIMULATOR, ms=4, label="calibrated simulator")
+    axes[0].plot(y, mean, ".", color=REALITY, label="prediction")
+    axes[0].vlines(y, low, high, color=REALITY, alpha=0.3, label="95% band")
+    for panel, values in zip(axes[1:], x.T):
+        panel.axhline(0, color=SIMULATOR, ls="--")
+        panel.plot(values, y - simulator, ".", color=DATA, ms=3, label="data − simulator")
+        panel.plot(values, mean - simulator, ".", color=REALITY, label="discrepancy")
+        panel.vlines(values, low - simulator, high - simulator, color=REALITY, alpha=0.3)
+    if len(axes) > 1:
+        axes[1].legend(fontsize="small")
+
+
+def draw_experiment(
+    table: Table, predict: Callable[[Tensor], Any], take: Callable[[int], list[Axes]]
+) -> None:
+    """The panels of each output, on axes that `take` hands out."""
+    outputs, varying = table.y.shape[1], _varying(table)
+    inputs = table.input_names or (
+        ["x"] if table.x.shape[1] == 1 else [f"x{j}" for j in range(table.x.shape[1])]
+    )
+    names = table.output_names or (["y"] if outputs == 1 else [f"y{k}" for k in range(outputs)])
+    rows = np.sort(np.random.default_rng(0).permutation(len(table.x))[:_MOST_POINTS]).tolist()
+    at_data, x = predict(table.x[rows]), table.x[rows][:, varying].cpu().numpy()
+    if len(varying) == 1:
+        grid, line = table.x[:1].repeat(300, 1), table.x[:, varying[0]]
+        grid[:, varying[0]] = torch.linspace(
+            line.min(), line.max(), 300, dtype=grid.dtype, device=grid.device
+        )
+        on_grid = predict(grid)
+    for column, name in enumerate(names):
+        axes, y = take(1 + len(varying)), table.y[rows, column].cpu().numpy()
+        seen = ~np.isnan(y)
+        at = [curve[seen] for curve in _curves(at_data, column, outputs)]
+        if len(varying) == 1:
+            curves = _curves(on_grid, column, outputs)
+            _one_input(axes, grid[:, varying[0]].cpu().numpy(), curves, x[seen, 0], y[seen], at)
+            label(axes[0], inputs[varying[0]], name)
+        else:
+            _several_inputs(axes, x[seen], y[seen], at)
+            label(axes[0], f"measured {name}", f"predicted {name}")
+        axes[0].legend(fontsize="small")
+        for panel, j in zip(axes[1:], varying):
+            label(panel, inputs[j], f"discrepancy in {name}")
+
+
+def _varying(table: Table) -> list[int]:
+    return (table.x.amax(0) > table.x.amin(0)).nonzero()[:, 0].tolist()
+
+
+def plot_experiments(tables: list[Table], predictors: list[Callable[[Tensor], Any]]) -> Figure:
+    counts = [1 + len(_varying(table)) for table in tables for _ in range(table.y.shape[1])]
+    width = 2 if max(counts) == 4 else min(max(counts), _PER_ROW)
+    height = sum(-(-count // width) for count in counts)
+    figure = pyplot.figure(figsize=(4.8 * width, 3.5 * height), layout="constrained")
+    cells, used = figure.add_gridspec(height, width), 0
+
+    def take(count: int) -> list[Axes]:
+        nonlocal used
+        first, used = used, used + -(-count // width) * width
+        return [figure.add_subplot(cells[first + index]) for index in range(count)]
+
+    for table, predict in zip(tables, predictors):
+        draw_experiment(table, predict, take)
+    return figure
+
+
+def plot_fit(fit: Calibration) -> Figure:
+    return plot_experiments([study.table for study in fit._estimate.problem.studies], [fit.predict])

@@ -1,0 +1,1 @@
+"""Ways to provide A = Φ + nλW⁻¹, behind the interface in `base`."""

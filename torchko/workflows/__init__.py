@@ -1,0 +1,1 @@
+"""The tasks users ask for: each checks its input, then calls the layers below."""
