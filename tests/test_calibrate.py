@@ -47,14 +47,10 @@ def test_nist(start):
         )
 
         def simulator(x, theta, problem=problem, code=code):
-            return eval(
-                code, known | dict(zip(problem["parameters"] + problem["predictors"], [*theta, *x.T]))
-            )
+            return eval(code, known | dict(zip(problem["parameters"] + problem["predictors"], [*theta, *x.T])))
 
         y = np.log(data.y) if "log" in problem["response"] else data.y
-        fit = torchko.calibrate(
-            simulator, data[problem["predictors"]], y, problem[start], method="ls", starts=1
-        )
+        fit = torchko.calibrate(simulator, data[problem["predictors"]], y, problem[start], method="ls", starts=1)
         close(fit.theta, problem["certified_values"], 1e-7)
         # Lanczos1's residuals are at the level of rounding, which leaves about three digits.
         close(fit.stderr, problem["certified_std_devs"], 5e-3 if name == "Lanczos1" else 1e-6)
@@ -136,9 +132,7 @@ def test_units_and_row_order_do_not_matter(x_unit, y_unit, first, second, how, s
         return np.r_[fit.theta.numpy() / unit, fit.stderr.numpy() / unit, new.mean / y_unit, new.std / y_unit]
 
     shuffled = np.random.default_rng(seed).permutation(20)
-    close(
-        run(x_unit, y_unit, np.array([first, second]), shuffled), run(1, 1, np.ones(2), np.arange(20)), 1e-8
-    )
+    close(run(x_unit, y_unit, np.array([first, second]), shuffled), run(1, 1, np.ones(2), np.arange(20)), 1e-8)
 
 
 def test_shifting_x_or_theta_far_from_zero():
@@ -191,7 +185,5 @@ def test_ambient_torch_modes_do_not_matter(context):
         fit = torchko.calibrate(wave, x, y, bounds=[(0, 5), (1, 2)])
         found = fit.sampling_cov, fit.predict([1.0], True).interval(), fit.loo().std
         fit.plot()
-    for one, other in zip(
-        found, (expected.sampling_cov, expected.predict([1.0], True).interval(), expected.loo().std)
-    ):
+    for one, other in zip(found, (expected.sampling_cov, expected.predict([1.0], True).interval(), expected.loo().std)):
         close(one, other)

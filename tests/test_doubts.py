@@ -28,9 +28,7 @@ def test_active_bound():
 
 def test_parameters_that_cannot_be_told_apart():
     x, y = wave_data()
-    fit = doubtful(
-        "cannot tell apart a, c:", lambda x, t: t[0] * t[2] * x + t[1], x, y, {"a": 1, "b": 1, "c": 1}
-    )
+    fit = doubtful("cannot tell apart a, c:", lambda x, t: t[0] * t[2] * x + t[1], x, y, {"a": 1, "b": 1, "c": 1})
     assert fit.stderr.isinf().tolist() == [True, False, True]
     assert fit.predict([1.0]).std.isfinite().all()
 

@@ -10,9 +10,7 @@ import torch
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = [path for path in sorted(ROOT.glob("examples/**/*.py")) if "__main__" in path.read_text()]
-PAGES = [
-    path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in path.read_text()
-]
+PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in path.read_text()]
 
 
 @pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning", "ignore::RuntimeWarning:botorch")

@@ -10,29 +10,40 @@ _HOMES = {
     "CalibrationWarning": "core.errors",
     "Fit": "reports.results",
     "KOModel": "models.ko_model",
+    "MaternKernel": "models.kernel",
     "SimulatorMean": "models.simulator_mean",
     "calibrate": "reports.results",
+    "kernel_ridge": "workflows.ridge",
+    "lengthscale_from_phi": "core.kernels",
 }
 __all__ = [
     "CalibrationWarning",
     "Fit",
     "KOModel",
+    "MaternKernel",
     "SimulatorMean",
     "calibrate",
+    "kernel_ridge",
+    "lengthscale_from_phi",
 ]
 
 if _TYPE_CHECKING:
     from torchko.core.errors import CalibrationWarning
+    from torchko.core.kernels import lengthscale_from_phi
+    from torchko.models.kernel import MaternKernel
     from torchko.models.ko_model import KOModel
     from torchko.models.simulator_mean import SimulatorMean
     from torchko.reports.results import Fit, calibrate
+    from torchko.workflows.ridge import kernel_ridge
 
 
 def __getattr__(name: str) -> object:
+    if name == "theory":
+        return _import_module("torchko.theory")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchko' has no attribute {name!r}")
     return getattr(_import_module(f"torchko.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "theory", "__version__"]

@@ -76,9 +76,7 @@ def disagreement(function: Function, theta: Tensor, parameters: Parameters, slop
         centre, slope, verdict = theta[index].item(), slopes[index], False
         for relative in (1e-5, 1e-3, 1e-7):
             steps = [(centre + sign * relative * size) - centre for sign in (1, -1)]
-            steps = [
-                h for h in steps if h and parameters.lower[index] <= centre + h <= parameters.upper[index]
-            ]
+            steps = [h for h in steps if h and parameters.lower[index] <= centre + h <= parameters.upper[index]]
             if not steps:
                 continue
             steps = steps if len(steps) == 2 else [steps[0], steps[0] / 64]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -98,14 +99,17 @@ class Observations:
         """The weighted sum of squares that rounding y alone would leave."""
         return max(torch.finfo(torch.float64).eps ** 2 * (self.weight @ self.mean.square()).item(), 1e-280)
 
+    def sample(self, size: int) -> Tensor:
+        """The places of at most `size` random inputs, in order; always the same ones."""
+        chosen = np.random.default_rng(0).choice(len(self), min(size, len(self)), replace=False)
+        return torch.as_tensor(np.sort(chosen), device=self.x.device)
+
     def take(self, index: Tensor) -> "Observations":
         """Some of the inputs, with their share of the replicates."""
         share = len(index) / len(self)
         count = max(round(self.count * share), len(index))
         sums = self.scatter * share, self.log_weight * share
-        return Observations(
-            self.x[index], self.mean[index], self.weight[index], count, *sums, self.noise_variance
-        )
+        return Observations(self.x[index], self.mean[index], self.weight[index], count, *sums, self.noise_variance)
 
 
 def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:

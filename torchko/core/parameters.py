@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from torchko.core.checks import as_tensor
+from torchko.core.designs import sobol
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +38,7 @@ class Parameters:
             if not np.isfinite(value):
                 raise ValueError(f"{argument} must be finite, but {name} = {value}.")
             if not low <= value <= high:
-                raise ValueError(
-                    f"{argument} has {name} = {value:.12g}, outside its bounds [{low:.12g}, {high:.12g}]."
-                )
+                raise ValueError(f"{argument} has {name} = {value:.12g}, outside its bounds [{low:.12g}, {high:.12g}].")
 
     def spread(self, count: int, seed: int) -> np.ndarray:
         """Sobol points in the bounds; an open side ends two scales from the start."""
@@ -49,9 +47,7 @@ class Parameters:
         return low + (high - low) * sobol(count, len(self), seed)
 
 
-def sobol(count: int, dimension: int, seed: int) -> np.ndarray:
-    """The first `count` scrambled Sobol points in the unit cube."""
-    return qmc.Sobol(dimension, seed=seed).random_base2(max(count - 1, 0).bit_length())[:count]
+NO_PARAMETERS = Parameters((), *np.zeros((4, 0)))
 
 
 def parse_parameters(theta0: Any, bounds: Any) -> Parameters:
@@ -114,8 +110,7 @@ def _pair(pair: Any, index: int) -> tuple[float, float]:
         low, high = (None, None) if pair is None else pair
     except (TypeError, ValueError):
         raise ValueError(
-            f"bounds needs one (low, high) pair for each parameter, as in [(0, 1)], "
-            f"but entry {index} is {pair!r}."
+            f"bounds needs one (low, high) pair for each parameter, as in [(0, 1)], but entry {index} is {pair!r}."
         ) from None
     return (
         -np.inf if low is None else _scalar(low, "bounds"),

@@ -48,10 +48,7 @@ class Study:
             return self
         outputs, offset = [], 0
         for output in self.outputs:
-            chosen = np.random.default_rng(0).choice(
-                len(output.data), min(size, len(output.data)), replace=False
-            )
-            data = output.data.take(torch.as_tensor(np.sort(chosen), device=self.x.device))
+            data = output.data.take(output.data.sample(size))
             outputs.append(replace(output, data=data, at=slice(offset, offset + len(data))))
             offset += len(data)
         return replace(self, x=torch.cat([output.data.x for output in outputs]), outputs=tuple(outputs))
@@ -94,10 +91,10 @@ class Problem:
 
     def checked(self, theta: np.ndarray) -> "Problem":
         """This problem, with Jacobians that are right at `theta`."""
+        if not len(theta):
+            return self
         simulators = [study.simulator.checked(study.x, self.tensor(theta)) for study in self.studies]
-        return replace(
-            self, studies=tuple(replace(s, simulator=new) for s, new in zip(self.studies, simulators))
-        )
+        return replace(self, studies=tuple(replace(s, simulator=new) for s, new in zip(self.studies, simulators)))
 
 
 def collapse_table(table: Table) -> tuple[Tensor, tuple[Output, ...]]:
@@ -121,9 +118,7 @@ def assemble(parameters: Parameters, pairs: Sequence[tuple[SimulatorFunction, Ta
     return Problem(
         parameters,
         tuple(
-            Study(
-                Simulator(function, parameters, table.flat, table.y.shape[1]), table, *collapse_table(table)
-            )
+            Study(Simulator(function, parameters, table.flat, table.y.shape[1]), table, *collapse_table(table))
             for function, table in pairs
         ),
     )

@@ -48,15 +48,15 @@ class Simulator:
     def linearise(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The value `(N, outputs)` and its slopes in θ, `(p, N, outputs)`."""
         function = partial(self, x)
+        if not len(theta):
+            return function(theta), x.new_empty(0, len(x), self.outputs)
         if self.mode == "differences":
             return derivatives.differences(function, theta, self.parameters)
         differentiate = derivatives.reverse_twice if self.mode == "reverse" else derivatives.forward_mode
         value, slopes = differentiate(function, theta)
         if not all_finite(slopes) and all_finite(value):
             # Autograd makes 0 · ∞ of harmless cases such as sqrt(x / θ) at x = 0.
-            slopes = slopes.where(
-                slopes.isfinite(), derivatives.differences(function, theta, self.parameters)[1]
-            )
+            slopes = slopes.where(slopes.isfinite(), derivatives.differences(function, theta, self.parameters)[1])
         return value, slopes
 
     def checked(self, x: Tensor, theta: Tensor) -> "Simulator":
@@ -71,9 +71,7 @@ class Simulator:
                     slopes = candidate.linearise(x, theta)[1]
             except (RuntimeError, TypeError):
                 continue
-            if mode == "differences" or not any(
-                derivatives.disagreement(function, theta, self.parameters, slopes)
-            ):
+            if mode == "differences" or not any(derivatives.disagreement(function, theta, self.parameters, slopes)):
                 return candidate
         # Adjoint solvers and custom functions may be right in plain reverse mode, and only there.
         self.check_gradient(x, theta)
@@ -103,11 +101,7 @@ class Simulator:
                 with torch.enable_grad(), warnings.catch_warnings():
                     warnings.simplefilter("ignore")
                     value = total(theta)
-                    found = (
-                        torch.autograd.grad(value, theta, allow_unused=True)[0]
-                        if value.requires_grad
-                        else None
-                    )
+                    found = torch.autograd.grad(value, theta, allow_unused=True)[0] if value.requires_grad else None
             except (RuntimeError, TypeError) as error:
                 raise ValueError(f"The simulator cannot be differentiated: {error} {_ADVICE}") from error
             found = torch.zeros_like(theta) if found is None else found

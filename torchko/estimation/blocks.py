@@ -63,9 +63,15 @@ class Block:
         scale = self.scale(misfit, self.data.count)
         return self.data.count * math.log(2 * math.pi * scale) + self.log_det + misfit / scale
 
-    def leave_one_out(
-        self, residual: Tensor, place: Tensor, y: Tensor, weight: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def cross_validation(self, columns: Tensor) -> float:
+        """n‖A⁻¹r‖² / (tr A⁻¹)², in the metric of the weights."""
+        data = self.data
+        squares = (self.solver.solve(columns)[:, 0].square() / data.weight).sum().item()
+        squares += max(data.scatter, data.rounding) / self.nugget**2
+        trace = self.solver.inverse_trace(data.weight) + (data.count - len(data)) / self.nugget
+        return data.count * squares / trace**2
+
+    def leave_one_out(self, residual: Tensor, place: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """For each row, its error (A⁻¹r)ᵢ / (A⁻¹)ᵢᵢ when left out, and that error's variance over σ²."""
         share = weight / self.data.weight[place]
         solved = share * self.solver.solve(residual[:, None])[place, 0]

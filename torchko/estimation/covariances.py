@@ -7,9 +7,10 @@ from torch import Tensor
 from torchko.core.kernels import Matern, lam_by_rule
 from torchko.core.observations import Observations
 from torchko.estimation.settings import RULES, Settings
-from torchko.solvers.base import Solver
+from torchko.solvers.base import Family, Solver
 from torchko.solvers.dense import Dense
 from torchko.solvers.diagonal import Diagonal
+from torchko.solvers.spectral import Spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,10 @@ class Covariance:
     def factor(self, data: Observations) -> Solver:
         return Dense(self.kernel, data.x, self.nugget / data.weight)
 
+    def family(self, data: Observations) -> Family:
+        """Solvers for any nugget at this lengthscale, which share what work they can."""
+        return Spectrum(self.kernel, data.x, data.weight)
+
 
 class NoiseOnly(Covariance):
     """A = nugget · W⁻¹: least squares."""
@@ -43,11 +48,14 @@ def first_covariance(settings: Settings, data: Observations) -> Covariance:
     if isinstance(settings.lengthscale, float | list):
         lengthscale = data.x.new_tensor(settings.lengthscale)
         if lengthscale.ndim and len(lengthscale) != data.x.shape[1]:
-            raise ValueError(
-                f"lengthscale has {len(lengthscale)} values, but x has {data.x.shape[1]} columns."
-            )
+            raise ValueError(f"lengthscale has {len(lengthscale)} values, but x has {data.x.shape[1]} columns.")
         lengthscale = lengthscale.expand(data.x.shape[1]).clone()
     lam = settings.lam
+    if lam == 0 and data.count > len(data):
+        raise ValueError(
+            f"lam=0 interpolates the data, but x has repeated inputs ({data.count} rows, {len(data)} distinct). "
+            "Use a positive lam, or keep one row for each input."
+        )
     if isinstance(lam, str):
         # Weights are relative: their common factor must not change the estimate.
         rule = lam if lam in RULES else "improved"

@@ -126,7 +126,5 @@ class Estimate:
             weight = torch.ones_like(y) if table.weight is None else table.weight[output.rows, column]
             error, variance = self.blocks[k].leave_one_out(residual, output.place, y, weight)
             value = (output.data.mean - residual)[output.place]
-            result[output.rows, column] = torch.stack(
-                [value, y - error - value, self.scales[k] * variance], 1
-            )
+            result[output.rows, column] = torch.stack([value, y - error - value, self.scales[k] * variance], 1)
         return result

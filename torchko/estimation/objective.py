@@ -50,6 +50,10 @@ class Point:
     def value(self) -> float:
         return float(self.triangle[0, 0])
 
+    def exact(self, margin: float) -> bool:
+        """Whether the residuals are within `margin` times what rounding leaves."""
+        return all(misfit <= margin**2 * block.rounding for block, misfit in zip(self.blocks, self.misfits))
+
     def newton(self, free: np.ndarray) -> tuple[np.ndarray, float]:
         """The Gauss–Newton step in the `free` parameters, and the share of ‖r‖ that it would explain."""
         step, jacobian = np.zeros(len(self.theta)), self.triangle[:, 1:][:, free]

@@ -29,14 +29,8 @@ def _free(point: Point, parameters: Parameters) -> np.ndarray:
     """The parameters that are not pressed against a bound."""
     downhill = point.triangle[0, 1:]
     return ~(
-        ((point.theta <= parameters.lower) & (downhill < 0))
-        | ((point.theta >= parameters.upper) & (downhill > 0))
+        ((point.theta <= parameters.lower) & (downhill < 0)) | ((point.theta >= parameters.upper) & (downhill > 0))
     )
-
-
-def _exact(point: Point, margin: float) -> bool:
-    """Whether the residuals are within `margin` times what rounding leaves."""
-    return all(misfit <= margin**2 * block.rounding for block, misfit in zip(point.blocks, point.misfits))
 
 
 def descend(objective: Objective, start: Point, tolerance: float | None = None) -> Optimum:
@@ -44,6 +38,8 @@ def descend(objective: Objective, start: Point, tolerance: float | None = None) 
     parameters = objective.problem.parameters
     if tolerance is None:
         tolerance = 1e-10 if objective.problem.size <= 20_000 else 1e-7
+    if not len(parameters):
+        return Optimum(start, True)
     best = _trust_region(objective, start, max(tolerance, 1e-7))
     # The objective is flat to rounding over θ's last eight digits, but its gradient is not.
     step, offset = best.newton(_free(best, parameters))
@@ -51,7 +47,7 @@ def descend(objective: Objective, start: Point, tolerance: float | None = None) 
         if offset <= tolerance:
             break
         trial = objective(np.clip(best.theta + step, parameters.lower, parameters.upper))
-        if trial is None or (trial.value > best.value * (1 + 1e-9) and not _exact(trial, 1e7)):
+        if trial is None or (trial.value > best.value * (1 + 1e-9) and not trial.exact(1e7)):
             break
         trial_step, trial_offset = trial.newton(_free(trial, parameters))
         if trial_offset >= offset:
@@ -59,7 +55,7 @@ def descend(objective: Objective, start: Point, tolerance: float | None = None) 
         best, step, offset = trial, trial_step, trial_offset
     settled = offset * np.sqrt(objective.problem.count) < _SETTLED or offset <= tolerance
     negligible = np.abs(step) <= 1e-7 * np.minimum(np.abs(best.theta), parameters.upper - parameters.lower)
-    return Optimum(best, bool(settled or negligible.all() or _exact(best, 1e4)))
+    return Optimum(best, bool(settled or negligible.all() or best.exact(1e4)))
 
 
 def _trust_region(objective: Objective, start: Point, tolerance: float) -> Point:
@@ -68,6 +64,8 @@ def _trust_region(objective: Objective, start: Point, tolerance: float) -> Point
     scale, everything = parameters.scale, np.ones(len(parameters), dtype=bool)
     origin = start.theta - scale
     best = last = start
+    if start.newton(everything)[1] <= tolerance:
+        return start
 
     def residual(z: np.ndarray) -> np.ndarray:
         nonlocal best, last
@@ -76,7 +74,7 @@ def _trust_region(objective: Objective, start: Point, tolerance: float) -> Point
         if point is None:
             return np.full(len(z) + 1, np.nan)  # SciPy shrinks the step
         last, best = point, min(point, best, key=lambda each: each.value)
-        if point is best and (point.newton(everything)[1] <= tolerance or _exact(point, 1)):
+        if point is best and (point.newton(everything)[1] <= tolerance or point.exact(1)):
             raise _Done
         return point.triangle[:, 0] / start.value
 
@@ -110,14 +108,12 @@ def search(objective: Objective, first: Point, settings: Settings) -> list[Optim
     parameters = objective.problem.parameters
     count = settings.starts or (min(max(8, 4 * len(parameters)), 24) if parameters.bounded else 1)
     starts = [first]
-    if count > 1:
+    if count > 1 and len(parameters):
         # Half the starts are the lowest of many points, for narrow wells; half are spread, for far ones.
         points = [p for p in map(objective, parameters.spread(4 * count, settings.seed)) if p is not None]
         starts += points[: count // 2 - 1]
         starts += sorted(points[count // 2 - 1 :], key=lambda point: point.value)[: count - len(starts)]
-    return distinct(
-        [descend(objective, start) for start in bar(settings.progress, "starts", starts)], parameters
-    )
+    return distinct([descend(objective, start) for start in bar(settings.progress, "starts", starts)], parameters)
 
 
 def distinct(optima: list[Optimum], parameters: Parameters) -> list[Optimum]:
@@ -132,7 +128,7 @@ def distinct(optima: list[Optimum], parameters: Parameters) -> list[Optimum]:
 
 
 def _ties(optimum: Optimum, least: float) -> bool:
-    return optimum.converged and (optimum.point.value <= least * (1 + 1e-10) or _exact(optimum.point, 1e2))
+    return optimum.converged and (optimum.point.value <= least * (1 + 1e-10) or optimum.point.exact(1e2))
 
 
 def _same(point: Point, better: Point, parameters: Parameters) -> bool:
@@ -147,5 +143,5 @@ def rivals(optima: list[Optimum], gap: float) -> list[Optimum]:
     return [
         other
         for other in optima[1:]
-        if other.converged and (other.point.deviance - best.deviance < gap or _exact(other.point, 1e4))
+        if other.converged and (other.point.deviance - best.deviance < gap or other.point.exact(1e4))
     ]

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchko.core.checks import as_choice, as_count, as_number, as_tensor
+from torchko.core.kernels import as_smoothness
 
 METHODS = ("ko", "ls")
 RULES = ("improved", "standard")
+CHOSEN = ("gcv", "ml", "reml")
 SOLVERS = ("auto", "dense")
 
 
@@ -23,6 +25,11 @@ class Settings:
     seed: int = 0
     progress: bool | None = None
 
+    @property
+    def tuned(self) -> bool:
+        """Whether the data choose λ or ℓ."""
+        return self.lam in CHOSEN or self.lengthscale == "learn"
+
 
 def parse_settings(**options: Any) -> Settings:
     given = Settings(**options)
@@ -30,16 +37,14 @@ def parse_settings(**options: Any) -> Settings:
         raise TypeError(f"progress must be True, False or None, but is {given.progress!r}.")
     settings = Settings(
         method=as_choice(given.method, "method", METHODS),
-        nu=as_number(given.nu, "nu"),
+        nu=as_smoothness(given.nu),
         lengthscale=_lengthscale(given.lengthscale),
-        lam=as_choice(given.lam, "lam", RULES) if isinstance(given.lam, str) else as_number(given.lam, "lam"),
+        lam=_lam(given.lam),
         solver=as_choice(given.solver, "solver", SOLVERS),
         starts=None if given.starts is None else as_count(given.starts, "starts"),
         seed=as_count(given.seed, "seed", least=0),
         progress=given.progress,
     )
-    if settings.nu not in (0.5, 1.5, 2.5):
-        raise ValueError(f"nu must be 0.5, 1.5 or 2.5, but is {settings.nu}.")
     if settings.method == "ls":
         for name in ("nu", "lengthscale", "lam", "solver"):
             if getattr(settings, name) != getattr(Settings, name):
@@ -47,9 +52,13 @@ def parse_settings(**options: Any) -> Settings:
     return settings
 
 
+def _lam(value: Any) -> float | str:
+    return as_choice(value, "lam", RULES + CHOSEN) if isinstance(value, str) else as_number(value, "lam", zero=True)
+
+
 def _lengthscale(value: Any) -> Any:
-    if value is None:
-        return value
+    if value is None or isinstance(value, str):
+        return value if value is None else as_choice(value, "lengthscale", ["learn"])
     values = as_tensor(value, "lengthscale")
     if values.ndim > 1 or not values.numel() or not bool((values > 0).all()):
         raise ValueError(f"lengthscale must be a positive number, or one for each input, but is {value!r}.")

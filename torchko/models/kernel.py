@@ -6,12 +6,11 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchko.core.checks import as_number
-from torchko.core.kernels import Matern
+from torchko.core.kernels import Matern, as_smoothness
 
 
 class MaternKernel(gpytorch.kernels.MaternKernel):
-    """GPyTorch's Matérn kernel, with exact distances between near points.
+    """GPyTorch's Matérn kernel for any ν > 0, with exact distances between near points.
 
     Args:
         nu: The smoothness.
@@ -20,15 +19,13 @@ class MaternKernel(gpytorch.kernels.MaternKernel):
 
     def __init__(self, nu: float = 2.5, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.nu = as_number(nu, "nu")
+        self.nu = as_smoothness(nu)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch"):
             raise ValueError("last_dim_is_batch is not supported; give the kernel batched inputs instead.")
         if diag:
-            return Matern(self.nu, self.lengthscale[..., None, :])(x1[..., None, :], x2[..., None, :])[
-                ..., 0, 0
-            ]
+            return Matern(self.nu, self.lengthscale[..., None, :])(x1[..., None, :], x2[..., None, :])[..., 0, 0]
         return Matern(self.nu, self.lengthscale)(x1, x2)
 
 

@@ -23,8 +23,8 @@ from torchko.core.simulators import SimulatorFunction
 from torchko.estimation.blocks import Block
 from torchko.estimation.covariances import Covariance, first_covariance
 from torchko.estimation.estimate import Estimate
-from torchko.estimation.fitting import fit_blocks
-from torchko.estimation.settings import Settings, parse_settings
+from torchko.estimation.fitting import fit_blocks, fit_problem
+from torchko.estimation.settings import CHOSEN, Settings, parse_settings
 from torchko.models.kernel import fixed_matern
 from torchko.models.simulator_mean import TRANSFORMS, SimulatorMean
 from torchko.solvers.base import Solver
@@ -102,11 +102,13 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
             own = getattr(getattr(covar_module, "base_kernel", covar_module), "nu", nu)
             if lengthscale is not None or nu not in (own, Settings.nu):
                 raise ValueError("covar_module brings its own nu and lengthscale; leave those arguments out.")
+            if lam in CHOSEN:
+                raise ValueError(f"lam={lam!r} needs the built-in kernel; with covar_module, give a number.")
             nu = own
         settings = parse_settings(nu=nu, lengthscale=lengthscale, lam=lam)
         table = _parse(train_X, train_Y, pick_device(None, train_X, train_Y))
         problem = build_problem(parse_parameters(theta0, bounds), [(simulator, table)])
-        covariance = first_covariance(settings, problem.data[0])
+        covariance = _covariance(problem, settings)
         with torch.device(table.x.device):
             likelihood = gpytorch.likelihoods.GaussianLikelihood(
                 noise_constraint=gpytorch.constraints.GreaterThan(0.0, transform=None)
@@ -151,9 +153,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         x = x.to(self.outputscale.dtype)
         x = x[:, None] if x.ndim == 1 else x
         if x.shape[-1] != self.train_inputs[0].shape[-1]:
-            raise ValueError(
-                f"x has {x.shape[-1]} columns, but train_X has {self.train_inputs[0].shape[-1]}."
-            )
+            raise ValueError(f"x has {x.shape[-1]} columns, but train_X has {self.train_inputs[0].shape[-1]}.")
         if self.training:
             return super().__call__(x, **kwargs)
         # With a detached cache, only half of the gradient in θ would flow: give all of it or none.
@@ -185,17 +185,13 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
     def _get_train_prior_distribution(self, train_inputs: Any, **kwargs: Any) -> MultivariateNormal:
         return self.forward(train_inputs[0])
 
-    def _get_test_prior_mean_and_covariances(
-        self, train_inputs: Any, test_inputs: Any, **kwargs: Any
-    ) -> tuple:
+    def _get_test_prior_mean_and_covariances(self, train_inputs: Any, test_inputs: Any, **kwargs: Any) -> tuple:
         # GPyTorch would run the simulator on the training rows again, once for each batch.
         self.prediction_strategy.holds_graph = self.mean_module._differentiable
         train, test = train_inputs[0], test_inputs[0]
         batch, mean = torch.broadcast_shapes(train.shape[:-2], test.shape[:-2]), self.mean_module(test)
         train, test = train.expand(*batch, -1, -1), test.expand(*batch, -1, -1)
-        own, cross = (
-            self.covar_module(test, other).evaluate_kernel() * self.outputscale for other in (test, train)
-        )
+        own, cross = (self.covar_module(test, other).evaluate_kernel() * self.outputscale for other in (test, train))
         return mean.expand(*batch, -1), own, cross, batch, test.shape[-2:-1], _Normal
 
     def _table(self) -> Table:
@@ -226,12 +222,12 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
 
     def _follow_data(self) -> None:
         """Apply the rules for nλ and ℓ again, to training data that have changed."""
-        data = collapse_table(self._table())[1][0].data
-        covariance = first_covariance(self._settings, data)
-        if self._own_kernel and self._settings.lengthscale is None:
+        problem = self._problem()
+        covariance = _covariance(problem, self._settings)
+        if self._own_kernel and self._settings.lengthscale in (None, "learn"):
             self.covar_module.raw_lengthscale.data = covariance.lengthscale[None].to(self.outputscale)
         self._set_covariance(self.outputscale.item(), covariance.nugget)
-        self.count = self.count.new_tensor(data.count)
+        self.count = self.count.new_tensor(problem.count)
         self._conditioned, self._seen = False, []
 
     def train(self, mode: bool = True) -> Self:
@@ -251,9 +247,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
         if "nu" in state_dict and state_dict["nu"].float().item() != self.nu.float().item():
-            raise ValueError(
-                f"state_dict is from nu = {state_dict['nu'].item()}, but nu = {self.nu.item()} here."
-            )
+            raise ValueError(f"state_dict is from nu = {state_dict['nu'].item()}, but nu = {self.nu.item()} here.")
         super().load_state_dict(state_dict, *args, **kwargs)
         if not self._conditioned and self.count.item() != len(self.train_targets):
             self._follow_data()
@@ -288,11 +282,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         mll.train().zero_grad()
         trainable = [parameter for parameter in mll.parameters() if parameter.requires_grad]
         only_theta = len(trainable) == 1 and trainable[0] is self.mean_module.raw_theta
-        priors = [
-            name
-            for name, module, *_ in gpytorch.Module.named_priors(self)
-            if module in (self, self.mean_module)
-        ]
+        priors = [name for name, module, *_ in gpytorch.Module.named_priors(self) if module in (self, self.mean_module)]
         plain = type(mll) is ExactMarginalLogLikelihood and all(value is None for value in options.values())
         if not (only_theta and plain) or priors:
             # Another objective or optimiser was asked for, so BoTorch's own path must run.
@@ -313,15 +303,21 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         return build_problem(self.mean_module._describe(), [(self.mean_module._held.function, self._table())])
 
 
+def _covariance(problem: Problem, settings: Settings) -> Covariance:
+    """What the data choose is chosen once, and then frozen like the rest."""
+    if not settings.tuned:
+        return first_covariance(settings, problem.data[0])
+    outcome = fit_problem(problem, settings)
+    for doubt in outcome.doubts:
+        warn(doubt)
+    return outcome.estimate.blocks[0].covariance
+
+
 def _parse(x: Any, y: Any, device: torch.device) -> Table:
     table = parse_table(x, y, device)
     if table.y.shape[1] > 1:
-        raise ValueError(
-            f"KOModel has one output, but train_Y has {table.y.shape[1]} columns; use calibrate."
-        )
-    check_memory(
-        len(table.x), 5, device, "KOModel is an exact GP; use calibrate and its fit.predict instead."
-    )
+        raise ValueError(f"KOModel has one output, but train_Y has {table.y.shape[1]} columns; use calibrate.")
+    check_memory(len(table.x), 5, device, "KOModel is an exact GP; use calibrate and its fit.predict instead.")
     return table
 
 

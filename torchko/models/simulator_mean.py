@@ -98,8 +98,7 @@ class SimulatorMean(gpytorch.means.Mean):
     def _describe(self) -> Parameters:
         """The parameters, starting from the present θ."""
         theta, lower, upper, scale = (
-            tensor.detach().cpu().double().numpy()
-            for tensor in (self.theta, self.lower, self.upper, self.scale)
+            tensor.detach().cpu().double().numpy() for tensor in (self.theta, self.lower, self.upper, self.scale)
         )
         return Parameters(self.names, np.clip(theta, lower, upper), lower, upper, scale)
 

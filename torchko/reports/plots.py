@@ -30,9 +30,7 @@ def _curves(prediction: Any, column: int, outputs: int) -> list[np.ndarray]:
     return [part.reshape(-1, outputs)[:, column].cpu().numpy() for part in parts]
 
 
-def _one_input(
-    axes: list[Axes], grid: np.ndarray, curves: list, x: np.ndarray, y: np.ndarray, at: list
-) -> None:
+def _one_input(axes: list[Axes], grid: np.ndarray, curves: list, x: np.ndarray, y: np.ndarray, at: list) -> None:
     simulator, mean, low, high = curves
     for panel, points, base in zip(axes, (y, y - at[0]), (0, simulator)):
         panel.plot(x, points, ".", color=DATA, label="data", zorder=3, alpha=min(1, 0.2 + 200 / len(x)))
@@ -57,22 +55,16 @@ def _several_inputs(axes: list[Axes], x: np.ndarray, y: np.ndarray, at: list) ->
         axes[1].legend(fontsize="small")
 
 
-def draw_experiment(
-    table: Table, predict: Callable[[Tensor], Any], take: Callable[[int], list[Axes]]
-) -> None:
+def draw_experiment(table: Table, predict: Callable[[Tensor], Any], take: Callable[[int], list[Axes]]) -> None:
     """The panels of each output, on axes that `take` hands out."""
     outputs, varying = table.y.shape[1], _varying(table)
-    inputs = table.input_names or (
-        ["x"] if table.x.shape[1] == 1 else [f"x{j}" for j in range(table.x.shape[1])]
-    )
+    inputs = table.input_names or (["x"] if table.x.shape[1] == 1 else [f"x{j}" for j in range(table.x.shape[1])])
     names = table.output_names or (["y"] if outputs == 1 else [f"y{k}" for k in range(outputs)])
     rows = np.sort(np.random.default_rng(0).permutation(len(table.x))[:_MOST_POINTS]).tolist()
     at_data, x = predict(table.x[rows]), table.x[rows][:, varying].cpu().numpy()
     if len(varying) == 1:
         grid, line = table.x[:1].repeat(300, 1), table.x[:, varying[0]]
-        grid[:, varying[0]] = torch.linspace(
-            line.min(), line.max(), 300, dtype=grid.dtype, device=grid.device
-        )
+        grid[:, varying[0]] = torch.linspace(line.min(), line.max(), 300, dtype=grid.dtype, device=grid.device)
         on_grid = predict(grid)
     for column, name in enumerate(names):
         axes, y = take(1 + len(varying)), table.y[rows, column].cpu().numpy()

@@ -24,9 +24,7 @@ def remarks(label: str, texts: Sequence[str]) -> list[str]:
 def describe_fit(fit: Calibration) -> str:
     estimate, settings = fit._estimate, fit._settings
     rows = [["parameter", "estimate", "std. error", "95% interval"]]
-    for (name, value), error, (low, high) in zip(
-        fit.params.items(), fit.stderr.tolist(), fit.interval().tolist()
-    ):
+    for (name, value), error, (low, high) in zip(fit.params.items(), fit.stderr.tolist(), fit.interval().tolist()):
         rows.append([name, f"{value:.7g}", f"{error:.4g}", f"[{low:.6g}, {high:.6g}]"])
     lines = [f"{TITLES[fit.method]} of {estimate.problem.count:,} observations", "", *columns(rows), ""]
     for block, variance in zip(estimate.blocks, estimate.noise_variances):
@@ -37,7 +35,5 @@ def describe_fit(fit: Calibration) -> str:
             line += f"; Matern nu {settings.nu:g}, lengthscale {lengths}, "
             line += f"lam {block.nugget / block.data.count:.4g}{rule}; {block.solver.name} solver"
         lines.append(line)
-    lines.append(
-        f"log-likelihood {fit.log_likelihood:.6g}; {'converged' if fit.converged else 'NOT converged'}"
-    )
-    return "\n".join(lines + remarks("Warning", fit.warnings))
+    lines.append(f"log-likelihood {fit.log_likelihood:.6g}; {'converged' if fit.converged else 'NOT converged'}")
+    return "\n".join(lines + remarks("Warning", fit.warnings) + remarks("Note", fit._notes))

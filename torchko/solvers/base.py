@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchko.core.errors import FactorError
+from torchko.core.kernels import Kernel
 
 Interpolant = Callable[[Tensor], Tensor]
+Family = Callable[[float], "Solver"]  # a solver for each nugget
 _BLOCK_ENTRIES = 2**18
 _SMALLEST_PIVOT = 1e-12
 
@@ -35,6 +37,10 @@ class Solver(ABC):
     @abstractmethod
     def inverse_diagonal(self) -> Tensor:
         """The diagonal of A⁻¹."""
+
+    def inverse_trace(self, weight: Tensor) -> float:
+        """tr A⁻¹W⁻¹, where `weight` is the W of A = Φ + nugget · W⁻¹."""
+        return (self.inverse_diagonal() / weight).sum().item()
 
     @abstractmethod
     def interpolant(self, columns: Tensor) -> Interpolant:
@@ -64,6 +70,11 @@ def in_blocks(function: Interpolant, x: Tensor, width: int) -> Tensor:
     for start in range(rows, len(x), rows):
         result[start : start + rows] = function(x[start : start + rows])
     return result
+
+
+def expansion(kernel: Kernel, centres: Tensor, weights: Tensor) -> Interpolant:
+    """The function x ↦ Φ(x, centres) · weights."""
+    return lambda x: in_blocks(lambda block: kernel(block, centres) @ weights, x, len(centres))
 
 
 def check_pivots(pivots: Tensor, failed: bool = False) -> None:

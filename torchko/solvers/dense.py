@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchko.core.errors import check_memory
 from torchko.core.kernels import Kernel
-from torchko.solvers.base import Interpolant, Solver, allocate, check_pivots, in_blocks
+from torchko.solvers.base import Interpolant, Solver, allocate, check_pivots, expansion, in_blocks
 
 _ADVICE = "Use fewer distinct inputs."
 
@@ -48,8 +48,7 @@ class Dense(Solver):
         return torch.cholesky_inverse(self.factor).diagonal().clone()
 
     def interpolant(self, columns: Tensor) -> Interpolant:
-        weights = self.solve(columns)
-        return lambda x: in_blocks(lambda block: self.kernel(block, self.x) @ weights, x, len(self.x))
+        return expansion(self.kernel, self.x, self.solve(columns))
 
     def variance(self, x: Tensor) -> Tensor:
         def block_variance(block: Tensor) -> Tensor:

@@ -46,8 +46,10 @@ def calibrate(
         bounds: `[(low, high), ...]` or `{name: (low, high)}`. None or inf leaves a side open.
         method: "ko" (Kennedy–O'Hagan) or "ls" (least squares).
         nu: Smoothness of the Matérn kernel.
-        lengthscale: A number or one for each input; by default half of each input's range.
-        lam: The noise ratio λ: a number, or the rule "improved" or "standard".
+        lengthscale: A number or one for each input; by default half of each input's range. "learn"
+            chooses one for each input, by the criterion that `lam` names or else by maximum likelihood.
+        lam: The noise ratio λ: a number, the rule "improved" or "standard", or chosen from
+            the data by "gcv", "ml" or "reml". 0 is for data without noise.
         solver: "auto" or "dense".
         starts: How many starts to try. By default 8 to 24 when all bounds are finite, else 1.
         seed: Seeds the starts.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchko.estimation.advice import advise
 from torchko.estimation.estimate import Estimate
 from torchko.estimation.settings import Settings
 from torchko.workflows.prediction import Prediction, as_prediction, student_interval, warn_if_not_finite
@@ -87,6 +88,11 @@ class Calibration:
         """The Gaussian log-likelihood of all the data, at σ² = Q/n."""
         return self._estimate.log_likelihood
 
+    @cached_property
+    def _notes(self) -> list[str]:
+        """Worked out only when the fit is shown, so that `calibrate` does not pay for it."""
+        return advise(self._estimate, self._settings)
+
     def _by_output(self, values: list[float]) -> Any:
         return float(values[0]) if len(values) == 1 else self.theta.new_tensor(values)
 
@@ -104,9 +110,7 @@ class Calibration:
         parts = estimate.predict(study, estimate.problem.studies[study].table.new_inputs(x_new))
         warn_if_not_finite(parts[..., 0])
         if observation_noise:
-            parts[..., 2] += parts.new_tensor(
-                [estimate.noise_variances[k] for k in estimate.problem.span(study)]
-            )
+            parts[..., 2] += parts.new_tensor([estimate.noise_variances[k] for k in estimate.problem.span(study)])
         return as_prediction(parts, estimate.dof)
 
     def loo(self) -> Prediction:

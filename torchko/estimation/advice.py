@@ -1,0 +1,40 @@
+"""Whether the data reject the rule that set λ."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchko.estimation.blocks import Block
+from torchko.estimation.criteria import reml
+from torchko.estimation.estimate import Estimate
+from torchko.estimation.objective import Point
+from torchko.estimation.settings import RULES, Settings
+from torchko.estimation.tuning import log_grid, nugget_range
+
+_CLEARLY = 10.8  # the 99.9% point of χ²₁
+_MOST_INPUTS = 800
+
+
+def advise(estimate: Estimate, settings: Settings) -> list[str]:
+    """A likelihood-ratio test on some of the rows, with the simulator linear in θ around θ̂."""
+    if settings.method == "ls" or settings.lam not in RULES or estimate.dof < 3:
+        return []
+    notes = []
+    for k, (block, columns) in enumerate(zip(estimate.blocks, estimate.point.columns)):
+        rows = block.data.sample(_MOST_INPUTS)
+        data, columns = block.data.take(rows), columns[rows]
+        if data.count < columns.shape[1] + 2 or estimate.point.misfits[k] < 1e8 * block.rounding:
+            continue
+        family, values = block.covariance.family(data), []
+        nuggets = [block.nugget, *np.exp(log_grid(np.log(nugget_range(data)), 0.7))]
+        for nugget in nuggets:
+            other = Block(data, replace(block.covariance, nugget=nugget), family(nugget))
+            root = other.root(columns)
+            step = Point(estimate.theta, [other], [columns], [root]).newton(np.ones(len(estimate.theta), bool))[0]
+            root[:, 0] -= root[:, 1:] @ step
+            values.append(reml(Point(estimate.theta, [other], [columns], [root])))
+        if values[0] - min(values) > _CLEARLY:
+            effect = "smooths the discrepancy away" if nuggets[np.argmin(values)] < block.nugget else "is too small"
+            where = f" for output {k}" if len(estimate.blocks) > 1 else ""
+            notes.append(f'The data clearly reject lam="{settings.lam}"{where}: it {effect}. Try lam="reml".')
+    return notes
