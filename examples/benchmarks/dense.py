@@ -11,9 +11,7 @@ def ours(x, y):
 
 
 def theirs(x, y, fit):
-    model = HandBuilt(x, y, gpytorch.kernels.MaternKernel(2.5, ard_num_dims=3))
-    model.covar_module.lengthscale, model.likelihood.noise = fit.lengthscale, x.new_tensor(len(x) * fit.lam)
-    model.requires_grad_(False).theta.requires_grad_()
+    model = HandBuilt(x, y, gpytorch.kernels.MaternKernel(2.5, ard_num_dims=3)).frozen_like(fit)
     model.fit()
     return model.theta.detach()
 

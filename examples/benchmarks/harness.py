@@ -65,6 +65,13 @@ class HandBuilt(gpytorch.models.ExactGP):
     def transform_inputs(self, X):
         return X
 
+    def frozen_like(self, fit):
+        """With the kernel and the noise of a torchko fit, so that only θ trains."""
+        self.covar_module.lengthscale = fit.lengthscale
+        self.likelihood.noise = self.theta.new_tensor(len(self.train_targets) * fit.lam)
+        self.requires_grad_(False).theta.requires_grad_()
+        return self
+
     def fit(self):
         from botorch.fit import fit_gpytorch_mll
 

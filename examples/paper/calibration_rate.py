@@ -25,7 +25,7 @@ if __name__ == "__main__":
     noisy.set(xlabel="n", ylabel="mean |θ̂ − θ′| of 100 repeats", title="As in the paper")
     noisy.tick_params("x", which="minor", labelbottom=False)
 
-    sizes, errors = 10 ** np.arange(1, 3 if arguments.quick else 4), []
+    sizes, errors = 10 ** np.arange(1, 3 if arguments.quick else 7), []
     print("\nwithout noise\n        n  estimate       local slope")
     for n in sizes:
         x = torch.linspace(-1, 1, n, dtype=torch.float64, device=arguments.device)

@@ -116,20 +116,16 @@ def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
     """The distinct rows in lexical order, and each row's place among them."""
     if bool((x[1:, 0] > x[:-1, 0]).all()):
         return x, torch.arange(len(x), device=x.device)
-    order = _argsort(x[:, 0])
+    order = x[:, 0].argsort()
     ordered = x[order]
     if x.shape[1] > 1 and bool((ordered[1:, 0] == ordered[:-1, 0]).any()):
         for column in reversed(x.unbind(1)):
-            order = order[_argsort(column[order])]
+            order = order[column[order].argsort(stable=True)]
         ordered = x[order]
     first = torch.ones(len(x), dtype=torch.bool, device=x.device)
     first[1:] = (ordered[1:] != ordered[:-1]).any(1)
     place = torch.empty_like(order).scatter_(0, order, first.cumsum(0) - 1)
     return (ordered if first.all() else ordered[first]), place
-
-
-def _argsort(values: Tensor) -> Tensor:
-    return values.argsort(stable=True)
 
 
 def collapse(

@@ -7,9 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko.core.memory import allocate
 from torchko.core.observations import Observations, Table, collapse, distinct_rows
 from torchko.core.parameters import Parameters
 from torchko.core.simulators import Simulator, SimulatorFunction
+
+_ROWS = 2**16  # keeps the simulator's graph in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +39,15 @@ class Study:
 
     def columns(self, theta: Tensor) -> list[Tensor]:
         """For each output the residuals and the Jacobian side by side, [r J], of shape `(n, 1 + p)`."""
-        value, slopes = self.simulator.linearise(self.x, theta)
-        return [
-            torch.cat([(output.data.mean - value[output.at, k])[None], slopes[:, output.at, k]]).T
-            for k, output in enumerate(self.outputs)
-        ]
+        table = allocate(self.x, len(self.outputs), 1 + len(theta), len(self.x))
+        for start in range(0, len(self.x), _ROWS):
+            rows = slice(start, start + _ROWS)
+            value, slopes = self.simulator.linearise(self.x[rows], theta)
+            table[:, 0, rows], table[:, 1:, rows] = -value.T, slopes.permute(2, 0, 1)
+        columns = [own[:, output.at].T for own, output in zip(table, self.outputs)]
+        for own, output in zip(columns, self.outputs):
+            own[:, 0] += output.data.mean
+        return columns
 
     def thinned(self, size: int) -> "Study":
         """A study of at most `size` random inputs for each output; it cannot be traced back to rows."""

@@ -25,7 +25,7 @@ def advise(estimate: Estimate, settings: Settings) -> list[str]:
         data, columns = block.data.take(rows), columns[rows]
         if data.count < columns.shape[1] + 2 or estimate.point.misfits[k] < 1e8 * block.rounding:
             continue
-        family, values = block.covariance.family(data), []
+        family, values = block.covariance.for_sample().family(data), []
         nuggets = [block.nugget, *np.exp(log_grid(np.log(nugget_range(data)), 0.7))]
         for nugget in nuggets:
             other = Block(data, replace(block.covariance, nugget=nugget), family(nugget))

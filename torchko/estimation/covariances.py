@@ -1,6 +1,6 @@
 """What each method assumes of one output's covariance σ²A. A new method is a new subclass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -8,29 +8,47 @@ from torchko.core.kernels import Matern, lam_by_rule
 from torchko.core.observations import Observations
 from torchko.estimation.settings import RULES, Settings
 from torchko.solvers.base import Family, Solver
-from torchko.solvers.dense import Dense
+from torchko.solvers.choice import build, ladder
 from torchko.solvers.diagonal import Diagonal
 from torchko.solvers.spectral import Spectrum
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """A = Φ + nugget · W⁻¹, where the nugget is nλ and W holds the weights."""
+    """A = Φ + nugget · W⁻¹, where the nugget is nλ and W holds the weights.
+
+    `effort` counts the steps taken up the ladder of solvers.
+    """
 
     settings: Settings
     lengthscale: Tensor
     nugget: float
+    effort: int = field(default=0, kw_only=True)
 
     @property
     def kernel(self) -> Matern:
         return Matern(self.settings.nu, self.lengthscale)
 
+    def steps(self, data: Observations) -> list[tuple[str, int]]:
+        return ladder(self.settings.solver, self.kernel, data, self.nugget)
+
+    def step(self, data: Observations) -> tuple[str, int]:
+        return self.steps(data)[: self.effort + 1][-1]
+
     def factor(self, data: Observations) -> Solver:
-        return Dense(self.kernel, data.x, self.nugget / data.weight)
+        # Centres that moved with a lengthscale being learnt would make the criterion jump.
+        metric = data.half_range if self.settings.lengthscale == "learn" else self.lengthscale
+        return build(self.step(data), self.kernel, data, self.nugget, metric)
 
     def family(self, data: Observations) -> Family:
         """Solvers for any nugget at this lengthscale, which share what work they can."""
-        return Spectrum(self.kernel, data.x, data.weight)
+        if self.step(data)[0] == "dense":
+            return Spectrum(self.kernel, data.x, data.weight)
+        return lambda nugget: replace(self, nugget=nugget).factor(data)
+
+    def for_sample(self, share: float = 1.0) -> "Covariance":
+        """For a subsample, on whichever solver is fastest. Scaling the nugget by its `share` keeps λ."""
+        return replace(self, settings=replace(self.settings, solver="auto"), nugget=self.nugget * share, effort=0)
 
 
 class NoiseOnly(Covariance):

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko.core.memory import in_blocks
 from torchko.core.problem import Problem
 from torchko.estimation.blocks import Block
 from torchko.estimation.objective import SINGULAR, Point
-from torchko.solvers.base import in_blocks
+from torchko.solvers.base import Interpolant
 
 
 def invert(root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -27,8 +28,12 @@ def invert(root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """`solver_error` and `slack` are those of `accuracy.Accuracy`."""
+
     problem: Problem
     point: Point
+    solver_error: float = 0.0
+    slack: tuple[float, ...] = ()
 
     @property
     def theta(self) -> np.ndarray:
@@ -58,10 +63,20 @@ class Estimate:
         """τ̂² = nλσ̂² of each output, at weight 1."""
         return [block.nugget and block.nugget * scale for block, scale in zip(self.blocks, self.scales)]
 
+    @property
+    def information_root(self) -> np.ndarray:
+        """R with R′R = J′A⁻¹J / σ̂², summed over the outputs."""
+        scales = self.scales if self.dof > 0 else np.ones(len(self.blocks))
+        return np.vstack([root[:, 1:] / math.sqrt(s) for root, s in zip(self.point.roots, scales)])
+
     @cached_property
     def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
-        scales = self.scales if self.dof > 0 else np.ones(len(self.blocks))
-        return invert(np.vstack([root[:, 1:] / math.sqrt(s) for root, s in zip(self.point.roots, scales)]))
+        return invert(self.information_root)
+
+    @cached_property
+    def interpolants(self) -> list[Interpolant]:
+        """x ↦ k(x)′A⁻¹[r J] of each output."""
+        return [block.solver.interpolant(columns) for block, columns in zip(self.blocks, self.point.columns)]
 
     @property
     def unidentified(self) -> np.ndarray:
@@ -102,15 +117,15 @@ class Estimate:
         """
         span, simulator = self.problem.span(study), self.problem.studies[study].simulator
         theta, cov = self.problem.tensor(self.theta), self.problem.tensor(self._inverse[0])
-        interpolants = [self.blocks[k].solver.interpolant(self.point.columns[k]) for k in span]
 
         def part(points: Tensor) -> Tensor:
             value, slopes = simulator.linearise(points, theta)
             outputs = []
-            for column, (k, interpolant) in enumerate(zip(span, interpolants)):
-                fitted = interpolant(points)
+            for column, k in enumerate(span):
+                fitted = self.interpolants[k](points)
                 g = slopes[:, :, column].T - fitted[:, 1:]
                 variance = self.scales[k] * self.blocks[k].solver.variance(points) + ((g @ cov) * g).sum(1)
+                variance += self.slack[k] if self.slack else 0
                 variance = variance if self.dof > 0 else torch.full_like(variance, math.inf)
                 outputs.append(torch.stack([value[:, column], fitted[:, 0], variance], 1))
             return torch.stack(outputs, 1)

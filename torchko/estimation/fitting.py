@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchko.core.problem import Problem
+from torchko.estimation.accuracy import TOLERANCE, assess
 from torchko.estimation.blocks import Block
 from torchko.estimation.covariances import first_covariance
 from torchko.estimation.doubts import find_doubts
 from torchko.estimation.estimate import Estimate
 from torchko.estimation.objective import Objective
-from torchko.estimation.optimiser import search
+from torchko.estimation.optimiser import contenders, resume, search
 from torchko.estimation.settings import Settings
-from torchko.estimation.tuning import tune
+from torchko.estimation.tuning import Tuner, tune
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,29 +22,51 @@ class Outcome:
     estimate: Estimate
     converged: bool
     doubts: tuple[str, ...]
+    contenders: Sequence[np.ndarray] = ()
 
 
 def fit_blocks(
-    problem: Problem, blocks: Sequence[Block], settings: Settings, start: np.ndarray | None = None
+    problem: Problem, blocks: Sequence[Block], settings: Settings, start: np.ndarray, known: Sequence[np.ndarray] = ()
 ) -> Outcome:
-    """Estimate θ with the covariances held."""
-    objective = Objective(problem, blocks)
-    optima = search(objective, objective.at(problem.parameters.start if start is None else start), settings)
+    """Estimate θ with the covariances held. `known` optima spare a search."""
+    optima = resume(Objective(problem, blocks), known) or search(Objective(problem, blocks), start, settings)
     # A broken gradient can hide at the start, as a rate's does behind an amplitude of 0.
     checked = problem.checked(optima[0].point.theta)
     if [s.simulator.mode for s in checked.studies] != [s.simulator.mode for s in problem.studies]:
-        problem, objective = checked, Objective(checked, blocks)
-        optima = search(objective, objective.at(optima[0].point.theta), settings)
+        problem, optima = checked, search(Objective(checked, blocks), optima[0].point.theta, settings)
     estimate = Estimate(problem, optima[0].point)
-    return Outcome(estimate, optima[0].converged, tuple(find_doubts(estimate, optima)))
+    return Outcome(estimate, optima[0].converged, tuple(find_doubts(estimate, optima)), contenders(optima))
 
 
 def fit_problem(problem: Problem, settings: Settings) -> Outcome:
-    blocks: Sequence[Block] = [Block.of(data, first_covariance(settings, data)) for data in problem.data]
-    if not settings.tuned:
-        return fit_blocks(problem, blocks, settings)
-    point, doubts = tune(problem, blocks, settings)
-    outcome = fit_blocks(
-        problem, [Block.of(block.data, block.covariance) for block in point.blocks], settings, point.theta
-    )
-    return replace(outcome, doubts=(*outcome.doubts, *doubts))
+    """Choose what is free of λ and ℓ, estimate θ, and climb the ladder of solvers until they are accurate."""
+    covariances, theta = [first_covariance(settings, data) for data in problem.data], problem.parameters.start
+    point, edges = tune(problem, covariances, settings) if settings.tuned else None, list[str]()
+    known: Sequence[np.ndarray] = ()
+    while True:
+        if point is not None:
+            point, edges = Tuner(problem, settings).edges(point)
+            covariances, theta = [block.covariance for block in point.blocks], point.theta
+        outcome = fit_blocks(problem, list(map(Block.of, problem.data, covariances)), settings, theta, known)
+        accuracy, theta = assess(outcome.estimate), outcome.estimate.theta
+        better = [
+            replace(each, effort=each.effort + 1) if lacking and each.step(data) != each.steps(data)[-1] else each
+            for each, data, lacking in zip(covariances, problem.data, accuracy.lacking)
+        ]
+        if better == covariances:
+            break
+        covariances, known = better, outcome.contenders
+        del outcome  # frees the old factors before the new ones are built
+        if point is not None:
+            point = Objective(problem, list(map(Block.of, problem.data, covariances))).at(theta)
+            point = Tuner(problem, settings).polish(point)
+    doubts = [*outcome.doubts, *edges]
+    if accuracy.error > TOLERANCE:
+        size = (
+            f"theta may be off by about {accuracy.error:.2g} standard errors"
+            if len(theta)
+            else (f"the fitted curve may be off by about {max(accuracy.slack) ** 0.5:.2g}")
+        )
+        doubts.append(f"The low-rank solver reached its largest rank, and {size}. Raise lam, nu or lengthscale.")
+    estimate = replace(outcome.estimate, solver_error=accuracy.error, slack=accuracy.slack)
+    return replace(outcome, estimate=estimate, doubts=tuple(doubts))

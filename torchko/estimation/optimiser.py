@@ -1,6 +1,7 @@
 """Bounded nonlinear least squares from one start or several."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,12 @@ from scipy.optimize import least_squares
 
 from torchko.core.parameters import Parameters
 from torchko.core.progress import bar
+from torchko.estimation.blocks import Block
 from torchko.estimation.objective import Objective, Point
 from torchko.estimation.settings import Settings
 
+LARGE = 20_000  # distinct inputs, above which a pass over the data is worth saving
+_PILOT = 10_000
 _EVALUATIONS = 2000
 _SETTLED = 1e-2  # a step of fewer standard errors than this counts as convergence
 
@@ -37,7 +41,9 @@ def descend(objective: Objective, start: Point, tolerance: float | None = None) 
     """Go downhill until a Gauss–Newton step would explain under `tolerance` of ‖r‖."""
     parameters = objective.problem.parameters
     if tolerance is None:
-        tolerance = 1e-10 if objective.problem.size <= 20_000 else 1e-7
+        tolerance = 1e-10 if objective.problem.size <= LARGE else 1e-7
+        if not all(block.solver.exact for block in objective.blocks) and objective.problem.size > LARGE:
+            tolerance = 0.5 * _SETTLED / np.sqrt(objective.problem.count)
     if not len(parameters):
         return Optimum(start, True)
     best = _trust_region(objective, start, max(tolerance, 1e-7))
@@ -103,17 +109,37 @@ def _onto_bounds(objective: Objective, point: Point) -> Point:
     return landed if landed is not None and landed.value <= point.value * (1 + 1e-9) else point
 
 
-def search(objective: Objective, first: Point, settings: Settings) -> list[Optimum]:
-    """The distinct optima found from `first` and from seeded starts, best first."""
-    parameters = objective.problem.parameters
+def search(objective: Objective, start: np.ndarray, settings: Settings) -> list[Optimum]:
+    """The distinct optima found from `start` and from seeded starts, best first."""
+    problem, parameters = objective.problem, objective.problem.parameters
+    if problem.size > LARGE and len(parameters):
+        # A subsample finds the valleys, so that the full data need only the last few steps.
+        pilot = problem.thinned(_PILOT)
+        blocks = [
+            Block.of(data, block.covariance.for_sample(data.count / block.data.count))
+            for data, block in zip(pilot.data, objective.blocks)
+        ]
+        found = search(Objective(pilot, blocks), start, settings)
+        return resume(objective, contenders(found)) or [descend(objective, objective.at(start))]
     count = settings.starts or (min(max(8, 4 * len(parameters)), 24) if parameters.bounded else 1)
-    starts = [first]
+    starts = [objective.at(start)]
     if count > 1 and len(parameters):
         # Half the starts are the lowest of many points, for narrow wells; half are spread, for far ones.
         points = [p for p in map(objective, parameters.spread(4 * count, settings.seed)) if p is not None]
         starts += points[: count // 2 - 1]
         starts += sorted(points[count // 2 - 1 :], key=lambda point: point.value)[: count - len(starts)]
     return distinct([descend(objective, start) for start in bar(settings.progress, "starts", starts)], parameters)
+
+
+def contenders(optima: list[Optimum]) -> list[np.ndarray]:
+    """The optima that more data or a better solver could still make the best."""
+    return [each.point.theta for each in [optima[0], *rivals(optima, 25)[:3]]]
+
+
+def resume(objective: Objective, thetas: Sequence[np.ndarray]) -> list[Optimum]:
+    """As `search`, from the optima of a nearby objective."""
+    optima = [descend(objective, point) for point in map(objective, thetas) if point is not None]
+    return optima and distinct(optima, objective.problem.parameters)
 
 
 def distinct(optima: list[Optimum], parameters: Parameters) -> list[Optimum]:

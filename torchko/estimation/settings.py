@@ -5,11 +5,11 @@ from typing import Any
 
 from torchko.core.checks import as_choice, as_count, as_number, as_tensor
 from torchko.core.kernels import as_smoothness
+from torchko.solvers.choice import SOLVERS
 
 METHODS = ("ko", "ls")
 RULES = ("improved", "standard")
 CHOSEN = ("gcv", "ml", "reml")
-SOLVERS = ("auto", "dense")
 
 
 @dataclass(frozen=True)

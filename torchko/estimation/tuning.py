@@ -16,7 +16,7 @@ from torchko.estimation.blocks import Block
 from torchko.estimation.covariances import Covariance
 from torchko.estimation.criteria import CRITERIA, ml
 from torchko.estimation.objective import Objective, Point
-from torchko.estimation.optimiser import descend, search
+from torchko.estimation.optimiser import LARGE, descend, search
 from torchko.estimation.settings import Settings
 from torchko.solvers.base import Family
 
@@ -98,7 +98,7 @@ class Tuner:
         return descend(objective, point, 1e-6 if self.criterion is ml else None).point if refit else point
 
     def restarted(self, point: Point) -> list[Point]:
-        return [each.point for each in search(Objective(self.problem, point.blocks), point, self.settings)]
+        return [each.point for each in search(Objective(self.problem, point.blocks), point.theta, self.settings)]
 
     def scan(self, point: Point, k: int, lengthscales: bool) -> list[Point]:
         """The lowest valleys of a grid over output k, with one decomposition for each lengthscale."""
@@ -108,7 +108,7 @@ class Tuner:
         nuggets = log_grid(space.bounds[-1], 1.2)[::-1] if space.nugget else [None]
         values = np.full((len(factors), len(nuggets)), np.inf)
         thetas = np.zeros((*values.shape, len(point.theta)))
-        known, best = self.restarted(point)[:3], self.criterion(point)
+        known, best = self.restarted(point)[:3] if lengthscales else [point], self.criterion(point)
 
         def node(row: int, column: int) -> Covariance:
             lengths = z[:count] if factors[row] is None else [factors[row]] * count
@@ -137,6 +137,8 @@ class Tuner:
 
     def polish(self, point: Point) -> Point:
         """L-BFGS-B on differences of the criterion, which serve every criterion and solver alike."""
+        if not len(self.bounds):
+            return point
         best = self.moved(point, self.position(point))
         origin, central = self.criterion(best), self.problem.size <= 300
 
@@ -228,8 +230,25 @@ def _valleys(values: np.ndarray) -> list[tuple[int, ...]]:
     return kept[:3]
 
 
-def tune(problem: Problem, blocks: Sequence[Block], settings: Settings) -> tuple[Point, list[str]]:
-    """θ and the covariances that the criterion chooses, and doubts about that choice."""
-    tuner, objective = Tuner(problem, settings), Objective(problem, blocks)
-    point = descend(objective, objective.at(problem.parameters.start)).point
-    return tuner.edges(tuner.explore(point)) if len(tuner.bounds) else (point, [])
+def tune(problem: Problem, covariances: Sequence[Covariance], settings: Settings) -> Point:
+    """θ and the covariances that the criterion chooses. Large data are explored through subsamples."""
+    cheap = all(each.step(data)[0] == "statespace" for each, data in zip(covariances, problem.data))
+    sizes = sorted({min(size, problem.size) for size in (10_000 if cheap else 1500, LARGE, problem.size)})
+    theta, chosen = problem.parameters.start, covariances
+    for size in sizes:
+        part = problem.thinned(size)
+        own = covariances if part is problem else [each.for_sample() for each in covariances]
+        blocks = [
+            Block.of(data, replace(covariance, lengthscale=old.lengthscale, nugget=old.nugget))
+            for data, covariance, old in zip(part.data, own, chosen)
+        ]
+        tuner, objective = Tuner(part, settings), Objective(part, blocks)
+        point = descend(objective, objective.at(theta)).point
+        if size == sizes[0]:
+            point = tuner.explore(point)
+        else:
+            for k in range(len(blocks) if size <= LARGE and settings.lam in CRITERIA else 0):
+                point = min(point, tuner.scan(point, k, lengthscales=False)[0], key=tuner.criterion)
+            point = tuner.polish(point)
+        theta, chosen = point.theta, [block.covariance for block in point.blocks]
+    return point

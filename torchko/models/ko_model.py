@@ -15,7 +15,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from torchko.core.checks import as_tensor, check_finite, pick_device
-from torchko.core.errors import check_memory, warn
+from torchko.core.errors import warn
+from torchko.core.memory import check_memory
 from torchko.core.observations import Observations, Table, parse_table
 from torchko.core.parameters import parse_parameters
 from torchko.core.problem import Problem, build_problem, collapse_table
@@ -292,7 +293,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
             finally:
                 self._fast = True
         problem = self._problem()
-        outcome = fit_blocks(problem, [self._block(problem.data[0])], self._settings)
+        outcome = fit_blocks(problem, [self._block(problem.data[0])], self._settings, problem.parameters.start)
         self.theta = outcome.estimate.theta
         self._rescale()
         for doubt in outcome.doubts:

@@ -33,7 +33,9 @@ def describe_fit(fit: Calibration) -> str:
             lengths = ", ".join(f"{value:.4g}" for value in block.covariance.lengthscale.tolist())
             rule = f" ({settings.lam})" if isinstance(settings.lam, str) else ""
             line += f"; Matern nu {settings.nu:g}, lengthscale {lengths}, "
-            line += f"lam {block.nugget / block.data.count:.4g}{rule}; {block.solver.name} solver"
+            line += f"lam {block.nugget / block.data.count:.4g}{rule}; {block.solver}"
         lines.append(line)
+    if estimate.solver_error:
+        lines.append(f"the approximation moves theta by at most about {estimate.solver_error:.1g} standard errors")
     lines.append(f"log-likelihood {fit.log_likelihood:.6g}; {'converged' if fit.converged else 'NOT converged'}")
     return "\n".join(lines + remarks("Warning", fit.warnings) + remarks("Note", fit._notes))

@@ -2,24 +2,45 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchko.core.errors import FactorError
 from torchko.core.kernels import Kernel
+from torchko.core.memory import in_blocks
 
 Interpolant = Callable[[Tensor], Tensor]
 Family = Callable[[float], "Solver"]  # a solver for each nugget
-_BLOCK_ENTRIES = 2**18
 _SMALLEST_PIVOT = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Omission:
+    """What the approximation leaves out, E = A − Ã, seen through Z = Ã⁻¹V.
+
+    `matrix` is an unbiased estimate of Z′EZ. Its random part is the mean of `samples`, of which there are
+    none if it is exact. `curve` is the mean square error of the interpolant of V's first column.
+    """
+
+    matrix: Tensor
+    samples: Tensor
+    curve: float
 
 
 class Solver(ABC):
     """A = Φ + diag(noise) at n distinct inputs. `columns` are `(n, c)`, and new inputs `x` are `(m, d)`."""
 
     name: str
+    exact = True
+
+    def __str__(self) -> str:
+        return f"{self.name} solver"
+
+    def omission(self, columns: Tensor) -> Omission | None:
+        """None for a solver that is exact."""
+        return None
 
     @property
     @abstractmethod
@@ -49,27 +70,6 @@ class Solver(ABC):
     @abstractmethod
     def variance(self, x: Tensor) -> Tensor:
         """Φ(x, x) − k(x)′A⁻¹k(x)."""
-
-
-def allocate(like: Tensor, *shape: int) -> Tensor:
-    """An empty float64 tensor. NumPy asks the system for huge pages, which are much faster to fill."""
-    return torch.from_numpy(np.empty(shape)) if like.device.type == "cpu" else like.new_empty(shape)
-
-
-def block_rows(width: int) -> int:
-    """How many rows of `width` entries stay in the cache."""
-    return max(_BLOCK_ENTRIES // width, 64)
-
-
-def in_blocks(function: Interpolant, x: Tensor, width: int) -> Tensor:
-    """Apply `function`, which builds `width` numbers for each row, to a few rows at a time."""
-    rows = block_rows(width)
-    first = function(x[:rows])
-    result = first.new_empty(len(x), *first.shape[1:])
-    result[:rows] = first
-    for start in range(rows, len(x), rows):
-        result[start : start + rows] = function(x[start : start + rows])
-    return result
 
 
 def expansion(kernel: Kernel, centres: Tensor, weights: Tensor) -> Interpolant:

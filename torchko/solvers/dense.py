@@ -5,11 +5,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchko.core.errors import check_memory
 from torchko.core.kernels import Kernel
-from torchko.solvers.base import Interpolant, Solver, allocate, check_pivots, expansion, in_blocks
+from torchko.core.memory import allocate, check_memory, in_blocks
+from torchko.solvers.base import Interpolant, Solver, check_pivots, expansion
 
-_ADVICE = "Use fewer distinct inputs."
+_ADVICE = 'Use solver="auto" with a positive lam, or fewer distinct inputs.'
 
 
 def lower_triangle(kernel: Kernel, x: Tensor, copies: float) -> Tensor:

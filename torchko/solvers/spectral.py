@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchko.core.kernels import Kernel
-from torchko.solvers.base import Interpolant, Solver, check_pivots, expansion, in_blocks
+from torchko.core.memory import in_blocks
+from torchko.solvers.base import Interpolant, Solver, check_pivots, expansion
 from torchko.solvers.dense import lower_triangle
 
 

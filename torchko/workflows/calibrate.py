@@ -50,7 +50,7 @@ def calibrate(
             chooses one for each input, by the criterion that `lam` names or else by maximum likelihood.
         lam: The noise ratio λ: a number, the rule "improved" or "standard", or chosen from
             the data by "gcv", "ml" or "reml". 0 is for data without noise.
-        solver: "auto" or "dense".
+        solver: "dense", "statespace" (one input), "lowrank", or "auto" for the fastest that is accurate enough.
         starts: How many starts to try. By default 8 to 24 when all bounds are finite, else 1.
         seed: Seeds the starts.
         device: Where to compute; by default where the data are.

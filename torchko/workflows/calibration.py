@@ -65,6 +65,11 @@ class Calibration:
         return self._settings.method
 
     @property
+    def solver(self) -> str:
+        """The solver that ran; several are joined by "+" when the outputs differ."""
+        return "+".join(dict.fromkeys(block.solver.name for block in self._estimate.blocks))
+
+    @property
     def lam(self) -> Any:
         """λ, or None without a discrepancy."""
         if self.method == "ls":

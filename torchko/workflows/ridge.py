@@ -12,7 +12,6 @@ from torchko.core.observations import parse_table
 from torchko.core.parameters import NO_PARAMETERS
 from torchko.core.problem import assemble
 from torchko.estimation.settings import parse_settings
-from torchko.solvers.base import Interpolant
 from torchko.workflows.calibrate import finish
 from torchko.workflows.calibration import Calibration
 
@@ -33,6 +32,11 @@ class Ridge:
         """ℓ, `(d,)`."""
         return self._fit.lengthscale
 
+    @property
+    def solver(self) -> str:
+        """The solver that ran."""
+        return self._fit.solver
+
     @cached_property
     def rkhs_norm(self) -> float:
         """‖f̂‖ = √(c′Φc), where c = A⁻¹y."""
@@ -43,9 +47,8 @@ class Ridge:
     def predict(self, x_new: Any) -> Tensor:
         """f̂ at `(m,)` or `(m, d)` inputs, `(m,)`."""
         estimate = self._fit._estimate
-        function: Interpolant = estimate.blocks[0].solver.interpolant(estimate.point.columns[0])
         points = estimate.problem.studies[0].table.new_inputs(x_new)
-        return function(points)[:, 0] if len(points) else points[:, 0]
+        return estimate.interpolants[0](points)[:, 0] if len(points) else points[:, 0]
 
     def __repr__(self) -> str:
         return f"Ridge(lam={self.lam:.4g}, lengthscale={self.lengthscale.tolist()}, rkhs_norm={self.rkhs_norm:.6g})"

@@ -1,0 +1,177 @@
+"""One contract for every solver against dense algebra, and the control of the low-rank error."""
+
+import numpy as np
+import pytest
+import reference as ref
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import close, wave, wave_data
+
+import torchko
+from torchko.core.kernels import Matern
+from torchko.solvers import choice, lowrank
+from torchko.solvers.conjugate import Conjugate
+from torchko.solvers.dense import Dense
+from torchko.solvers.lowrank import FullRank, LowRank, choose_centres
+from torchko.solvers.spectral import Spectrum
+from torchko.solvers.statespace import StateSpace
+
+CENTRES = 23
+MAKERS = {
+    "dense": Dense,
+    "spectral": lambda kernel, x, noise: Spectrum(kernel, x, 1 / noise)(1.0),
+    "statespace": lambda kernel, x, noise: StateSpace(kernel, x, noise, 0),
+    "lowrank": lambda kernel, x, noise: LowRank(kernel, x, noise, x[::CENTRES]),
+    "full rank": FullRank,
+    "streamed": lambda kernel, x, noise: LowRank(kernel, x, noise, x[::CENTRES]),
+    "conjugate": lambda kernel, x, noise: Conjugate(kernel, x, noise, choose_centres(kernel, x, 40)),
+}
+
+
+def design(n, d, clustered, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.random((n, d))
+    if clustered:
+        x = x[rng.integers(5, size=n)] + 10 ** rng.uniform(-12, -1, (n, 1)) * rng.normal(size=(n, d))
+    return x[np.argsort(x[:, 0])]
+
+
+def check_contract(name, x, nu, lam, lengthscale=0.5):
+    (n, d), rng = x.shape, np.random.default_rng(1)
+    noise, V = n * lam * rng.uniform(0.5, 2, n), rng.normal(size=(n, 3)) * [1e-9, 1, 1e9]
+    new = np.vstack([x[[0, n // 2, -1]], rng.uniform(-0.5, 1.5, (20, d)), np.full((2, d), [[-1e4], [1e4]])])
+    A, k = ref.matern(x, x, nu, lengthscale) + np.diag(noise), ref.matern(x, new, nu, lengthscale)
+    if name in ("lowrank", "streamed"):
+        # Exact for the matrix that it stands for; how far that lies from A is tested below.
+        cross = ref.matern(x, x[::CENTRES], nu, lengthscale)
+        gain = np.linalg.solve(cross[::CENTRES] + 1e-11 * np.eye(cross.shape[1]), cross.T).T
+        A = np.where(np.eye(n), A, gain @ cross.T)
+        k = gain @ ref.matern(x[::CENTRES], new, nu, lengthscale)
+    inverse, x, new, columns = np.linalg.inv(A), *map(torch.tensor, (x, new, V))
+    with torch.device("meta"):
+        solver = MAKERS[name](Matern(nu, x.new_full((d,), lengthscale)), x, x.new_tensor(noise))
+        white, solved, curve = solver.whiten(columns), solver.solve(columns), solver.interpolant(columns)(new)
+        log_det, diagonal, variance = solver.log_det, solver.inverse_diagonal(), solver.variance(new)
+    unit = np.sqrt(np.diag(V.T @ inverse @ V))
+    close((white.T @ white).numpy() / np.outer(unit, unit), V.T @ inverse @ V / np.outer(unit, unit), atol=1e-7)
+    for found, expected in ((solved, inverse @ V), (curve, k.T @ inverse @ V)):
+        close(found.numpy() / np.abs(expected).max(0), expected / np.abs(expected).max(0), atol=1e-6)
+    if name != "conjugate":  # which refines solves only
+        close(log_det, np.linalg.slogdet(A)[1], atol=1e-6)
+        close(diagonal, np.diag(inverse), 1e-6)
+        close(variance, 1 - np.sum(k * (inverse @ k), 0), 1e-6, atol=1e-10)
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.parametrize("lam", [0.1, 1e-5])
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+@pytest.mark.parametrize(
+    ("name", "d"), [(name, d) for name in MAKERS for d in (1, 10) if (name, d) != ("statespace", 10)]
+)
+def test_contract(name, d, nu, lam, clustered, monkeypatch):
+    if name == "streamed":
+        monkeypatch.setattr(lowrank, "_MOST_STORED", 0)
+    check_contract(name, design(90, d, clustered), nu, lam)
+
+
+@given(st.integers(1, 400), st.sampled_from([0.5, 1.5, 2.5]), st.floats(-8, 1), st.floats(-4, 2), st.booleans())
+def test_statespace_at_any_size_and_scale(n, nu, log_lam, log_lengthscale, clustered):
+    check_contract("statespace", design(max(n, 5), 1, clustered)[:n], nu, 10**log_lam, 10**log_lengthscale)
+
+
+@pytest.mark.parametrize("solver", ["statespace", "lowrank"])
+@pytest.mark.parametrize("options", [{}, {"lam": "gcv"}, {"lam": "ml", "lengthscale": "learn"}])
+def test_whole_fits_with_replicates_agree(solver, options, monkeypatch):
+    monkeypatch.setattr(choice, "_FIRST_RANK", 24)
+    x, y = wave_data(25, repeats=2)
+    fit, exact = (torchko.calibrate(wave, x, y, [2, 1.5], solver=name, **options) for name in (solver, "dense"))
+    assert fit.solver == solver
+    assert f"{solver} solver" in str(fit)
+    for read in (
+        lambda f: f.theta,
+        lambda f: f.sampling_cov,
+        lambda f: f.log_likelihood,
+        lambda f: f.predict([-1, 1, 2.5]).interval(),
+        lambda f: f.loo().interval(),
+    ):
+        close(read(fit), read(exact), 1e-3 if options or solver == "lowrank" else 1e-6)
+
+
+def test_the_papers_example_at_a_million():
+    x, y = ref.paper_data(10**6)
+    fit = torchko.calibrate(ref.paper_simulator, x, y, [0.0], nu=0.5)
+    close(fit.theta, -2.3664210299, rtol=0, atol=1e-9)
+    assert fit.predict(x).std.shape == (10**6,)
+    with pytest.raises(ValueError, match="too large for exact"):
+        _ = fit.model
+
+
+def test_cost_follows_the_distinct_inputs():
+    x, y = wave_data(10, repeats=50_000)
+    rows = []
+    fit = torchko.calibrate(lambda x, t: rows.append(len(x)) or wave(x, t), x, y, [2, 1.5], solver="dense")
+    means = torchko.calibrate(wave, x[:10], y.reshape(-1, 10).mean(0), [2, 1.5], lam=fit.lam)
+    close(fit.theta, means.theta)
+    assert max(rows) == 10
+
+
+def test_large_data_are_searched_and_tuned_through_subsamples():
+    x, y = wave_data(30_000)
+    fit = torchko.calibrate(wave, x, y, bounds=[(0, 5), (0.1, 10)], lam="ml")
+    others = [torchko.calibrate(wave, x, y, [2, 1.5], lam=factor * fit.lam) for factor in (1, 0.9, 1.1)]
+    close(fit.theta, others[0].theta, 1e-5)
+    assert fit.log_likelihood > max(other.log_likelihood for other in others[1:])
+
+
+def plane(x, theta):
+    return theta[0] * torch.sin(theta[1] * x[:, 0]) + theta[2] * x[:, 1]
+
+
+def surface(n, d, clustered=False):
+    x = design(n, d, clustered)
+    noise = 0.05 * np.random.default_rng(2).normal(size=n)
+    return x, 2 * np.sin(2 * x[:, 0]) + x[:, 1] + 0.3 * np.sin(5 * x.sum(1)) + noise
+
+
+@pytest.mark.parametrize(
+    ("d", "nu", "lam", "clustered"),
+    [(3, 2.5, "improved", False), (2, 0.5, 1e-5, False), (10, 1.5, 1e-5, False), (3, 0.5, 1e-5, True)],
+)
+def test_lowrank_raises_its_rank_until_it_is_accurate(d, nu, lam, clustered, monkeypatch):
+    # Small limits bring probing and conjugate gradients within reach of a quick test.
+    monkeypatch.setattr(choice, "_FIRST_RANK", 32)
+    monkeypatch.setattr(choice, "_MOST_WORK", 700 * 256**2)
+    monkeypatch.setattr(lowrank, "_ALL_PROBED", 0)
+    x, y = surface(700, d, clustered)
+    fit, exact = (torchko.calibrate(plane, x, y, [2, 2, 1], nu=nu, lam=lam, solver=s) for s in ("lowrank", "dense"))
+    close((fit.theta - exact.theta) / exact.stderr, 0, atol=0.05)
+    close(fit.stderr, exact.stderr, 0.05)
+    found, expected = fit.predict(x[::20] + 0.01), exact.predict(x[::20] + 0.01)
+    close((found.mean - expected.mean) / expected.std, 0, atol=0.25)
+    curve, truth = (torchko.kernel_ridge(x, y, nu=nu, lam=lam, solver=s).predict(x) for s in ("lowrank", "dense"))
+    close(curve, truth, atol=0.02)
+
+
+def test_lowrank_says_how_far_off_it_is_when_it_can_do_no_more(monkeypatch):
+    monkeypatch.setattr(choice, "_FIRST_RANK", 32)
+    monkeypatch.setattr(choice, "_MOST_WORK", 0)
+    monkeypatch.setattr(choice, "_MOST_REFINED", 0)
+    x, y = surface(700, 3)
+    with pytest.warns(torchko.CalibrationWarning, match="standard errors") as caught:
+        fit = torchko.calibrate(plane, x, y, [2, 2, 1], lam=1e-3, solver="lowrank")
+    exact = torchko.calibrate(plane, x, y, [2, 2, 1], lam=1e-3)
+    stated = float(str(caught[0].message).split("about ")[1].split()[0])
+    assert 0.7 < stated / ((fit.theta - exact.theta) / exact.stderr).abs().max() < 10
+
+
+@pytest.mark.parametrize(("n", "d", "solver"), [(500, 1, "dense"), (2000, 1, "statespace"), (6000, 3, "lowrank")])
+def test_auto(n, d, solver):
+    x = design(n, d, False)
+    assert torchko.calibrate(lambda x, t: t[0] * x[:, 0], x, np.sin(x).sum(1), [1]).solver == solver
+
+
+@pytest.mark.parametrize("options", [{"solver": "statespace", "nu": 2}, {"solver": "lowrank", "lam": 0}])
+def test_a_solver_that_does_not_apply_is_refused(options):
+    with pytest.raises(ValueError, match=f'solver="{options["solver"]}" needs'):
+        torchko.calibrate(wave, *wave_data(), [2, 1.5], **options)
