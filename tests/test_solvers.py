@@ -60,7 +60,7 @@ def check_contract(name, x, nu, lam, lengthscale=0.5):
     if name != "conjugate":  # which refines solves only
         close(log_det, np.linalg.slogdet(A)[1], atol=1e-6)
         close(diagonal, np.diag(inverse), 1e-6)
-        close(variance, 1 - np.sum(k * (inverse @ k), 0), 1e-6, atol=1e-10)
+        close(variance, 1 - np.sum(k * np.linalg.solve(A, k), 0), 1e-6, atol=1e-10)
 
 
 @pytest.mark.parametrize("clustered", [False, True])

@@ -1,5 +1,6 @@
 """Up to a million observations: one input against celerite2, three inputs against a Cholesky factorisation."""
 
+import operator
 import resource
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -71,12 +72,13 @@ def alone(run, *arguments):
 if __name__ == "__main__":
     arguments = options(__doc__, quick=True)
     sizes = [100, 200] if arguments.quick else [1000, 4000, 10**4, 10**5, 10**6]
-    unit = cholesky_time(200 if arguments.quick else 8000, arguments.device)
+    call = operator.call if arguments.quick else alone
+    unit = call(cholesky_time, 200 if arguments.quick else 8000, arguments.device)
     print(f"{hardware(arguments.device)}; one Cholesky factorisation {unit:.2f} s")
     figure, panels = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
     studies = [(run_line, "One input", "celerite2 and L-BFGS-B"), (run_cube, "Three inputs", "fit_gpytorch_mll")]
     for panel, (run, title, name) in zip(panels, studies):
-        results = [run(n, arguments.device) if arguments.quick else alone(run, n, arguments.device) for n in sizes]
+        results = [call(run, n, arguments.device) for n in sizes]
         for n, (own, _, text) in zip(sizes, results):
             print(f"{title}, n = {n:9,}: {own:.3f} s = {own / unit:.2f} Cholesky times, {text}")
         panel.loglog(sizes, [result[0] for result in results], "o-", label="torchko.calibrate")

@@ -41,9 +41,7 @@ def descend(objective: Objective, start: Point, tolerance: float | None = None) 
     """Go downhill until a Gauss–Newton step would explain under `tolerance` of ‖r‖."""
     parameters = objective.problem.parameters
     if tolerance is None:
-        tolerance = 1e-10 if objective.problem.size <= LARGE else 1e-7
-        if not all(block.solver.exact for block in objective.blocks) and objective.problem.size > LARGE:
-            tolerance = 0.5 * _SETTLED / np.sqrt(objective.problem.count)
+        tolerance = 1e-10 if objective.problem.size <= LARGE else 2e-6
     if not len(parameters):
         return Optimum(start, True)
     best = _trust_region(objective, start, max(tolerance, 1e-7))
@@ -109,7 +107,9 @@ def _onto_bounds(objective: Objective, point: Point) -> Point:
     return landed if landed is not None and landed.value <= point.value * (1 + 1e-9) else point
 
 
-def search(objective: Objective, start: np.ndarray, settings: Settings) -> list[Optimum]:
+def search(
+    objective: Objective, start: np.ndarray, settings: Settings, tolerance: float | None = None
+) -> list[Optimum]:
     """The distinct optima found from `start` and from seeded starts, best first."""
     problem, parameters = objective.problem, objective.problem.parameters
     if problem.size > LARGE and len(parameters):
@@ -119,7 +119,7 @@ def search(objective: Objective, start: np.ndarray, settings: Settings) -> list[
             Block.of(data, block.covariance.for_sample(data.count / block.data.count))
             for data, block in zip(pilot.data, objective.blocks)
         ]
-        found = search(Objective(pilot, blocks), start, settings)
+        found = search(Objective(pilot, blocks), start, settings, tolerance=1e-4)
         return resume(objective, contenders(found)) or [descend(objective, objective.at(start))]
     count = settings.starts or (min(max(8, 4 * len(parameters)), 24) if parameters.bounded else 1)
     starts = [objective.at(start)]
@@ -128,7 +128,9 @@ def search(objective: Objective, start: np.ndarray, settings: Settings) -> list[
         points = [p for p in map(objective, parameters.spread(4 * count, settings.seed)) if p is not None]
         starts += points[: count // 2 - 1]
         starts += sorted(points[count // 2 - 1 :], key=lambda point: point.value)[: count - len(starts)]
-    return distinct([descend(objective, start) for start in bar(settings.progress, "starts", starts)], parameters)
+    return distinct(
+        [descend(objective, start, tolerance) for start in bar(settings.progress, "starts", starts)], parameters
+    )
 
 
 def contenders(optima: list[Optimum]) -> list[np.ndarray]:

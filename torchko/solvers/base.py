@@ -33,7 +33,6 @@ class Solver(ABC):
     """A = Φ + diag(noise) at n distinct inputs. `columns` are `(n, c)`, and new inputs `x` are `(m, d)`."""
 
     name: str
-    exact = True
 
     def __str__(self) -> str:
         return f"{self.name} solver"

@@ -39,7 +39,6 @@ class LowRank(Solver):
     """Ã = FF′ + D, where F = Φ(x, centres) L⁻′ and D holds the noise and the rest of Φ's diagonal."""
 
     name = "lowrank"
-    exact = False
 
     def __init__(self, kernel: Kernel, x: Tensor, noise: Tensor, centres: Tensor) -> None:
         self.kernel, self.x, self.centres, self.noise = kernel, x, centres, noise
@@ -144,7 +143,7 @@ class LowRank(Solver):
             missed.addmm_(solved[block].T, self.kernel(self.x[block], probes))
         missed, restored = missed.T, (solved.T * self.missing) @ solved
         if count <= _ALL_PROBED:
-            return Omission(solved.T @ missed - restored, solved[:0, :, None], missed[:, 0].square().mean().item())
+            return Omission(solved.T @ missed - restored, restored[None][:0], missed[:, 0].square().mean().item())
         # Half the probes, taken as further centres, explain most of it; the others sample what is left.
         share, left_out = 1 / chance[rows], self.kernel(probes, probes[:_PROBES]) - features @ features[:_PROBES].T
         gain = torch.linalg.pinv(left_out[:_PROBES], atol=1e-10, hermitian=True) @ missed[:_PROBES]
