@@ -9,6 +9,8 @@ import pytest
 import torch
 from scipy import optimize, special
 
+import torchko
+
 
 def outside(name):
     if not os.environ.get("TORCHKO_DATA"):
@@ -85,3 +87,16 @@ def paper_simulator(x, theta):
 def paper_data(n):
     x = torch.linspace(-1, 1, n, dtype=torch.float64)
     return x, paper_truth(x)
+
+
+# B. Carpenter's Stan case study: alpha, beta, gamma, delta.
+LYNX_HARE_80 = [(0.47, 0.63), (0.023, 0.033), (0.69, 0.91), (0.020, 0.029)]
+
+
+def lynx_hare():
+    def rhs(t, state, theta):
+        hare, lynx = state
+        return [(theta[0] - theta[1] * lynx) * hare, (theta[3] * hare - theta[2]) * lynx]
+
+    data, solved = field("lynx_hare"), torchko.from_ode(rhs, lambda theta: theta[4:], t0=1900, rtol=1e-5)
+    return lambda x, theta: solved(x, theta).log(), data.year, np.log(data[["hare", "lynx"]])

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from reference import outside
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = [path for path in sorted(ROOT.glob("examples/**/*.py")) if "__main__" in path.read_text()]
@@ -16,6 +17,8 @@ PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 @pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning", "ignore::RuntimeWarning:botorch")
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_example(script, tmp_path, monkeypatch, capsys):
+    if "outside_data(" in script.read_text():
+        outside("")
     quick = ["--quick"] if "quick=True" in script.read_text() else []
     monkeypatch.setattr(sys, "argv", [str(script), "--device", "cpu", "--out", str(tmp_path), *quick])
     monkeypatch.syspath_prepend(script.parent)

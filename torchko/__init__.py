@@ -8,32 +8,47 @@ __version__ = "0.1.0"
 # Names load on first use: importing BoTorch changes GPyTorch's settings, and torch is slow to import.
 _HOMES = {
     "CalibrationWarning": "core.errors",
+    "Experiment": "workflows.experiment",
     "Fit": "reports.results",
     "KOModel": "models.ko_model",
     "MaternKernel": "models.kernel",
     "SimulatorMean": "models.simulator_mean",
     "calibrate": "reports.results",
+    "calibrate_joint": "reports.results",
+    "compare": "reports.results",
+    "from_module": "core.adapters",
+    "from_numpy": "core.adapters",
+    "from_ode": "core.ode",
     "kernel_ridge": "workflows.ridge",
     "lengthscale_from_phi": "core.kernels",
 }
 __all__ = [
     "CalibrationWarning",
+    "Experiment",
     "Fit",
     "KOModel",
     "MaternKernel",
     "SimulatorMean",
     "calibrate",
+    "calibrate_joint",
+    "compare",
+    "from_module",
+    "from_numpy",
+    "from_ode",
     "kernel_ridge",
     "lengthscale_from_phi",
 ]
 
 if _TYPE_CHECKING:
+    from torchko.core.adapters import from_module, from_numpy
     from torchko.core.errors import CalibrationWarning
     from torchko.core.kernels import lengthscale_from_phi
+    from torchko.core.ode import from_ode
     from torchko.models.kernel import MaternKernel
     from torchko.models.ko_model import KOModel
     from torchko.models.simulator_mean import SimulatorMean
-    from torchko.reports.results import Fit, calibrate
+    from torchko.reports.results import Fit, calibrate, calibrate_joint, compare
+    from torchko.workflows.experiment import Experiment
     from torchko.workflows.ridge import kernel_ridge
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import gpytorch
 import numpy as np
+import pandas as pd
 import torch
 
 sys.path.append(str(Path(__file__).parent.parent))
@@ -24,6 +25,12 @@ def timed(function, repeats=5):
             torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def outside_data(name):
+    if not os.environ.get("TORCHKO_DATA"):
+        sys.exit("Set TORCHKO_DATA to the folder of outside data.")
+    return pd.read_csv(Path(os.environ["TORCHKO_DATA"]) / name)
 
 
 def hardware(device):

@@ -45,23 +45,53 @@ def shifted(theta: Tensor, index: int, step: float) -> Tensor:
     return moved
 
 
+def stencil(theta: Tensor, parameters: Parameters, relative_step: float) -> tuple[Tensor, Tensor]:
+    """θ and two neighbours for each parameter, and their weights `(p, 2)` in a second-order difference.
+
+    The difference is central, or one-sided beside a bound.
+    """
+    points, weights = [theta.detach()], []
+    for index, step in enumerate(relative_step * step_sizes(theta, parameters)):
+        centre = theta[index].item()
+        step = (centre + max(step, np.spacing(abs(centre)))) - centre
+        if parameters.lower[index] <= centre - step and centre + step <= parameters.upper[index]:
+            moves, weight = (step, -step), (0.5, -0.5)
+        else:
+            step = step if centre - step < parameters.lower[index] else -step
+            moves, weight = (step, 2 * step), (2.0, -0.5)
+        points += [shifted(theta, index, move) for move in moves]
+        weights.append([each / step for each in weight])
+    return torch.stack(points), theta.new_tensor(weights)
+
+
+def combine(weights: Tensor, values: Tensor) -> Tensor:
+    """The slopes, from the `values` at the points of a stencil."""
+    return torch.einsum("pk,pk...->p...", weights, (values[1:] - values[0]).unflatten(0, (-1, 2)))
+
+
 @torch.no_grad()
 def differences(
     function: Function, theta: Tensor, parameters: Parameters, relative_step: float = STEP
 ) -> tuple[Tensor, Tensor]:
-    """Second-order differences: central, or one-sided beside a bound."""
-    value, slopes = function(theta), []
-    for index, step in enumerate(relative_step * step_sizes(theta, parameters)):
-        centre = theta[index].item()
-        step = (centre + step) - centre
-        if parameters.lower[index] <= centre - step and centre + step <= parameters.upper[index]:
-            change = function(shifted(theta, index, step)) - function(shifted(theta, index, -step))
-        else:
-            step = step if centre - step < parameters.lower[index] else -step
-            near, far = (function(shifted(theta, index, k * step)) - value for k in (1, 2))
-            change = 4 * near - far
-        slopes.append(change / (2 * step))
-    return value, torch.stack(slopes)
+    points, weights = stencil(theta, parameters, relative_step)
+    values = torch.stack([function(point) for point in points])
+    return values[0], combine(weights, values)
+
+
+def over_rows(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """`function` applied to each row of its arguments: at once where `vmap` can, else in a loop."""
+    mapped: Callable[..., Tensor] | None = torch.vmap(function)
+
+    def apply(*tables: Tensor) -> Tensor:
+        nonlocal mapped
+        if mapped is not None and len(tables[0]) > 1:
+            try:
+                return mapped(*tables)
+            except (RuntimeError, TypeError, ValueError):
+                mapped = None  # a real error comes again from the loop
+        return torch.stack([function(*row) for row in zip(*tables)])
+
+    return apply
 
 
 @torch.no_grad()

@@ -1,9 +1,11 @@
 """Warnings, and refusals that several layers share."""
 
+import importlib
 import inspect
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -25,3 +27,13 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CalibrationWarning, stacklevel=level)
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional library, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module}, which comes with the extra torchko[{extra}]: in a clone, pip install ".[{extra}]".'
+        ) from error

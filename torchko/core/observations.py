@@ -1,65 +1,14 @@
-"""Measurements, checked and with their replicates collapsed."""
+"""Measurements with their replicates collapsed."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchko.core.checks import as_table, as_tensor, check_finite, labels
+from torchko.core.designs import quadrature
 from torchko.core.kernels import default_lengthscale
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """One experiment's rows in the user's order: `x` is `(n, d)`, and `y` and `weight` are `(n, k)`.
-
-    NaN in `y` marks a gap. `noise_variance`, `(k,)`, is the known variance at weight 1.
-    """
-
-    x: Tensor
-    y: Tensor
-    flat: bool
-    weight: Tensor | None = None
-    noise_variance: Tensor | None = None
-    input_names: tuple[str, ...] | None = None
-    output_names: tuple[str, ...] | None = None
-
-    def new_inputs(self, x: Any) -> Tensor:
-        """Check inputs to predict at, and give them as `(m, d)`."""
-        return new_inputs(x, self.x, self.input_names)
-
-
-def new_inputs(x: Any, known: Tensor, names: tuple[str, ...] | None) -> Tensor:
-    points, width = as_tensor(x, "x_new", known.device), known.shape[1]
-    if hasattr(x, "columns") and names and (given := labels(x)) and given != names:
-        if sorted(given) != sorted(names):
-            raise ValueError(f"x_new has the columns {list(given)}, but the fit used {list(names)}.")
-        points = points[:, [given.index(name) for name in names]]
-    if points.ndim < 2 and width == 1:
-        points = points.reshape(-1, 1)
-    if points.ndim != 2 or points.shape[1] != width:
-        raise ValueError(f"x_new must have shape (m, {width}), like x, but has shape {tuple(points.shape)}.")
-    check_finite(points, "x_new")
-    return points
-
-
-def parse_table(x: Any, y: Any, device: torch.device) -> Table:
-    inputs, outputs = as_table(x, "x", device), as_table(y, "y", device)
-    if len(inputs) != len(outputs):
-        raise ValueError(
-            f"x and y need one row for each observation, but x has shape {tuple(inputs.shape)} "
-            f"and y has shape {tuple(outputs.shape)}."
-        )
-    flat, count = inputs.ndim == 1, len(inputs)
-    inputs, outputs = inputs.reshape(count, -1), outputs.reshape(count, -1)
-    if outputs.shape[1] > 1:
-        raise ValueError(f"y must have shape (n,) or (n, 1), but has shape {tuple(outputs.shape)}.")
-    check_finite(inputs, "x")
-    check_finite(outputs, "y")
-    return Table(inputs, outputs, flat, None, None, labels(x), labels(y))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +47,11 @@ class Observations:
     def rounding(self) -> float:
         """The weighted sum of squares that rounding y alone would leave."""
         return max(torch.finfo(torch.float64).eps ** 2 * (self.weight @ self.mean.square()).item(), 1e-280)
+
+    def nodes(self, power: int) -> Tensor:
+        """Quadrature nodes in the box around x: 2^power for one input, four times as many for more."""
+        low, high = (end.cpu().numpy() for end in self.x.aminmax(dim=0))
+        return self.x.new_tensor(quadrature(low, high, power + 2 * (self.dimension > 1)))
 
     def sample(self, size: int) -> Tensor:
         """The places of at most `size` random inputs, in order; always the same ones."""

@@ -1,7 +1,7 @@
 """Names, starts and bounds of θ."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -50,11 +50,34 @@ class Parameters:
 NO_PARAMETERS = Parameters((), *np.zeros((4, 0)))
 
 
-def parse_parameters(theta0: Any, bounds: Any) -> Parameters:
+@dataclass(frozen=True)
+class Defaults:
+    """What a simulator knows of its own parameters, as its attribute `defaults`. `start` fixes their order."""
+
+    start: dict[str, float | None]
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def fill(self, given: Any, own: Mapping[str, Any], argument: str) -> dict[str, Any]:
+        names = list(self.start)
+        if isinstance(given, list):
+            if len(given) != len(names):
+                raise ValueError(f"{argument} has {len(given)} entries, but the simulator has the parameters {names}.")
+            given = dict(zip(names, given))
+        if unknown := [name for name in given or {} if name not in names]:
+            raise ValueError(f"{argument} has unknown names {unknown}; the simulator has {names}.")
+        return {name: (given or {}).get(name, own.get(name)) for name in names}
+
+
+def parse_parameters(theta0: Any, bounds: Any, *simulators: Any) -> Parameters:
     """Read `theta0` and `bounds`, each a sequence, a mapping by name or None."""
+    theta0, bounds = _entries(theta0, "theta0"), _entries(bounds, "bounds")
+    known = [each.defaults for each in simulators if isinstance(getattr(each, "defaults", None), Defaults)]
+    if len({tuple(each.start) for each in known}) > 1:
+        raise ValueError(f"The simulators must share one theta, but have {[list(each.start) for each in known]}.")
+    for each in known[:1]:
+        theta0, bounds = each.fill(theta0, each.start, "theta0"), each.fill(bounds, each.bounds, "bounds")
     if theta0 is None and bounds is None:
         raise ValueError("Give theta0 (a start for each parameter), finite bounds, or both.")
-    theta0, bounds = _entries(theta0, "theta0"), _entries(bounds, "bounds")
     named = theta0 if isinstance(theta0, dict) else bounds
     count = len(theta0 if theta0 is not None else bounds)
     names = tuple(named) if isinstance(named, dict) else tuple(f"theta_{j}" for j in range(count))

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchko.core.memory import allocate
-from torchko.core.observations import Observations, Table, collapse, distinct_rows
+from torchko.core.observations import Observations, collapse, distinct_rows
 from torchko.core.parameters import Parameters
 from torchko.core.simulators import Simulator, SimulatorFunction
+from torchko.core.table import Table
 
 _ROWS = 2**16  # keeps the simulator's graph in the cache
 
@@ -70,6 +71,10 @@ class Problem:
     def data(self) -> list[Observations]:
         """The outputs of all studies, in the order that every list by output follows."""
         return [output.data for study in self.studies for output in study.outputs]
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for study in self.studies for label in study.table.output_labels]
 
     @property
     def count(self) -> int:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,11 +12,29 @@ from torch import Tensor
 
 from torchko.core import derivatives
 from torchko.core.checks import all_finite
-from torchko.core.parameters import Parameters
+from torchko.core.parameters import NO_PARAMETERS, Parameters
 
 SimulatorFunction = Callable[[Tensor, Tensor], Tensor]
 _CHECKED_ROWS = 200
-_ADVICE = "Use only torch operations on theta: no .item(), float(), math, NumPy or torch.tensor([...])."
+_NUMPY = "Wrap NumPy code in torchko.from_numpy."
+_ADVICE = f"Use only torch operations on theta: no .item(), float(), math or torch.tensor([...]). {_NUMPY}"
+# Lets an adapter keep its differences within the bounds, however deeply the user has wrapped it.
+_IN_FORCE: ContextVar[tuple[Parameters, Tensor]] = ContextVar("parameters")
+
+
+def parameters_in_force(theta: Tensor) -> Parameters:
+    """Bounds and scales for an adapter's θ: the running simulator's, for each entry that was passed on unchanged."""
+    outer, given = _IN_FORCE.get((NO_PARAMETERS, theta.new_empty(0)))
+    count = len(theta)
+    lower, upper, scale = np.full(count, -np.inf), np.full(count, np.inf), np.ones(count)
+    if theta.requires_grad:
+        values, known = theta.tolist(), given.tolist()
+        for index, value in enumerate(values):
+            scale[index] = abs(value) or 1.0
+            if value in known:
+                own = index if values == known else known.index(value)
+                lower[index], upper[index], scale[index] = outer.lower[own], outer.upper[own], outer.scale[own]
+    return Parameters(("",) * count, np.zeros(count), lower, upper, scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +52,14 @@ class Simulator:
             raise TypeError(f"simulator must be a function of (x, theta), but is {self.function!r}.")
 
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
-        value = self.function((x[:, 0] if self.flat else x).clone(), theta.clone())
+        token = _IN_FORCE.set((self.parameters, theta))
+        try:
+            value = self.function((x[:, 0] if self.flat else x).clone(), theta.clone())
+        finally:
+            _IN_FORCE.reset(token)
         if not isinstance(value, Tensor) or value.is_complex():
             found = value.dtype if isinstance(value, Tensor) else type(value).__name__
-            raise TypeError(f"The simulator must return a real torch tensor, but returned {found}.")
+            raise TypeError(f"The simulator must return a real torch tensor, but returned {found}. {_NUMPY}")
         shapes = [(len(x),), (len(x), 1)] if self.outputs == 1 else [(len(x), self.outputs)]
         if value.shape not in shapes:
             raise ValueError(
@@ -61,6 +84,8 @@ class Simulator:
 
     def checked(self, x: Tensor, theta: Tensor) -> "Simulator":
         """This simulator, in the first mode whose Jacobian at `theta` agrees with differences."""
+        if getattr(self.function, "differenced", False):
+            return self
         x = some_rows(x)
         function = partial(self, x)
         for mode in dict.fromkeys((self.mode, "reverse", "forward")):
@@ -86,6 +111,8 @@ class Simulator:
 
     def broken_gradients(self, x: Tensor, theta: Tensor) -> list[bool]:
         """For each parameter, whether a plain backward pass disagrees with differences."""
+        if getattr(self.function, "differenced", False):
+            return [False] * len(theta)
         x, theta = some_rows(x), theta.detach().clone().requires_grad_()
         with torch.no_grad():
             slopes = derivatives.differences(partial(self, x), theta, self.parameters)[1].nan_to_num(0, 0, 0)

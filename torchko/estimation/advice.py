@@ -1,9 +1,11 @@
-"""Whether the data reject the rule that set λ."""
+"""Notes for the summary, such as whether the data reject the rule that set λ."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
+from torchko.core.errors import FactorError
 from torchko.estimation.blocks import Block
 from torchko.estimation.criteria import reml
 from torchko.estimation.estimate import Estimate
@@ -16,8 +18,23 @@ _MOST_INPUTS = 800
 
 
 def advise(estimate: Estimate, settings: Settings) -> list[str]:
+    notes = _rejected_rule(estimate, settings)
+    if omitted := sum(study.table.omitted for study in estimate.problem.studies):
+        notes.append(f"{omitted} missing value{'s were' if omitted > 1 else ' was'} omitted.")
+    known, dof = estimate.blocks[0].known_scale, estimate.problem.count - len(estimate.theta)
+    if known and dof > 0:
+        chi2 = sum(misfit / scale for misfit, scale in zip(estimate.point.misfits, estimate.scales))
+        if stats.chi2.sf(chi2, dof) < 1e-3:
+            notes.append(
+                f"The residuals are {(chi2 / dof) ** 0.5:.2g} times as large as noise_std allows, "
+                "so the intervals are too narrow. Check noise_std."
+            )
+    return notes
+
+
+def _rejected_rule(estimate: Estimate, settings: Settings) -> list[str]:
     """A likelihood-ratio test on some of the rows, with the simulator linear in θ around θ̂."""
-    if settings.method == "ls" or settings.lam not in RULES or estimate.dof < 3:
+    if settings.method in ("ls", "l2") or settings.lam not in RULES or estimate.dof < 3:
         return []
     notes = []
     for k, (block, columns) in enumerate(zip(estimate.blocks, estimate.point.columns)):
@@ -28,13 +45,17 @@ def advise(estimate: Estimate, settings: Settings) -> list[str]:
         family, values = block.covariance.for_sample().family(data), []
         nuggets = [block.nugget, *np.exp(log_grid(np.log(nugget_range(data)), 0.7))]
         for nugget in nuggets:
-            other = Block(data, replace(block.covariance, nugget=nugget), family(nugget))
+            try:
+                other = Block(data, replace(block.covariance, nugget=nugget), family(nugget))
+            except FactorError:
+                values.append(np.inf)
+                continue
             root = other.root(columns)
             step = Point(estimate.theta, [other], [columns], [root]).newton(np.ones(len(estimate.theta), bool))[0]
             root[:, 0] -= root[:, 1:] @ step
             values.append(reml(Point(estimate.theta, [other], [columns], [root])))
         if values[0] - min(values) > _CLEARLY:
             effect = "smooths the discrepancy away" if nuggets[np.argmin(values)] < block.nugget else "is too small"
-            where = f" for output {k}" if len(estimate.blocks) > 1 else ""
+            where = f" for {estimate.problem.labels[k]}" if len(estimate.blocks) > 1 else ""
             notes.append(f'The data clearly reject lam="{settings.lam}"{where}: it {effect}. Try lam="reml".')
     return notes

@@ -1,6 +1,8 @@
 """What each method assumes of one output's covariance σ²A. A new method is a new subclass."""
 
+import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from torchko.core.observations import Observations
 from torchko.estimation.settings import RULES, Settings
 from torchko.solvers.base import Family, Solver
 from torchko.solvers.choice import build, ladder
+from torchko.solvers.conditioned import Scaled
 from torchko.solvers.diagonal import Diagonal
 from torchko.solvers.spectral import Spectrum
 
@@ -35,16 +38,23 @@ class Covariance:
     def step(self, data: Observations) -> tuple[str, int]:
         return self.steps(data)[: self.effort + 1][-1]
 
-    def factor(self, data: Observations) -> Solver:
+    def plain(self, data: Observations, nugget: float) -> Solver:
+        """The solver for the Matérn kernel itself."""
         # Centres that moved with a lengthscale being learnt would make the criterion jump.
         metric = data.half_range if self.settings.lengthscale == "learn" else self.lengthscale
-        return build(self.step(data), self.kernel, data, self.nugget, metric)
+        return build(self.step(data), self.kernel, data, nugget, metric)
+
+    def plain_family(self, data: Observations) -> Family:
+        if self.step(data)[0] == "dense":
+            return Spectrum(self.kernel, data.x, data.weight)
+        return partial(self.plain, data)
+
+    def factor(self, data: Observations) -> Solver:
+        return self.plain(data, self.nugget)
 
     def family(self, data: Observations) -> Family:
         """Solvers for any nugget at this lengthscale, which share what work they can."""
-        if self.step(data)[0] == "dense":
-            return Spectrum(self.kernel, data.x, data.weight)
-        return lambda nugget: replace(self, nugget=nugget).factor(data)
+        return self.plain_family(data)
 
     def for_sample(self, share: float = 1.0) -> "Covariance":
         """For a subsample, on whichever solver is fastest. Scaling the nugget by its `share` keeps λ."""
@@ -56,6 +66,33 @@ class NoiseOnly(Covariance):
 
     def factor(self, data: Observations) -> Solver:
         return Diagonal(self.nugget / data.weight)
+
+
+class Constrained(Covariance):
+    """A kernel under a constraint. The low-rank solver's error control does not cover these."""
+
+    def steps(self, data: Observations) -> list[tuple[str, int]]:
+        return [step if step[0] == "statespace" else ("dense", 0) for step in super().steps(data)[:1]]
+
+
+class ScaledGaSP(Constrained):
+    """Gu and Wang's S-GaSP: Φ − Φ(Φ + (n/λ_z)I)⁻¹Φ, which favours a small discrepancy."""
+
+    def slack(self, data: Observations, nugget: float) -> float:
+        """n/λ_z, by default with λ_z = √(‖range/ℓ‖/λ). The total weight stands for n."""
+        total = data.weight.sum().item()
+        extent = (2 * data.half_range.nan_to_num(posinf=0) / self.lengthscale).norm().item() or 1.0
+        return total / (self.settings.lam_z or math.sqrt(extent * total / nugget))
+
+    def factor(self, data: Observations) -> Solver:
+        return Scaled(partial(self.plain, data), data.weight, self.nugget, self.slack(data, self.nugget))
+
+    def family(self, data: Observations) -> Family:
+        family = self.plain_family(data)
+        return lambda nugget: Scaled(family, data.weight, nugget, self.slack(data, nugget))
+
+
+COVARIANCES = {"ls": NoiseOnly, "sgasp": ScaledGaSP}
 
 
 def first_covariance(settings: Settings, data: Observations) -> Covariance:
@@ -78,4 +115,4 @@ def first_covariance(settings: Settings, data: Observations) -> Covariance:
         # Weights are relative: their common factor must not change the estimate.
         rule = lam if lam in RULES else "improved"
         lam = lam_by_rule(rule, data.count, data.dimension, settings.nu) * data.mean_weight
-    return Covariance(settings, lengthscale, data.count * lam)
+    return COVARIANCES.get(settings.method, Covariance)(settings, lengthscale, data.count * lam)

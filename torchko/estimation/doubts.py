@@ -23,6 +23,11 @@ def find_doubts(estimate: Estimate, optima: list[Optimum]) -> list[str]:
             f"There are n = {estimate.problem.count} observations for p = {len(theta)} parameters. With "
             "n ≤ p the uncertainty cannot be estimated; add data or fix some parameters."
         )
+    elif vanished := _vanished(estimate):
+        doubts.append(
+            f"The simulator can fit {vanished} exactly, so that output outweighs the others and the standard "
+            "errors are too small. Give noise_std, or more data."
+        )
     if (unknown := estimate.unidentified).any():
         what = "cannot tell apart" if unknown.sum() > 1 else "do not determine"
         doubts.append(
@@ -36,3 +41,9 @@ def find_doubts(estimate: Estimate, optima: list[Optimum]) -> list[str]:
             "The intervals describe only the first; narrow bounds to choose one."
         )
     return doubts
+
+
+def _vanished(estimate: Estimate) -> str:
+    """Outputs with Q = 0 among others without: Σ nₖ log Qₖ has no lower bound there."""
+    exact = [not b.known_scale and q < 1e10 * b.rounding for b, q in zip(estimate.blocks, estimate.point.misfits)]
+    return "" if all(exact) else ", ".join(label for label, flag in zip(estimate.problem.labels, exact) if flag)

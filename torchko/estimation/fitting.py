@@ -8,7 +8,7 @@ import numpy as np
 from torchko.core.problem import Problem
 from torchko.estimation.accuracy import TOLERANCE, assess
 from torchko.estimation.blocks import Block
-from torchko.estimation.covariances import first_covariance
+from torchko.estimation.covariances import Covariance, first_covariance
 from torchko.estimation.doubts import find_doubts
 from torchko.estimation.estimate import Estimate
 from torchko.estimation.objective import Objective
@@ -38,14 +38,22 @@ def fit_blocks(
     return Outcome(estimate, optima[0].converged, tuple(find_doubts(estimate, optima)), contenders(optima))
 
 
-def fit_problem(problem: Problem, settings: Settings) -> Outcome:
-    """Choose what is free of λ and ℓ, estimate θ, and climb the ladder of solvers until they are accurate."""
-    covariances, theta = [first_covariance(settings, data) for data in problem.data], problem.parameters.start
-    point, edges = tune(problem, covariances, settings) if settings.tuned else None, list[str]()
+def fit_problem(
+    problem: Problem, settings: Settings, covariances: Sequence[Covariance] = (), explore: bool = True
+) -> Outcome:
+    """Choose what is free of λ and ℓ, estimate θ, and climb the ladder of solvers until they are accurate.
+
+    Without `explore`, the `covariances` given are taken to lie in the right valley.
+    """
+    covariances = list(covariances) or [first_covariance(settings, data) for data in problem.data]
+    theta, edges = problem.parameters.start, list[str]()
+    point = tune(problem, covariances, settings) if settings.tuned and explore else None
     known: Sequence[np.ndarray] = ()
     while True:
-        if point is not None:
-            point, edges = Tuner(problem, settings).edges(point)
+        if settings.tuned:
+            tuner = Tuner(problem, settings)
+            point = point or tuner.polish(Objective(problem, list(map(Block.of, problem.data, covariances))).at(theta))
+            point, edges = tuner.edges(point)
             covariances, theta = [block.covariance for block in point.blocks], point.theta
         outcome = fit_blocks(problem, list(map(Block.of, problem.data, covariances)), settings, theta, known)
         accuracy, theta = assess(outcome.estimate), outcome.estimate.theta
@@ -55,11 +63,8 @@ def fit_problem(problem: Problem, settings: Settings) -> Outcome:
         ]
         if better == covariances:
             break
-        covariances, known = better, outcome.contenders
+        covariances, known, point = better, outcome.contenders, None
         del outcome  # frees the old factors before the new ones are built
-        if point is not None:
-            point = Objective(problem, list(map(Block.of, problem.data, covariances))).at(theta)
-            point = Tuner(problem, settings).polish(point)
     doubts = [*outcome.doubts, *edges]
     if accuracy.error > TOLERANCE:
         size = (

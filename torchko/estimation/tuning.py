@@ -201,8 +201,10 @@ class Tuner:
                 if self.criterion(edge) > self.criterion(point) + _FLAT:
                     continue
                 point, is_nugget = edge, own == len(space.inputs)
+                if is_nugget and upper and point.blocks[k].known_scale:
+                    break  # σ² = 0: the known noise explains everything, which is no cause for doubt
                 what = "lam" if is_nugget else f"the lengthscale of input {space.inputs[own]}"
-                where = f" for output {k}" if len(self.spaces) > 1 else ""
+                where = f" for {self.problem.labels[k]}" if len(self.spaces) > 1 else ""
                 doubts.append(
                     f"By {name}, the best value of {what}{where} lies on the {'upper' if upper else 'lower'} "
                     f"edge of the range searched: {_MEANINGS[is_nugget, upper]}"

@@ -17,10 +17,11 @@ from torch import Tensor
 from torchko.core.checks import as_tensor, check_finite, pick_device
 from torchko.core.errors import warn
 from torchko.core.memory import check_memory
-from torchko.core.observations import Observations, Table, parse_table
+from torchko.core.observations import Observations
 from torchko.core.parameters import parse_parameters
 from torchko.core.problem import Problem, build_problem, collapse_table
 from torchko.core.simulators import SimulatorFunction
+from torchko.core.table import Table, parse_table
 from torchko.estimation.blocks import Block
 from torchko.estimation.covariances import Covariance, first_covariance
 from torchko.estimation.estimate import Estimate
@@ -106,9 +107,9 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
             if lam in CHOSEN:
                 raise ValueError(f"lam={lam!r} needs the built-in kernel; with covar_module, give a number.")
             nu = own
-        settings = parse_settings(nu=nu, lengthscale=lengthscale, lam=lam)
+        settings = parse_settings(False, nu=nu, lengthscale=lengthscale, lam=lam)
         table = _parse(train_X, train_Y, pick_device(None, train_X, train_Y))
-        problem = build_problem(parse_parameters(theta0, bounds), [(simulator, table)])
+        problem = build_problem(parse_parameters(theta0, bounds, simulator), [(simulator, table)])
         covariance = _covariance(problem, settings)
         with torch.device(table.x.device):
             likelihood = gpytorch.likelihoods.GaussianLikelihood(

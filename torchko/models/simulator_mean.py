@@ -47,7 +47,7 @@ class SimulatorMean(gpytorch.means.Mean):
 
     def __init__(self, simulator: SimulatorFunction, theta0: Any = None, bounds: Any = None) -> None:
         super().__init__()
-        parameters = Simulator(simulator, parse_parameters(theta0, bounds), flat=False).parameters
+        parameters = Simulator(simulator, parse_parameters(theta0, bounds, simulator), flat=False).parameters
         if isinstance(simulator, torch.nn.Module):
             simulator = copy.deepcopy(simulator).requires_grad_(False)
         self._held, self._flat, self._differentiable = _Held(simulator), False, True

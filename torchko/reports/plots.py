@@ -1,6 +1,7 @@
 """Results as figures."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchko.core.observations import Table
+from torchko.core.table import Table
 from torchko.workflows.calibration import Calibration
+from torchko.workflows.compare import Methods
 
 DATA, SIMULATOR, REALITY = "0.25", "tab:orange", "tab:blue"
 _MOST_POINTS = 2000
@@ -58,8 +60,7 @@ def _several_inputs(axes: list[Axes], x: np.ndarray, y: np.ndarray, at: list) ->
 def draw_experiment(table: Table, predict: Callable[[Tensor], Any], take: Callable[[int], list[Axes]]) -> None:
     """The panels of each output, on axes that `take` hands out."""
     outputs, varying = table.y.shape[1], _varying(table)
-    inputs = table.input_names or (["x"] if table.x.shape[1] == 1 else [f"x{j}" for j in range(table.x.shape[1])])
-    names = table.output_names or (["y"] if outputs == 1 else [f"y{k}" for k in range(outputs)])
+    inputs, names = table.input_labels, table.output_labels
     rows = np.sort(np.random.default_rng(0).permutation(len(table.x))[:_MOST_POINTS]).tolist()
     at_data, x = predict(table.x[rows]), table.x[rows][:, varying].cpu().numpy()
     if len(varying) == 1:
@@ -104,4 +105,22 @@ def plot_experiments(tables: list[Table], predictors: list[Callable[[Tensor], An
 
 
 def plot_fit(fit: Calibration) -> Figure:
-    return plot_experiments([study.table for study in fit._estimate.problem.studies], [fit.predict])
+    tables = [study.table for study in fit._estimate.problem.studies]
+    return plot_experiments(tables, [partial(fit.predict, experiment=index) for index in range(len(tables))])
+
+
+def plot_comparison(methods: Methods) -> Figure:
+    fits, problem = methods.fits, next(iter(methods.fits.values()))._estimate.problem
+    titles = [*problem.parameters.names, *(f"cross-validated error of {label}" for label in problem.labels)]
+    width, height = min(len(titles), 4), -(-len(titles) // 4)
+    figure = pyplot.figure(figsize=(3.4 * width, 2.8 * height), layout="constrained")
+    for index, title in enumerate(titles):
+        axes, output = figure.add_subplot(height, width, index + 1), index - len(problem.parameters)
+        if output < 0:
+            axes.hlines(list(fits), *zip(*(fit.interval()[index].tolist() for fit in fits.values())), color=REALITY)
+            axes.plot([fit.theta[index].item() for fit in fits.values()], list(fits), "o", color=REALITY)
+        else:
+            axes.barh(list(fits), [methods._errors(method)[output] for method in fits], color=SIMULATOR)
+        axes.set_ylim(len(fits) - 0.5, -0.5)
+        label(axes, title, "")
+    return figure

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchko.estimation.advice import advise
 from torchko.estimation.estimate import Estimate
 from torchko.estimation.settings import Settings
+from torchko.workflows.experiment import find_experiment
 from torchko.workflows.prediction import Prediction, as_prediction, student_interval, warn_if_not_finite
 
 if TYPE_CHECKING:
@@ -71,21 +72,25 @@ class Calibration:
 
     @property
     def lam(self) -> Any:
-        """λ, or None without a discrepancy."""
+        """λ: a number, `(k,)` for k outputs, or None without a discrepancy."""
         if self.method == "ls":
             return None
         return self._by_output([block.nugget / block.data.count for block in self._estimate.blocks])
 
     @property
     def lengthscale(self) -> Any:
-        """ℓ in the units of x, `(d,)`, or None without a discrepancy. Infinite for a constant input."""
+        """ℓ in the units of x, `(d,)`, or None without a discrepancy. Infinite for a constant input.
+
+        With k outputs it is `(k, d)`, or a list if experiments differ in d.
+        """
         if self.method == "ls":
             return None
-        return self._estimate.blocks[0].covariance.lengthscale.clone()
+        lengths = [block.covariance.lengthscale.clone() for block in self._estimate.blocks]
+        return torch.stack(lengths).squeeze(0) if len({len(each) for each in lengths}) == 1 else lengths
 
     @property
     def noise_std(self) -> Any:
-        """The standard deviation of one observation's noise."""
+        """The noise's standard deviation at weight 1: a number, or `(k,)`. If known, its root mean square."""
         return self._by_output([variance**0.5 for variance in self._estimate.noise_variances])
 
     @property
@@ -102,14 +107,17 @@ class Calibration:
         return float(values[0]) if len(values) == 1 else self.theta.new_tensor(values)
 
     @torch.inference_mode(False)
-    def predict(self, x_new: Any, observation_noise: bool = False) -> Prediction:
+    def predict(
+        self, x_new: Any, observation_noise: bool = False, *, experiment: int | str | None = None
+    ) -> Prediction:
         """Predict reality, counting the uncertainty of θ.
 
         Args:
             x_new: `(m,)` or `(m, d)`, like x.
-            observation_noise: Predict a new measurement instead, by adding the noise.
+            observation_noise: Predict a new measurement instead, by adding `noise_std`.
+            experiment: After `calibrate_joint`, the name or number of the experiment.
         """
-        estimate, study = self._estimate, 0
+        estimate, study = self._estimate, find_experiment(self._estimate.problem, experiment)
         if not isinstance(observation_noise, bool):
             raise TypeError(f"observation_noise must be True or False, but is {observation_noise!r}.")
         parts = estimate.predict(study, estimate.problem.studies[study].table.new_inputs(x_new))
@@ -118,9 +126,14 @@ class Calibration:
             parts[..., 2] += parts.new_tensor([estimate.noise_variances[k] for k in estimate.problem.span(study)])
         return as_prediction(parts, estimate.dof)
 
-    def loo(self) -> Prediction:
-        """Predict each measurement from all the others, with θ held. `std` includes the noise."""
-        return as_prediction(self._estimate.leave_one_out(0), self._estimate.dof)
+    def loo(self, *, experiment: int | str | None = None) -> Prediction:
+        """Predict each measurement from all the others, with θ held. `std` includes the noise.
+
+        Rows that were omitted whole are left out; other gaps are NaN.
+        """
+        return as_prediction(
+            self._estimate.leave_one_out(find_experiment(self._estimate.problem, experiment)), self._estimate.dof
+        )
 
     @cached_property
     def model(self) -> "KOModel":

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchko.core.checks import pick_device
-from torchko.core.observations import parse_table
 from torchko.core.parameters import NO_PARAMETERS
 from torchko.core.problem import assemble
+from torchko.core.table import parse_table
 from torchko.estimation.settings import parse_settings
 from torchko.workflows.calibrate import finish
 from torchko.workflows.calibration import Calibration
@@ -72,7 +72,7 @@ def kernel_ridge(
 
     `lam=0` interpolates. The arguments are those of `calibrate`, with one output.
     """
-    settings = parse_settings(nu=nu, lengthscale=lengthscale, lam=lam, solver=solver)
+    settings = parse_settings(False, nu=nu, lengthscale=lengthscale, lam=lam, solver=solver)
     table = parse_table(x, y, pick_device(None, x, y))
     if table.y.shape[1] > 1:
         raise ValueError(f"y must have shape (n,) or (n, 1), but has shape {tuple(table.y.shape)}.")

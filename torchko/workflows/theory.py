@@ -13,10 +13,10 @@ from torch import Tensor
 from torchko.core.checks import as_choice, as_table, as_tensor, check_finite, describe_rows, pick_device
 from torchko.core.designs import grid, quadrature, sobol
 from torchko.core.errors import FactorError, warn
-from torchko.core.observations import parse_table
 from torchko.core.parameters import parse_parameters
 from torchko.core.problem import build_problem
 from torchko.core.simulators import SimulatorFunction
+from torchko.core.table import parse_table
 from torchko.estimation.fitting import Outcome, fit_problem
 from torchko.estimation.settings import parse_settings
 
@@ -84,7 +84,7 @@ def limit_theta(
         lengthscale: For the RKHS norm; by default half of each side of the domain.
         norm: "rkhs", the limit of `method="ko"`, or "l2", that of least squares on an even design.
     """
-    (low, high), parameters = _box(domain), parse_parameters(theta0, bounds)
+    (low, high), parameters = _box(domain), parse_parameters(theta0, bounds, simulator)
     if len(low) > 3:
         raise ValueError(f"domain has {len(low)} inputs; limit_theta can resolve at most 3.")
     if isinstance(lengthscale, str):
@@ -92,11 +92,11 @@ def limit_theta(
     if as_choice(norm, "norm", ("rkhs", "l2")) == "l2":
         # Least squares has no kernel, but nu and lengthscale are accepted so that one call serves both norms.
         settings, designs = (
-            parse_settings(method="ls"),
+            parse_settings(False, method="ls"),
             [quadrature(low, high, power) for power in (10, 12, 14, 16)],
         )
     else:
-        settings = parse_settings(nu=nu, lengthscale=lengthscale, lam=0, solver="dense")
+        settings = parse_settings(False, nu=nu, lengthscale=lengthscale, lam=0, solver="dense")
         sides = [2**power + 1 for power in range(1, 12)]
         designs = [grid(low, high, side) for side in sides if len(parameters) < side ** len(low) <= _MOST_NODES]
     device, levels = pick_device(None, domain, theta0), list[Outcome]()

@@ -1,0 +1,113 @@
+"""S-GaSP, L2 and orthogonal calibration, and `compare`."""
+
+import numpy as np
+import pytest
+import reference as ref
+import torch
+from reference import close, decay, decay_truth, wave, wave_data
+from scipy import stats
+
+import torchko
+
+
+def test_sgasp_agrees_with_robustcalibration():
+    data = ref.field("bayarri2007")
+    problem = {"simulator": decay, "x": data.x, "y": data.y, "bounds": [(0, 10)], "method": "sgasp"}
+    close(torchko.calibrate(**problem, lengthscale=1, lam=0.1 / 30, lam_z=10).theta, 0.6509266, 3e-7)
+    fit = torchko.calibrate(**problem, lengthscale="learn", lam="ml")
+    close(fit.theta, 1.548112, 3e-5)
+    close(fit.log_likelihood, -6.606651, 2e-7)
+
+
+@pytest.mark.parametrize("solver", ["dense", "statespace"])
+@pytest.mark.parametrize("method", ["sgasp", "orthogonal"])
+def test_constrained_kernels_against_dense_algebra(method, solver):
+    (x, y), new = wave_data(10, repeats=2), np.array([-0.3, 1.1, 2.0])
+    fit = torchko.calibrate(wave, x, y, [2, 1.5], method=method, lam=0.01, lengthscale=0.8, solver=solver)
+    theta, points = fit.theta.numpy(), np.r_[x, new]
+    if method == "sgasp":
+        cross = ref.matern(points, x, 2.5, 0.8)
+        middle = cross[:20] + 20 / np.sqrt(np.ptp(x) / 0.8 / 0.01) * np.eye(20)
+    else:
+        nodes = x.min() + np.ptp(x) * (np.arange(256) + 0.5) / 256
+        slopes = ref.wave_jacobian(nodes, theta)
+        cross, middle = (
+            ref.matern(points, nodes, 2.5, 0.8) @ slopes,
+            slopes.T @ ref.matern(nodes, nodes, 2.5, 0.8) @ slopes,
+        )
+    K = ref.matern(points, points, 2.5, 0.8) - cross @ np.linalg.solve(middle, cross.T)
+    A, k = K[:20, :20] + 0.2 * np.eye(20), K[:20, 20:]
+    inverse, r, J = np.linalg.inv(A), y - ref.wave_numpy(x, theta), ref.wave_jacobian(x, theta)
+    g, Q = ref.wave_jacobian(new, theta).T - J.T @ inverse @ k, r @ inverse @ r
+    variance = np.diag(K[20:, 20:] - k.T @ inverse @ k + g.T @ np.linalg.solve(J.T @ inverse @ J, g)) * Q / 18
+    close(theta, ref.gls(lambda t: y - ref.wave_numpy(x, t), A, [2, 1.5]))
+    close(fit.log_likelihood, stats.multivariate_normal(cov=Q / 20 * A).logpdf(r), 1e-6)
+    close(fit.predict(new).discrepancy, k.T @ inverse @ r, 1e-5)
+    close(fit.predict(new).std ** 2, variance, 1e-5)
+    close(fit.loo().mean, y - inverse @ r / np.diag(inverse), 1e-5)
+
+
+def noisy_decay(seed, n=200):
+    x = np.linspace(0, 5, n)
+    return x, decay_truth(x) + 0.2 * np.random.default_rng(seed).normal(size=n)
+
+
+@pytest.mark.parametrize("options", [{"method": "l2"}, {"method": "orthogonal"}, {"method": "orthogonal", "lam": "ml"}])
+def test_the_l2_minimiser_is_found(options):
+    close(torchko.calibrate(decay, *noisy_decay(0), bounds=[(0, 10)], **options).theta, 0.4702, rtol=0, atol=0.02)
+
+
+def test_l2_intervals_hold_their_level():
+    intervals = [torchko.calibrate(decay, *noisy_decay(seed), [0.5], method="l2").interval(0.9) for seed in range(100)]
+    low, high = torch.cat(intervals).T
+    assert 0.84 <= ((low < 0.4702) & (high > 0.4702)).double().mean() <= 0.96
+
+
+def test_the_l2_sandwich_is_the_spread_of_the_estimate():
+    x, y = noisy_decay(0, 12)
+
+    def fit(y):
+        return torchko.calibrate(decay, x, y, [0.5], method="l2", lam=1e-3)
+
+    slopes = np.array([(fit(y + step).theta - fit(y - step).theta).item() / 2e-4 for step in 1e-4 * np.eye(12)])
+    close(fit(y).stderr, fit(y).noise_std * np.linalg.norm(slopes), 1e-4)
+    close(fit(y).predict([1.0]).simulator, decay(torch.tensor(1.0), fit(y).theta))
+
+
+@pytest.mark.parametrize("method", ["l2", "sgasp", "orthogonal"])
+def test_units_order_and_device(method):
+    x, y = noisy_decay(0, 20)
+    plain = torchko.calibrate(decay, x, y, [0.5], method=method)
+    with torch.device("meta"):
+        scaled = torchko.calibrate(
+            lambda x, t: 1e-9 * decay(x, t), 1e9 * x[::-1], 1e-9 * y[::-1], [5e-10], method=method
+        )
+        found = 1e9 * scaled.interval(), 1e9 * scaled.predict([1e9]).interval()
+    close(found[0], plain.interval(), 1e-5)
+    close(found[1], plain.predict([1.0]).interval(), 1e-5)
+
+
+def test_compare():
+    x, y = noisy_decay(0, 8)
+    result = torchko.compare(decay, x, y, {"rate": 0.5}, folds=8, lam=1e-3)
+    assert list(result.fits) == ["ko", "ls", "l2", "sgasp", "orthogonal"]
+    for method, options in (("ko", {"lam": 1e-3}), ("ls", {})):
+        fits = [
+            torchko.calibrate(decay, np.delete(x, i), np.delete(y, i), [0.5], method=method, **options)
+            for i in range(8)
+        ]
+        errors = [y[i] - fit.predict(x[i]).mean.item() for i, fit in enumerate(fits)]
+        close(result.cv_error[method], np.sqrt(np.mean(np.square(errors))), 1e-6)
+        assert f"{result.cv_error[method]:.4g}" in str(result)
+    assert isinstance(result.fits["l2"], torchko.Fit)
+    assert result.plot().axes[0].get_xlabel() == "rate"
+
+
+def test_methods_that_do_not_apply_are_refused_by_name():
+    x, y = wave_data(10)
+    problem = (lambda x, t: wave(x, t)[:, None].expand(-1, 2), x, np.c_[y, y + 0.1], [2, 1.5])
+    with pytest.raises(ValueError, match='method="l2" does not support several outputs'):
+        torchko.calibrate(*problem, method="l2")
+    result = torchko.compare(*problem, folds=2)
+    assert list(result.refused) == ["l2", "orthogonal"]
+    assert 'method="orthogonal"' in str(result)
