@@ -19,7 +19,7 @@ def rhs(t, state, theta):
     return [-theta[0] * gut, theta[0] * gut - theta[1] * blood]
 
 
-amounts = torchko.from_ode(rhs, [DOSE, 0.0])
+amounts = torchko.from_ode(rhs, [DOSE, 0.0], rtol=1e-6)
 
 
 def concentration(t, theta):

@@ -14,8 +14,8 @@ from torchko.core.parameters import Defaults
 from torchko.core.simulators import SimulatorFunction, parameters_in_force
 
 
-class Differenced(torch.autograd.Function):
-    """Gives autograd the derivatives of a `Numerical` simulator."""
+class _Mappable(torch.autograd.Function):
+    """Hands all the θ of a `vmap` to a `Numerical` simulator at once."""
 
     @staticmethod
     def forward(simulator: "Numerical", x: Tensor, theta: Tensor) -> Tensor:
@@ -23,21 +23,7 @@ class Differenced(torch.autograd.Function):
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple, output: Tensor) -> None:
-        context.simulator, context.parameters = inputs[0], parameters_in_force(inputs[2])
-        context.save_for_backward(*inputs[1:], output)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
-        (x, theta, value), simulator = (each.detach() for each in context.saved_tensors), context.simulator
-        in_x = in_theta = None
-        if context.needs_input_grad[1]:
-            slopes = simulator.input_slopes(x, theta, value)
-            in_x = (slopes * gradient).reshape(len(slopes), len(x), -1).sum(2).T.reshape(x.shape)
-        if context.needs_input_grad[2]:
-            points, weights = derivatives.stencil(theta, context.parameters, simulator.step)
-            slopes = derivatives.combine(weights, simulator.run_stencil(x, points, value))
-            in_theta = (slopes * gradient).flatten(1).sum(1)
-        return None, in_x, in_theta
+        """Nothing to keep, since gradients do not pass through here."""
 
     @staticmethod
     def vmap(info: Any, axes: tuple, simulator: "Numerical", x: Tensor, theta: Tensor) -> tuple[Tensor, int]:
@@ -56,10 +42,6 @@ class Numerical:
         """The outputs at each row of `thetas`, stacked."""
         raise NotImplementedError
 
-    def run_stencil(self, x: Tensor, points: Tensor, value: Tensor) -> Tensor:
-        """As `run`, when the output at the first point is known to be `value`."""
-        return torch.cat([value[None], self.run(x, points[1:])])
-
     def input_slopes(self, x: Tensor, theta: Tensor, value: Tensor) -> Tensor:
         """Each row's slope in each of its own inputs, `(d, N, ...)`."""
         table, slopes = x.reshape(len(x), -1), []
@@ -72,7 +54,17 @@ class Numerical:
     def __call__(self, x: Any, theta: Any) -> Tensor:
         x = x.double() if isinstance(x, Tensor) else as_tensor(x, "x")
         theta = theta.double() if isinstance(theta, Tensor) else as_tensor(theta, "theta", x.device)
-        return Differenced.apply(self, x, theta)
+        # A term slope · (v − v.detach()) is 0, and gives autograd the slope.
+        if torch.is_grad_enabled() and theta.requires_grad:
+            points, weights = derivatives.stencil(theta, parameters_in_force(theta), self.step)
+            values = self.run(x, points)
+            value = values[0] + derivatives.combine(weights, values).movedim(0, -1) @ (theta - theta.detach())
+        else:
+            value = _Mappable.apply(self, x.detach(), theta.detach() if theta.requires_grad else theta)
+        if torch.is_grad_enabled() and x.requires_grad:
+            slopes = self.input_slopes(x.detach(), theta.detach(), value.detach())
+            value = value + torch.einsum("dn...,nd->n...", slopes, (x - x.detach()).reshape(len(x), -1))
+        return value
 
 
 class _NumPySimulator(Numerical):

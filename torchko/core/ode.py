@@ -48,9 +48,6 @@ class _OdeSimulator(Numerical):
         states = over_rows(lambda theta: _vector(initial(theta), theta))(thetas)
         return self._solve(times, states, thetas)[places[1:]].transpose(0, 1)
 
-    def run_stencil(self, x: Tensor, points: Tensor, value: Tensor) -> Tensor:
-        return self.run(x, points)
-
     def input_slopes(self, x: Tensor, theta: Tensor, value: Tensor) -> Tensor:
         return over_rows(lambda time, state: self._slope(time, state, theta))(x.reshape(-1), value)[None]
 
@@ -77,7 +74,7 @@ class _OdeSimulator(Numerical):
                 states,
                 times / span,
                 rtol=self.rtol,
-                atol=1e-3 * self.rtol * size.where(size > 0, least),
+                atol=1e-2 * self.rtol * size.where(size > 0, least),
                 options={"norm": lambda error: error.abs().max()},
             )
         except (_GaveUp, AssertionError) as error:

@@ -27,13 +27,12 @@ def parameters_in_force(theta: Tensor) -> Parameters:
     outer, given = _IN_FORCE.get((NO_PARAMETERS, theta.new_empty(0)))
     count = len(theta)
     lower, upper, scale = np.full(count, -np.inf), np.full(count, np.inf), np.ones(count)
-    if theta.requires_grad:
-        values, known = theta.tolist(), given.tolist()
-        for index, value in enumerate(values):
-            scale[index] = abs(value) or 1.0
-            if value in known:
-                own = index if values == known else known.index(value)
-                lower[index], upper[index], scale[index] = outer.lower[own], outer.upper[own], outer.scale[own]
+    values, known = theta.tolist(), given.tolist()
+    for index, value in enumerate(values):
+        scale[index] = abs(value) or 1.0
+        if value in known:
+            own = index if values == known else known.index(value)
+            lower[index], upper[index], scale[index] = outer.lower[own], outer.upper[own], outer.scale[own]
     return Parameters(("",) * count, np.zeros(count), lower, upper, scale)
 
 
