@@ -12,8 +12,10 @@ from torchko.core.derivatives import differences
 from torchko.core.parameters import parse_parameters
 from torchko.core.problem import Problem, assemble, build_problem
 from torchko.core.table import Table
+from torchko.estimation.blocks import Block
+from torchko.estimation.covariances import first_covariance
 from torchko.estimation.estimate import Estimate
-from torchko.estimation.fitting import Outcome, fit_problem
+from torchko.estimation.fitting import Outcome, fit_blocks, fit_problem
 from torchko.estimation.settings import Settings
 from torchko.solvers.base import expansion
 
@@ -30,11 +32,15 @@ def smoothing_problem(problem: Problem) -> Problem:
     return assemble(parameters, [(_level, problem.studies[0].table)])
 
 
-def projection_problem(problem: Problem, smoother: Estimate) -> Problem:
+def projection_problem(problem: Problem, smoother: Estimate, power: int = 10) -> Problem:
     """Least squares between the simulator and the curve, at quadrature nodes."""
-    nodes, study = problem.data[0].nodes(10), problem.studies[0]
+    nodes, study = problem.data[0].nodes(power), problem.studies[0]
     curve = smoother.predict(0, nodes)[..., :2].sum(-1)
     return build_problem(problem.parameters, [(study.simulator.function, Table(nodes, curve, study.table.flat))])
+
+
+def least_squares(nodes: Problem) -> Block:
+    return Block.of(nodes.data[0], first_covariance(Settings(method="ls"), nodes.data[0]))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -100,6 +106,10 @@ def fit_l2(problem: Problem, settings: Settings) -> Outcome:
             f"for {len(problem.parameters)}."
         )
     smooth = fit_problem(smoothing_problem(problem), replace(settings, method="ko", starts=1))
-    close = fit_problem(projection_problem(problem, smooth.estimate), replace(settings, **Settings.LEAST_SQUARES))
+    settings, fine = replace(settings, **Settings.LEAST_SQUARES), projection_problem(problem, smooth.estimate)
+    # Few nodes are enough to find the valleys.
+    several = settings.starts != 1 and (settings.starts or problem.parameters.bounded)
+    known = fit_problem(projection_problem(problem, smooth.estimate, 6), settings).contenders if several else ()
+    close = fit_blocks(fine, [least_squares(fine)], settings, fine.parameters.start, known)
     estimate = Projected.of(problem, smooth.estimate, close.estimate)
     return Outcome(estimate, smooth.converged and close.converged, smooth.doubts + close.doubts)
