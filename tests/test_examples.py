@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
@@ -9,9 +10,13 @@ import pytest
 import torch
 from reference import outside
 
+from torchko.cli.main import main
+
 ROOT = Path(__file__).parent.parent
 SCRIPTS = [path for path in sorted(ROOT.glob("examples/**/*.py")) if "__main__" in path.read_text()]
-PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in path.read_text()]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [path for path in MANUAL if "```python" in path.read_text()]
+SHELL = r"(?s)```sh(\n.*?)```"
 
 
 @pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning", "ignore::RuntimeWarning:botorch")
@@ -38,3 +43,18 @@ def test_code_in_the_manual(page, tmp_path, monkeypatch):
         for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
             exec(compile(block, page.name, "exec"), names)
     assert "torchko" in names
+
+
+@pytest.mark.parametrize(
+    "page",
+    [path for path in MANUAL if "\ntorchko " in "".join(re.findall(SHELL, path.read_text()))],
+    ids=lambda path: path.name,
+)
+def test_commands_in_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for block in re.findall(SHELL, page.read_text()):
+        for program, *words in map(shlex.split, block.strip().splitlines()):
+            if program == "printf":
+                Path(words[2]).write_text(words[0].replace("\\n", "\n"))
+            elif program == "torchko":
+                assert main(words) == 0

@@ -21,6 +21,7 @@ _HOMES = {
     "from_ode": "core.ode",
     "kernel_ridge": "workflows.ridge",
     "lengthscale_from_phi": "core.kernels",
+    "load": "reports.results",
 }
 __all__ = [
     "CalibrationWarning",
@@ -37,6 +38,7 @@ __all__ = [
     "from_ode",
     "kernel_ridge",
     "lengthscale_from_phi",
+    "load",
 ]
 
 if _TYPE_CHECKING:
@@ -47,7 +49,7 @@ if _TYPE_CHECKING:
     from torchko.models.kernel import MaternKernel
     from torchko.models.ko_model import KOModel
     from torchko.models.simulator_mean import SimulatorMean
-    from torchko.reports.results import Fit, calibrate, calibrate_joint, compare
+    from torchko.reports.results import Fit, calibrate, calibrate_joint, compare, load
     from torchko.workflows.experiment import Experiment
     from torchko.workflows.ridge import kernel_ridge
 

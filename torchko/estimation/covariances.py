@@ -20,13 +20,13 @@ from torchko.solvers.spectral import Spectrum
 class Covariance:
     """A = Φ + nugget · W⁻¹, where the nugget is nλ and W holds the weights.
 
-    `effort` counts the steps taken up the ladder of solvers.
+    `rung` is its place on the ladder of solvers, once it has left the first.
     """
 
     settings: Settings
     lengthscale: Tensor
     nugget: float
-    effort: int = field(default=0, kw_only=True)
+    rung: tuple[str, int] | None = field(default=None, kw_only=True)
 
     @property
     def kernel(self) -> Matern:
@@ -36,7 +36,12 @@ class Covariance:
         return ladder(self.settings.solver, self.kernel, data, self.nugget)
 
     def step(self, data: Observations) -> tuple[str, int]:
-        return self.steps(data)[: self.effort + 1][-1]
+        return self.rung or self.steps(data)[0]
+
+    def climbed(self, data: Observations) -> "Covariance":
+        """On the next solver, or itself if there is none."""
+        steps, step = self.steps(data), self.step(data)
+        return replace(self, rung=steps[steps.index(step) + 1]) if step in steps[:-1] else self
 
     def plain(self, data: Observations, nugget: float) -> Solver:
         """The solver for the Matérn kernel itself."""
@@ -58,7 +63,7 @@ class Covariance:
 
     def for_sample(self, share: float = 1.0) -> "Covariance":
         """For a subsample, on whichever solver is fastest. Scaling the nugget by its `share` keeps λ."""
-        return replace(self, settings=replace(self.settings, solver="auto"), nugget=self.nugget * share, effort=0)
+        return replace(self, settings=replace(self.settings, solver="auto"), nugget=self.nugget * share, rung=None)
 
 
 class NoiseOnly(Covariance):

@@ -58,7 +58,7 @@ def fit_problem(
         outcome = fit_blocks(problem, list(map(Block.of, problem.data, covariances)), settings, theta, known)
         accuracy, theta = assess(outcome.estimate), outcome.estimate.theta
         better = [
-            replace(each, effort=each.effort + 1) if lacking and each.step(data) != each.steps(data)[-1] else each
+            each.climbed(data) if lacking else each
             for each, data, lacking in zip(covariances, problem.data, accuracy.lacking)
         ]
         if better == covariances:

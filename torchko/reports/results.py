@@ -1,11 +1,15 @@
 """The results users hold: the workflows' numbers, with ways to show and keep them."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-from torchko.reports import summary
+import torch
+
+from torchko.core.checks import pick_device
+from torchko.reports import storage, summary
 from torchko.workflows import calibrate as _calibrate
 from torchko.workflows import compare as _compare
 from torchko.workflows.calibration import Calibration
@@ -18,34 +22,70 @@ Arguments = ParamSpec("Arguments")
 Shown = TypeVar("Shown")
 
 
-class Fit(Calibration):
-    """What `calibrate` returns. `print(fit)` gives a summary."""
-
+class _Shown:
     def __repr__(self) -> str:
-        return summary.describe_fit(self)
+        return str(summary.outline(self))
+
+
+class _Saved(_Shown):
+    _problem: Any
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file for `torchko.load`, with the data but without the simulator's code.
+
+        An interrupted save leaves any older file whole.
+        """
+        storage.save(self, path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickles hold the stored form too, so that they outlive changes to the private classes.
+        return restore, (storage.pack(self), [study.simulator.function for study in self._problem.studies])
+
+
+def _plots() -> Any:
+    from torchko.reports import plots  # matplotlib is slow to import
+
+    return plots
+
+
+class Fit(_Saved, Calibration):
+    """What `calibrate` returns. `print(fit)` gives a summary."""
 
     def plot(self) -> "Figure":
         """Draw the data, the calibrated simulator, the prediction with its band, and the discrepancy."""
-        from torchko.reports import plots  # matplotlib is slow to import
+        return _plots().plot_fit(self)
 
-        return plots.plot_fit(self)
+    def _figures(self) -> list["Figure"]:
+        return [self.plot()]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Methods):
+class Comparison(_Shown, Methods):
     """What `compare` returns. `print` gives a table."""
 
     def __post_init__(self) -> None:
         self.fits.update({method: shown(Fit, fit) for method, fit in self.fits.items()})
 
-    def __repr__(self) -> str:
-        return summary.describe_comparison(self)
-
     def plot(self) -> "Figure":
         """Draw each parameter's 95% interval, and the cross-validated error, by method."""
-        from torchko.reports import plots
+        return _plots().plot_comparison(self)
 
-        return plots.plot_comparison(self)
+
+def restore(stored: storage.Stored, simulator: Any) -> Any:
+    return shown(Fit, storage.unpack(stored, simulator))
+
+
+@torch.inference_mode(False)
+def load(path: str | os.PathLike[str], simulator: Any = None, *, device: torch.device | str | None = None) -> Any:
+    """Read what `save` wrote. No code in the file runs, and nothing is optimised again.
+
+    Args:
+        path: The file.
+        simulator: The simulator of the fit, or a list with one for each experiment. It is checked against
+            stored outputs, and a different one is refused.
+        device: Where the tensors go; by default the CPU.
+    """
+    return restore(storage.read(path, pick_device(device)), simulator)
 
 
 def shown(kind: type[Shown], result: Any) -> Shown:

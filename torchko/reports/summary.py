@@ -1,39 +1,63 @@
-"""Results as text."""
+"""Results as text and as plain values."""
 
+import math
 import textwrap
-from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any
+
+from torch import Tensor
 
 from torchko.workflows.calibration import Calibration
 from torchko.workflows.compare import Methods
 
-TITLES = {
-    "ko": "Kennedy-O'Hagan calibration",
-    "ls": "Least-squares calibration",
-    "l2": "L2 calibration",
-    "sgasp": "S-GaSP calibration",
-    "orthogonal": "Orthogonal calibration",
-}
+_TITLES = {"ko": "Kennedy-O'Hagan", "ls": "Least-squares", "l2": "L2", "sgasp": "S-GaSP", "orthogonal": "Orthogonal"}
 
 
-def columns(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Align a table: the first column to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(row[1:], widths[1:]))])
-        for row in rows
-    ]
+@dataclass(frozen=True)
+class Outline:
+    """What every summary has, whether it becomes text or a page. The first of `rows` is the heading."""
+
+    title: str
+    rows: list[list[str]]
+    details: list[str]
+    remarks: list[tuple[str, str]]
+
+    def __str__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows)]
+        table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in self.rows]
+        wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False)
+        remarks = [wrapper.fill(f"{kind}: {text}") for kind, text in self.remarks]
+        return "\n".join([self.title, "", *table, "", *self.details, *remarks]).rstrip()
 
 
-def remarks(label: str, texts: Sequence[str]) -> list[str]:
-    return [textwrap.fill(f"{label}: {text}", 100, subsequent_indent="  ") for text in texts]
+@singledispatch
+def outline(result: Any) -> Outline:
+    raise NotImplementedError
 
 
-def describe_fit(fit: Calibration) -> str:
-    estimate, settings = fit._estimate, fit._settings
-    rows = [["parameter", "estimate", "std. error", "95% interval"]]
-    for (name, value), error, (low, high) in zip(fit.params.items(), fit.stderr.tolist(), fit.interval().tolist()):
-        rows.append([name, f"{value:.7g}", f"{error:.4g}", f"[{low:.6g}, {high:.6g}]"])
-    lines = [f"{TITLES[fit.method]} of {estimate.problem.count:,} observations", "", *columns(rows), ""]
+def _remarks(**kinds: Any) -> list[tuple[str, str]]:
+    return [(kind, text) for kind, texts in kinds.items() for text in texts]
+
+
+def _cells(value: float, error: float, ends: list[float], least: int = 7) -> tuple[str, str]:
+    """A value and its interval, with digits enough to tell them apart."""
+    needed = 3 + math.log10(abs(value) / error) if value and 0 < error < math.inf else 0
+    digits = min(max(least, math.ceil(needed)), 13)
+    return f"{value:.{digits}g}", f"[{ends[0]:.{digits - 1}g}, {ends[1]:.{digits - 1}g}]"
+
+
+def _parameter_rows(result: Any, least: int = 7) -> list[list[str]]:
+    rows = []
+    for (name, value), error, ends in zip(result.params.items(), result.stderr.tolist(), result.interval().tolist()):
+        estimate, interval = _cells(value, error, ends, least)
+        rows.append([name, estimate, f"{error:.4g}", interval])
+    return rows
+
+
+@outline.register
+def _(fit: Calibration) -> Outline:
+    estimate, settings, details = fit._estimate, fit._settings, []
     for block, variance, label in zip(estimate.blocks, estimate.noise_variances, estimate.problem.labels):
         line = f"{label}: " * (len(estimate.blocks) > 1) + f"noise std {variance**0.5:.4g}"
         line += " (given)" * bool(block.known_scale)
@@ -42,22 +66,54 @@ def describe_fit(fit: Calibration) -> str:
             rule = f" ({settings.lam})" if isinstance(settings.lam, str) else ""
             line += f"; Matern nu {settings.nu:g}, lengthscale {lengths}, "
             line += f"lam {block.nugget / block.data.count:.4g}{rule}; {block.solver}"
-        lines.append(line)
+        details.append(line)
     if estimate.solver_error:
-        lines.append(f"the approximation moves theta by at most about {estimate.solver_error:.1g} standard errors")
-    lines.append(f"log-likelihood {fit.log_likelihood:.6g}; {'converged' if fit.converged else 'NOT converged'}")
-    return "\n".join(lines + remarks("Warning", fit.warnings) + remarks("Note", fit._notes))
+        details.append(f"the approximation moves theta by at most about {estimate.solver_error:.1g} standard errors")
+    details.append(f"log-likelihood {fit.log_likelihood:.6g}; {'converged' if fit.converged else 'NOT converged'}")
+    return Outline(
+        f"{_TITLES[fit.method]} calibration of {estimate.problem.count:,} observations",
+        [["parameter", "estimate", "std. error", "95% interval"], *_parameter_rows(fit)],
+        details,
+        _remarks(Warning=fit.warnings, Note=fit._notes),
+    )
 
 
-def describe_comparison(methods: Methods) -> str:
-    problem = next(iter(methods.fits.values()))._estimate.problem
+@outline.register
+def _(methods: Methods) -> Outline:
+    problem = next(iter(methods.fits.values()))._problem
     errors = ["CV error" + f" of {label}" * (len(problem.labels) > 1) for label in problem.labels]
     rows = [["method", *(f"{name} [95% interval]" for name in problem.parameters.names), *errors]]
     for method, fit in methods.fits.items():
-        cells = [
-            f"{v:.5g} [{low:.4g}, {high:.4g}]" for v, (low, high) in zip(fit.theta.tolist(), fit.interval().tolist())
-        ]
+        cells = [f"{row[1]} {row[3]}" for row in _parameter_rows(fit, least=5)]
         rows.append([method, *cells, *(f"{error:.4g}" for error in methods._errors(method))])
-    return "\n".join(
-        columns(rows) + remarks("Refused", list(methods.refused.values())) + remarks("Warning", methods.warnings)
-    )
+    remarks = _remarks(Refused=methods.refused.values(), Warning=methods.warnings)
+    return Outline(f"Methods compared on {problem.count:,} observations", rows, [], remarks)
+
+
+def finite(value: Any) -> Any:
+    """Plain values for JSON, which has no inf or NaN: those become None."""
+    value = value.tolist() if isinstance(value, Tensor) else value
+    if isinstance(value, dict):
+        return {key: finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_plain(result: Any) -> dict[str, Any]:
+    names = list(result.params)
+    plain = {"params": result.params, "stderr": dict(zip(names, result.stderr))}
+    plain |= {"interval": dict(zip(names, result.interval(0.95))), "level": 0.95, "n": result._problem.count}
+    for name in (
+        "method",
+        "solver",
+        "cov",
+        "lam",
+        "lengthscale",
+        "noise_std",
+        "log_likelihood",
+        "converged",
+        "warnings",
+    ):
+        plain[name] = getattr(result, name)
+    return finite(plain | {"notes": result._notes})

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchko.core.problem import Problem
 from torchko.estimation.advice import advise
 from torchko.estimation.estimate import Estimate
 from torchko.estimation.settings import Settings
@@ -30,6 +32,14 @@ class Calibration:
     _settings: Settings
     converged: bool
     warnings: tuple[str, ...]
+
+    @property
+    def _problem(self) -> Problem:
+        return self._estimate.problem
+
+    @property
+    def _centre(self) -> np.ndarray:
+        return self._estimate.theta
 
     @property
     def theta(self) -> Tensor:

@@ -1,0 +1,171 @@
+"""The torchko command."""
+
+import io
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference as ref
+import torch
+from reference import close, wave, wave_data
+
+import torchko
+from torchko.cli.formula import Formulas
+from torchko.cli.main import main
+
+X, Y = wave_data(15)
+FIT = "calibrate data.csv --x x --y y --model a*sin(b*x) --param a=0:5 --param b=1.3,1:2"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"x": X, "y": Y, "z": 3 * Y + 0.1, "s": 0.1 + X / 50}).to_csv("data.csv", index=False)
+
+    def run(command, status=0):
+        try:
+            code = main(shlex.split(command))
+        except SystemExit as stop:
+            code = stop.code
+        printed = capsys.readouterr()
+        assert bool(code) == bool(status), printed.err
+        return printed
+
+    return run
+
+
+def test_ball(run):
+    table = ref.outside("ball/field.csv")
+    printed = run(f'calibrate {table} --x height --y time --model "sqrt(2*height/g)" --param g=6:14').out
+    assert "\ng          7.855866 " in printed
+
+
+def test_replicates_side_by_side(run):
+    flags = "--x t --y rep1 --y rep2 --y rep3 --replicates --model 5*exp(-k*t) --param k=1 --method ls --json"
+    close(
+        json.loads(run(f"calibrate {ref.outside('raw/data_BayBerPau2007.txt')} {flags}").out)["params"]["k"],
+        0.6278934,
+        3e-7,
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        (
+            "--nu 1.5 --lengthscale 0.7 --lam 0.01 --weights s",
+            {"nu": 1.5, "lengthscale": 0.7, "lam": 0.01, "weights": 0.1 + X / 50},
+        ),
+        ("--method ls --noise_std 0.2", {"method": "ls", "noise_std": 0.2}),
+        ("--method sgasp --lam-z 3 --solver statespace --starts 2", {"method": "sgasp", "lam_z": 3}),
+    ],
+)
+def test_json_holds_the_python_result(run, flags, options):
+    found, fit = json.loads(run(f"{FIT} --json {flags}").out), torchko.calibrate(wave, X, Y, [2, 1.5], **options)
+    close([[found[part][name] for name in "ab"] for part in ("params", "stderr")], torch.stack([fit.theta, fit.stderr]))
+
+
+def test_json_stays_clean_when_the_simulator_prints_and_errors_are_infinite(run, tmp_path):
+    (tmp_path / "m.py").write_text("print('hello')\ndef f(x, t):\n    print('again')\n    return t[0] * t[1] * x\n")
+    printed = run("calibrate data.csv --x x --y y --simulator m.py:f --param a=1 --param b=1 --json --save fit")
+    assert json.loads(printed.out)["stderr"] == {"a": None, "b": None}
+    assert "cannot tell apart a, b" in printed.err
+    assert "--simulator" in run("predict fit data.csv", 1).err
+    assert run("predict fit data.csv --simulator m.py:f").out.startswith("x,mean,std")
+
+
+def test_save_and_predict_with_two_outputs(run, tmp_path):
+    run(f"{FIT} --y z --model 3*a*sin(b*x) --save fit")
+    (tmp_path / "new.csv").write_text("other;X\n7;0,5\n7;2\n")
+    found = pd.read_csv(io.StringIO(run("predict fit new.csv --level 0.8 --observation-noise").out))
+    fit = torchko.load("fit", lambda x, t: torch.stack([wave(x, t), 3 * wave(x, t)], 1))
+    close(found[["z_low", "z_high"]], fit.predict([0.5, 2], True).interval(0.8)[:, 1], 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        (FIT.replace("data.csv", "none.csv"), "none.csv: No such file"),
+        (FIT.replace("--y y", "--y w"), "no column is named 'w'"),
+        (FIT.replace("--y y", ""), "required: --y"),
+        (FIT.replace("b*x", "b*z"), "not an input; add it with --x"),
+        (FIT.replace("b*x", "bb*x"), "Did you mean b?"),
+        (FIT.replace("a=0:5", "a=0-5"), "must look like"),
+        (FIT.replace("a=0:5", "a=9,0:5"), "outside its bounds"),
+        (f"{FIT} --param c=1", "c does not appear"),
+        (f"{FIT} --y z", "one --model for each"),
+        (f"{FIT} --lam best", "lam must be one of"),
+        (f"{FIT} --save data.csv", "would overwrite"),
+        (f"{FIT} --report no/page.html", "folder that exists"),
+        ("calibrate data.csv --x x --y y --simulator bad.py:f --param a=1", "bad.py, line 2: ZeroDivisionError"),
+        ("calibrate data.csv --x x --y y --simulator bad.py:g --param a=1", "no function named g"),
+        ("predict data.csv data.csv", "not a file that torchko saved"),
+    ],
+)
+def test_a_mistake_gives_one_line(run, tmp_path, command, cause):
+    (tmp_path / "bad.py").write_text("def f(x, t):\n    return 1 / 0\n")
+    printed = run(command, 1)
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    assert cause in printed.err
+
+
+def test_formulas_follow_the_rules_of_arithmetic():
+    text = "-x^2 + lambda*`Flow rate (l/s)`/2e1 - 2**-1*ln(flow_rate) + max(x1, pi)^2^.5 + e"
+    x, flow = np.array([1.0, 4.0]), np.array([2.0, 3.0])
+    found = Formulas([text], ["X", "Flow rate (l/s)"], ["lambda"])(torch.tensor(np.c_[x, flow]), torch.tensor([7.0]))
+    close(found[:, 0], -(x**2) + 7 * flow / 20 - np.log(flow) / 2 + np.maximum(x, np.pi) ** 2**0.5 + np.e)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("__import__('os')", "a.real", "a[0]", "open(a)", "a if x else 1", "2x*a", "a//x", "1,5*a", "", "(a)(x)(x)"),
+        *("sin(*a)", "sin(**a)", "sin(a,x)", "(" * 300 + "a" + ")" * 300, "-" * 1500 + "a", "a+" * 5000 + "a"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_anything_else_is_refused(text):
+    with pytest.raises(ValueError, match="--model"):
+        Formulas([text], ["x"], ["a"])
+
+
+def test_help_does_not_import_torch():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "torchko", "calibrate", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "--param" in done.stdout
+    assert not {"torch", "pandas"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+def test_names_stay_text_in_csv_and_in_a_browser(run, tmp_path):
+    names = ["=1+1", r"<script>document.write('RAN' + 'SCRIPT')</script> $\oops$"]
+    pd.DataFrame(dict(zip(names, (X, Y)))).to_csv("data.csv", index=False)
+    flags = "--model a*sin(b*x) --param a=0:5 --param b=1:1.4 --report page.html --save fit"
+    run(f"calibrate data.csv --x 1 --y {shlex.quote(names[1])} {flags}")
+    assert run("predict fit data.csv").out.startswith("'=1+1,mean")
+    if (browser := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
+        pytest.skip("there is no Chromium on PATH")
+    quiet = "gpu quic background-networking component-update sync"
+    flags = [f"--disable-{name}" for name in quiet.split()] + ["--no-sandbox"] * (
+        hasattr(os, "geteuid") and os.geteuid() == 0
+    )
+    with open("page.html", "a") as page:
+        page.write(
+            "<script>onload = () => document.body.append('IMAGE ' + (document.images[0].naturalWidth > 0))</script>"
+        )
+    opened = [browser, "--headless", "--no-first-run", *flags, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
+    dom = subprocess.run(
+        [*opened, (tmp_path / "page.html").as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    for part in ("IMAGE true", "<td>1.4</td>", "on a bound for b", "&lt;script&gt;", f"torchko {torchko.__version__}"):
+        assert part in dom
+    assert "RANSCRIPT" not in dom

@@ -1,0 +1,133 @@
+"""Tables as people save them."""
+
+import openpyxl
+import pytest
+import reference as ref
+from reference import close
+
+from torchko.cli import cells
+from torchko.cli.cells import Layout
+from torchko.cli.tables import read_columns
+
+CLEAN = "height,time\n0.5,0.33\n1250.5,-0.45\n2,6.5e-3\n"
+VALUES = [[0.5, 0.33], [1250.5, -0.45], [2, 0.0065]]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, wanted=("height", "time"), gaps=False, **layout):
+        (tmp_path / "t").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_columns(str(tmp_path / "t"), wanted, Layout(**layout), gaps)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(("Größe °C\n" + CLEAN).encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", "\n\n", ",\n", "\n,\n")),
+        *(CLEAN.replace(",", separator) for separator in ("\t", ";", "|", "   ", ", ", " ; ")),
+        *(EUROPEAN.replace(";", separator) for separator in (";", "\t", " ")),
+        *(EUROPEAN.replace("1250", grouped) for grouped in ("1.250", "1 250", "1\u202f250")),
+        "sep=;\n" + EUROPEAN,
+        CLEAN.replace("1250.5", '"1,250.5"'),
+        CLEAN.replace("-0.45", "−.45").replace("6.5e-3", "+6.5D-03"),
+        CLEAN.replace("height,time", ' HEIGHT ,"Time\n(s)"'),
+        CLEAN.replace("height,time", "height,time\n(m),(1/s)"),
+        "# " + CLEAN,
+        "Drop test, 2024\n# height,time\n\n" + CLEAN + "# done\nMeasured indoors\n",
+        CLEAN.replace("\n2,", "\nheight,time\n2,"),
+        'note,height,time\n"a, b",0.5,0.33\n"two\nlines",1250.5,-0.45\n5" ball,2,6.5e-3',
+        'height,time\n"0,5","0,33"\n"1250,5","-0,45"\n2,"0,0065"',
+    ],
+)
+def test_variants_give_the_clean_result(read, content):
+    close(read(content).values, VALUES, 0)
+
+
+@pytest.mark.parametrize("top", ["", "height,time\n", "A title\n\nheight,time\n", "# 1,2\n"])
+def test_columns_by_number(read, top):
+    close(read(top + CLEAN.split("\n", 1)[1], ["1", "2"]).values, VALUES, 0)
+
+
+def test_one_column_with_decimal_commas(read):
+    close(read("height\n0,5\n1,25\n", ["height"]).values, [[0.5], [1.25]], 0)
+
+
+@pytest.mark.parametrize(
+    ("content", "match"),
+    [
+        (CLEAN.replace("0.33", "0.3x"), "line 2, column time has '0.3x'"),
+        (CLEAN.replace("0.33", "33%"), "line 2, column time"),
+        (CLEAN.replace("0.33", "1e999"), "line 2, column time.*too large"),
+        (CLEAN.replace("0.5,", "#DIV/0!,", 1), "line 2, column height"),
+        (CLEAN.replace("0.33", "NA"), "line 2, column time has no value"),
+        (CLEAN.replace("0.33", "0,33"), "line 2 has 3 cells"),
+        (CLEAN.replace(".", ","), "line 2 has 4 cells"),
+        (CLEAN.replace(",", " ").replace("0.5 ", "", 1), "line 2 has 1 cells"),
+        (CLEAN.replace("0.33", '"0.33'), "line 2 opens a quotation"),
+        (EUROPEAN.replace("0,33", "0.33"), "marks are mixed: line 2, column time"),
+        ("height;time\n1.250;3\n2.500;4\n", "line 2, column height.*--decimal"),
+        ("height\ttime\n1,250\t3\n2,500\t4\n", "line 2, column height.*--decimal"),
+        ("id,height,time\na,1,2\nb,2,3\nTotal,3,5\n", "line 4 looks like a summary"),
+        ("height,time,time\n1,2,3\n", r"columns \[2, 3\]"),
+        (CLEAN.replace("time", "seconds"), "no column is named 'time'.*'seconds'"),
+        ("height,time\n", "no data"),
+        ("", "no data"),
+        (b"\x89PNG\0\0\1" + bytes(range(1, 200)), "not a text table"),
+        (b"PK\x03\x04broken", "not a readable xlsx"),
+        pytest.param("x" * 200_000, "limit of 100,000", id="long line"),
+    ],
+)
+def test_what_cannot_be_read_is_named(read, content, match):
+    with pytest.raises(ValueError, match=match):
+        read(content)
+
+
+def test_flags_settle_what_is_ambiguous(read):
+    for mark, first in ((",", 1250), (".", 1.25)):
+        assert read("height;time\n1.250;3\n", decimal=mark).values.iat[0, 0] == first
+    close(read(CLEAN + "Total,3\n", lines=":4").values, VALUES)
+    assert read("высота,t\n1,2\n".encode("cp1251"), ["высота"], encoding="cp1251").values.iat[0, 0] == 1
+    coded = "height,time\n1,2\n2,3\n3,2\n4,-999.0\n"
+    assert "Line 5, column time has -999" in read(coded).remarks[0]
+    assert read(coded, gaps=True, missing=["-999"]).values.time.isna().tolist() == [False] * 3 + [True]
+
+
+def test_a_file_past_the_limit(read, monkeypatch):
+    monkeypatch.setattr(cells, "MOST_BYTES", 10)
+    with pytest.raises(ValueError, match="larger than the limit"):
+        read(CLEAN)
+
+
+def test_xlsx(read, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Only remarks here"])
+    for row in (["Drops"], [], [None, "Height", "time"], *([None, a, str(b)] for a, b in VALUES)):
+        (book["Data"] if "Data" in book else book.create_sheet("Data")).append(row)
+    book.save(tmp_path / "book.xlsx")
+    close(read((tmp_path / "book.xlsx").read_bytes()).values, VALUES, 0)
+    book.active.append([1, 2])
+    book.save(tmp_path / "book.xlsx")
+    with pytest.raises(ValueError, match="--sheet"):
+        read((tmp_path / "book.xlsx").read_bytes())
+    assert read((tmp_path / "book.xlsx").read_bytes(), sheet="Data").values.index.tolist() == [4, 5, 6]
+
+
+@pytest.mark.parametrize(
+    ("name", "wanted", "clean", "columns"),
+    [
+        ("ball.csv", ["1", "2"], "ball/field.csv", ["height", "time"]),
+        ("hudson-bay-lynx-hare.csv", ["year", "hare"], "lynx_hare/field.csv", ["year", "hare"]),
+        ("sw_sim.txt", ["t", "NuggetDiam"], "spotweld/simulator.csv", ["tuning", "diameter"]),
+        ("co2_mm_mlo.txt", ["3", "4"], "mauna_loa/monthly.csv", ["decimal_year", "co2_ppm"]),
+        ("data_BayBerPau2007.txt", ["t", "rep1"], "bayarri2007/field.csv", ["x", "y"]),
+    ],
+)
+def test_files_as_their_owners_saved_them(name, wanted, clean, columns):
+    found = read_columns(str(ref.outside("raw") / name), wanted, Layout(missing=["-99.99"]), gaps=True)
+    expected = ref.pd.read_csv(ref.outside(clean))
+    expected = expected[expected.replicate == 1] if "replicate" in expected else expected
+    close(found.values.dropna(), expected[columns], 1e-15)

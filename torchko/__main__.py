@@ -1,0 +1,5 @@
+import sys
+
+from torchko.cli.main import main
+
+sys.exit(main())
