@@ -12,6 +12,7 @@ _HOMES = {
     "Fit": "reports.results",
     "KOModel": "models.ko_model",
     "MaternKernel": "models.kernel",
+    "Posterior": "reports.results",
     "SimulatorMean": "models.simulator_mean",
     "calibrate": "reports.results",
     "calibrate_joint": "reports.results",
@@ -22,6 +23,7 @@ _HOMES = {
     "kernel_ridge": "workflows.ridge",
     "lengthscale_from_phi": "core.kernels",
     "load": "reports.results",
+    "sample_posterior": "reports.results",
 }
 __all__ = [
     "CalibrationWarning",
@@ -29,6 +31,7 @@ __all__ = [
     "Fit",
     "KOModel",
     "MaternKernel",
+    "Posterior",
     "SimulatorMean",
     "calibrate",
     "calibrate_joint",
@@ -39,6 +42,7 @@ __all__ = [
     "kernel_ridge",
     "lengthscale_from_phi",
     "load",
+    "sample_posterior",
 ]
 
 if _TYPE_CHECKING:
@@ -49,7 +53,7 @@ if _TYPE_CHECKING:
     from torchko.models.kernel import MaternKernel
     from torchko.models.ko_model import KOModel
     from torchko.models.simulator_mean import SimulatorMean
-    from torchko.reports.results import Fit, calibrate, calibrate_joint, compare, load
+    from torchko.reports.results import Fit, Posterior, calibrate, calibrate_joint, compare, load, sample_posterior
     from torchko.workflows.experiment import Experiment
     from torchko.workflows.ridge import kernel_ridge
 

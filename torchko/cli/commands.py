@@ -17,13 +17,13 @@ import pandas as pd
 
 from torchko.cli.cells import Layout
 from torchko.cli.formula import Formulas
-from torchko.cli.models import FileSimulator, parse_params
+from torchko.cli.models import FileSimulator, parse_params, parse_priors
 from torchko.cli.tables import Columns, MissingValue, read_columns
 from torchko.core.errors import CalibrationWarning
 from torchko.reports import results, storage, summary
 from torchko.reports.files import write_atomically
 
-_OPTIONS = ("method", "nu", "lam_z", "solver", "starts", "seed", "device", "progress")
+_OPTIONS = ("method", "nu", "lam_z", "solver", "starts", "seed", "device", "progress", "draws", "budget")
 
 
 def run(arguments: Namespace, command: str) -> None:
@@ -126,13 +126,17 @@ def estimate(arguments: Namespace, command: str) -> None:
     if arguments.lengthscale is not None:
         lengths = [_number_or_text(part) for part in arguments.lengthscale.split(",")]
         options["lengthscale"] = lengths[0] if len(lengths) == 1 else lengths
+    if arguments.command == "sample":
+        options["priors"] = parse_priors(arguments.prior)
+        starts = starts | {name: None for name in options["priors"] if name not in starts}
     data, columns = _data(arguments)
     remarks = list(columns.remarks)
     with _quiet(remarks):
         simulator, recipe = _simulator(arguments, columns, list(starts))
         if not starts and not hasattr(simulator, "defaults"):
             raise ValueError("Give each parameter with --param, as in --param g=6:14.")
-        result = results.calibrate(simulator, theta0=starts, bounds=bounds, **data, **options)
+        task: Any = results.sample_posterior if arguments.command == "sample" else results.calibrate
+        result = task(simulator, theta0=starts, bounds=bounds, **data, **options)
     result = replace(result, warnings=tuple(dict.fromkeys([*remarks, *result.warnings])))
     # The answer comes first, so that a full disk does not lose it.
     print(json.dumps(summary.as_plain(result), indent=2, allow_nan=False) if arguments.json else result)

@@ -82,6 +82,14 @@ def build_parser() -> argparse.ArgumentParser:
     _adder(calibrate, "large data")("solver", "default auto", choices=["auto", "dense", "statespace", "lowrank"])
     _table_flags(calibrate)
 
+    sample = commands.add_parser("sample", help="sample the posterior; lengthscale and lam are uncertain unless given")
+    _problem_flags(sample, ["ko", "ls", "sgasp"])
+    add = _adder(sample, "sampling")
+    add("prior", 'such as "g=normal(9.8,0.5)"; uniform on the bounds by default', action="append", default=[])
+    add("draws", "default 4000", type=int)
+    add("budget", "the most evaluations; default 2000000", type=int)
+    _table_flags(sample)
+
     predict = commands.add_parser("predict", help="predict at the rows of a table, as CSV")
     predict.add_argument("fit", help="a file from --save")
     add = _adder(predict, "prediction")

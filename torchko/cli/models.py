@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, distributions
+
+from torchko.core.checks import as_tensor
 
 
 def parse_params(texts: Sequence[str]) -> tuple[dict[str, float | None], dict[str, Any]]:
@@ -29,6 +31,36 @@ def parse_params(texts: Sequence[str]) -> tuple[dict[str, float | None], dict[st
         if not name:
             raise ValueError(f"--param {text} must look like g=6:14 (bounds), g=9 (a start) or g=9,6:14 (both).")
     return starts, bounds
+
+
+_PRIORS = {
+    "normal": distributions.Normal,
+    "lognormal": distributions.LogNormal,
+    "uniform": distributions.Uniform,
+    "gamma": distributions.Gamma,
+    "beta": distributions.Beta,
+    "exponential": distributions.Exponential,
+}
+
+
+def parse_priors(texts: Sequence[str]) -> dict[str, distributions.Distribution]:
+    """From g=normal(9.8,0.5), with the arguments of torch.distributions."""
+    priors = {}
+    for text in texts:
+        name, _, rest = (part.strip() for part in text.rpartition("="))
+        kind, _, numbers = rest.removesuffix(")").partition("(")
+        if name in priors:
+            raise ValueError(f"--prior {name} is given twice.")
+        try:
+            values = as_tensor([float(number) for number in numbers.split(",")], "--prior")
+            if not name or len(values) != 2 - (kind.lower() == "exponential"):
+                raise ValueError
+            priors[name] = _PRIORS[kind.lower()](*values)
+        except (KeyError, ValueError):
+            raise ValueError(
+                f"--prior {text} must look like g=normal(9.8,0.5), with arguments that suit {', '.join(_PRIORS)}."
+            ) from None
+    return priors
 
 
 class FileSimulator:

@@ -114,3 +114,9 @@ def as_level(level: Any) -> float:
     if not 0 < as_number(level, "level") < 1:
         raise ValueError(f"level must lie between 0 and 1, as in 0.95, but is {level}.")
     return float(level)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)

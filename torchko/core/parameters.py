@@ -68,9 +68,9 @@ class Defaults:
         return {name: (given or {}).get(name, own.get(name)) for name in names}
 
 
-def parse_parameters(theta0: Any, bounds: Any, *simulators: Any) -> Parameters:
-    """Read `theta0` and `bounds`, each a sequence, a mapping by name or None."""
-    theta0, bounds = _entries(theta0, "theta0"), _entries(bounds, "bounds")
+def parse_parameters(theta0: Any, bounds: Any, *simulators: Any, unstarted: bool = False) -> Parameters:
+    """Read `theta0` and `bounds`, each a sequence, a mapping by name or None. `unstarted` leaves missing starts NaN."""
+    theta0, bounds = as_entries(theta0, "theta0"), as_entries(bounds, "bounds")
     known = [each.defaults for each in simulators if isinstance(getattr(each, "defaults", None), Defaults)]
     if len({tuple(each.start) for each in known}) > 1:
         raise ValueError(f"The simulators must share one theta, but have {[list(each.start) for each in known]}.")
@@ -97,6 +97,8 @@ def parse_parameters(theta0: Any, bounds: Any, *simulators: Any) -> Parameters:
                 f"bounds of {name} need low < high, but are ({low}, {high}). "
                 "To hold a parameter fixed, write its value into the simulator."
             )
+        if starts[index] is None and unstarted:
+            starts[index] = np.nan
         if starts[index] is None and not np.isfinite(high - low):
             raise ValueError(f"{name} has an open bound, so it needs a start in theta0.")
         starts[index] = low / 2 + high / 2 if starts[index] is None else _scalar(starts[index], "theta0")
@@ -104,11 +106,12 @@ def parse_parameters(theta0: Any, bounds: Any, *simulators: Any) -> Parameters:
     width = upper - lower
     size = np.where(start != 0, np.abs(start), np.where(np.isfinite(width), width, 1.0))
     parameters = Parameters(names, start, lower, upper, np.minimum(size, width))
-    parameters.check_inside(start, "theta0")
+    if not unstarted:
+        parameters.check_inside(start, "theta0")
     return parameters
 
 
-def _entries(value: Any, name: str) -> Any:
+def as_entries(value: Any, name: str) -> Any:
     if value is None:
         return None
     if isinstance(value, Mapping) or (hasattr(value, "to_dict") and value.index.inferred_type == "string"):

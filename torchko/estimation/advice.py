@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from torchko.core.errors import FactorError
+from torchko.core.problem import Problem
 from torchko.estimation.blocks import Block
 from torchko.estimation.criteria import reml
 from torchko.estimation.estimate import Estimate
@@ -17,10 +18,13 @@ _CLEARLY = 10.8  # the 99.9% point of χ²₁
 _MOST_INPUTS = 800
 
 
+def omissions(problem: Problem) -> list[str]:
+    omitted = sum(study.table.omitted for study in problem.studies)
+    return [f"{omitted} missing value{'s were' if omitted > 1 else ' was'} omitted."] * bool(omitted)
+
+
 def advise(estimate: Estimate, settings: Settings) -> list[str]:
-    notes = _rejected_rule(estimate, settings)
-    if omitted := sum(study.table.omitted for study in estimate.problem.studies):
-        notes.append(f"{omitted} missing value{'s were' if omitted > 1 else ' was'} omitted.")
+    notes = _rejected_rule(estimate, settings) + omissions(estimate.problem)
     known, dof = estimate.blocks[0].known_scale, estimate.problem.count - len(estimate.theta)
     if known and dof > 0:
         chi2 = sum(misfit / scale for misfit, scale in zip(estimate.point.misfits, estimate.scales))

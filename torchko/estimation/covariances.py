@@ -1,8 +1,8 @@
 """What each method assumes of one output's covariance σ²A. A new method is a new subclass."""
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -61,9 +61,20 @@ class Covariance:
         """Solvers for any nugget at this lengthscale, which share what work they can."""
         return self.plain_family(data)
 
+    def eigenvalues(self, data: Observations, values: Tensor, nuggets: Tensor) -> Tensor:
+        """Those of W^½ A W^½, from the `values` of W^½ Φ W^½."""
+        return values + nuggets
+
+    def exact(self, data: Observations) -> "Covariance":
+        return replace(self, rung=_exact(self.steps(data)[0]))
+
     def for_sample(self, share: float = 1.0) -> "Covariance":
         """For a subsample, on whichever solver is fastest. Scaling the nugget by its `share` keeps λ."""
         return replace(self, settings=replace(self.settings, solver="auto"), nugget=self.nugget * share, rung=None)
+
+
+def _exact(step: tuple[str, int]) -> tuple[str, int]:
+    return step if step[0] == "statespace" else ("dense", 0)
 
 
 class NoiseOnly(Covariance):
@@ -77,17 +88,20 @@ class Constrained(Covariance):
     """A kernel under a constraint. The low-rank solver's error control does not cover these."""
 
     def steps(self, data: Observations) -> list[tuple[str, int]]:
-        return [step if step[0] == "statespace" else ("dense", 0) for step in super().steps(data)[:1]]
+        return [_exact(super().steps(data)[0])]
 
 
 class ScaledGaSP(Constrained):
     """Gu and Wang's S-GaSP: Φ − Φ(Φ + (n/λ_z)I)⁻¹Φ, which favours a small discrepancy."""
 
-    def slack(self, data: Observations, nugget: float) -> float:
+    def slack(self, data: Observations, nugget: Any) -> Any:
         """n/λ_z, by default with λ_z = √(‖range/ℓ‖/λ). The total weight stands for n."""
         total = data.weight.sum().item()
         extent = (2 * data.half_range.nan_to_num(posinf=0) / self.lengthscale).norm().item() or 1.0
-        return total / (self.settings.lam_z or math.sqrt(extent * total / nugget))
+        return total / (self.settings.lam_z or (extent * total / nugget) ** 0.5)
+
+    def eigenvalues(self, data: Observations, values: Tensor, nuggets: Tensor) -> Tensor:
+        return values / (1 + values / self.slack(data, nuggets)) + nuggets
 
     def factor(self, data: Observations) -> Solver:
         return Scaled(partial(self.plain, data), data.weight, self.nugget, self.slack(data, self.nugget))

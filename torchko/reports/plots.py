@@ -14,6 +14,7 @@ from torch import Tensor
 from torchko.core.table import Table
 from torchko.workflows.calibration import Calibration
 from torchko.workflows.compare import Methods
+from torchko.workflows.draws import Draws
 
 DATA, SIMULATOR, REALITY = "0.25", "tab:orange", "tab:blue"
 _MOST_POINTS = 2000
@@ -123,4 +124,21 @@ def plot_comparison(methods: Methods) -> Figure:
             axes.barh(list(fits), [methods._errors(method)[output] for method in fits], color=SIMULATOR)
         axes.set_ylim(len(fits) - 0.5, -0.5)
         label(axes, title, "")
+    return figure
+
+
+def plot_pairs(draws: Draws) -> Figure:
+    names, theta = draws._problem.parameters.names, draws.theta.cpu().numpy()
+    size = max(4.2, 2.0 * len(names))
+    figure = pyplot.figure(figsize=(size, 0.85 * size), layout="constrained")
+    for row, column in np.transpose(np.tril_indices(len(names))).tolist():
+        axes = figure.add_subplot(len(names), len(names), row * len(names) + column + 1)
+        if row == column:
+            axes.hist(theta[:, row], 40, density=True, color=REALITY, alpha=0.6, label="posterior")
+            axes.plot(*draws._prior_curves[row].cpu().numpy(), color=SIMULATOR, label="prior")
+            axes.set_yticks([])
+        else:
+            axes.plot(theta[:, column], theta[:, row], ".", color=REALITY, ms=2, alpha=0.2)
+        label(axes, names[column] * int(row == len(names) - 1), names[row] * int(column == 0 < row))
+    figure.axes[0].legend(fontsize="small")
     return figure

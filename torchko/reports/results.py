@@ -12,8 +12,10 @@ from torchko.core.checks import pick_device
 from torchko.reports import storage, summary
 from torchko.workflows import calibrate as _calibrate
 from torchko.workflows import compare as _compare
+from torchko.workflows import posterior as _posterior
 from torchko.workflows.calibration import Calibration
 from torchko.workflows.compare import Methods
+from torchko.workflows.draws import Draws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,6 +61,21 @@ class Fit(_Saved, Calibration):
         return [self.plot()]
 
 
+class Posterior(_Saved, Draws):
+    """What `sample_posterior` returns. `print` gives a summary."""
+
+    def plot(self) -> "Figure":
+        """Draw the data, the simulator, the prediction with its band, and the discrepancy, as `Fit.plot` does."""
+        return _plots().plot_experiments([self._problem.studies[0].table], [self.predict])
+
+    def plot_pairs(self) -> "Figure":
+        """Draw each parameter's posterior against its prior, and each pair of parameters."""
+        return _plots().plot_pairs(self)
+
+    def _figures(self) -> list["Figure"]:
+        return [self.plot_pairs(), self.plot()]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(_Shown, Methods):
     """What `compare` returns. `print` gives a table."""
@@ -72,7 +89,7 @@ class Comparison(_Shown, Methods):
 
 
 def restore(stored: storage.Stored, simulator: Any) -> Any:
-    return shown(Fit, storage.unpack(stored, simulator))
+    return shown(Fit if "fit" in stored else Posterior, storage.unpack(stored, simulator))
 
 
 @torch.inference_mode(False)
@@ -106,3 +123,4 @@ def _returning(kind: type[Shown], workflow: Callable[Arguments, Any]) -> Callabl
 calibrate = _returning(Fit, _calibrate.calibrate)
 calibrate_joint = _returning(Fit, _calibrate.calibrate_joint)
 compare = _returning(Comparison, _compare.compare)
+sample_posterior = _returning(Posterior, _posterior.sample_posterior)

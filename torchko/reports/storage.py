@@ -27,8 +27,10 @@ from torchko.estimation.projection import Projected, least_squares, projection_p
 from torchko.estimation.settings import Settings
 from torchko.reports.files import write_atomically
 from torchko.workflows.calibration import Calibration
+from torchko.workflows.draws import Draws
 
 FORMAT, VERSION = "torchko", 1
+_DRAWN = ("theta", "ess", "rhat", "_hyperparameters", "_prior_curves")
 Stored = dict[str, Any]
 
 
@@ -44,8 +46,11 @@ def pack(result: Any, command_line: Stored | None = None) -> Stored:
         "converged": result.converged,
         "warnings": list(result.warnings),
         "command_line": command_line or {},
-        "fit": _pack_estimate(result._estimate),
-    }
+    } | (
+        {"fit": _pack_estimate(result._estimate)}
+        if isinstance(result, Calibration)
+        else {"draws": {name.lstrip("_"): _plain(getattr(result, name)) for name in _DRAWN}}
+    )
 
 
 def save(result: Any, path: str | os.PathLike[str], command_line: Stored | None = None) -> None:
@@ -158,7 +163,9 @@ def _unpack_estimate(stored: Stored, problem: Problem, settings: Settings) -> Es
     return Estimate(problem, Objective(problem, blocks).at(theta), stored["solver_error"], tuple(stored["slack"]))
 
 
-def unpack(stored: Stored, simulator: Any) -> Calibration:
+def unpack(stored: Stored, simulator: Any) -> Calibration | Draws:
     problem, settings = unpack_problem(stored, simulator), Settings(**stored["settings"])
-    estimate = _unpack_estimate(stored["fit"], problem, settings)
-    return Calibration(estimate, settings, stored["converged"], tuple(stored["warnings"]))
+    common = {"_settings": settings, "converged": stored["converged"], "warnings": tuple(stored["warnings"])}
+    if "fit" in stored:
+        return Calibration(_unpack_estimate(stored["fit"], problem, settings), **common)
+    return Draws(_problem=problem, **common, **{name: stored["draws"][name.lstrip("_")] for name in _DRAWN})

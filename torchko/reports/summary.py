@@ -8,8 +8,11 @@ from typing import Any
 
 from torch import Tensor
 
+from torchko.estimation.advice import omissions
+from torchko.sampling.chains import RUNS
 from torchko.workflows.calibration import Calibration
 from torchko.workflows.compare import Methods
+from torchko.workflows.draws import Draws
 
 _TITLES = {"ko": "Kennedy-O'Hagan", "ls": "Least-squares", "l2": "L2", "sgasp": "S-GaSP", "orthogonal": "Orthogonal"}
 
@@ -79,6 +82,30 @@ def _(fit: Calibration) -> Outline:
 
 
 @outline.register
+def _(draws: Draws) -> Outline:
+    problem, details = draws._problem, []
+    rows = [["parameter", "mean", "std. dev.", "95% interval", "median", "ESS", "R-hat"]]
+    for row, median, ess, rhat in zip(
+        _parameter_rows(draws, least=4), draws.theta.median(0).values, draws.ess, draws.rhat
+    ):
+        rows.append([*row, f"{median:.5g}", f"{ess:.0f}", f"{rhat:.3f}"])
+    named = {"noise std": draws.noise_std, "lengthscale": draws.lengthscale, "lam": draws.lam}
+    for k, label in enumerate(problem.labels):
+        medians = {
+            name: values.median(0).values.reshape(len(problem.labels), -1)[k].tolist()
+            for name, values in named.items()
+            if values is not None
+        }
+        texts = [f"{name} {', '.join(f'{value:.3g}' for value in values)}" for name, values in medians.items()]
+        details.append(f"{label}: " * (len(problem.labels) > 1) + "median " + "; ".join(texts))
+    details.append(
+        f"{len(draws.theta):,} draws from {RUNS} runs; {'converged' if draws.converged else 'NOT converged'}"
+    )
+    title = f"{_TITLES[draws.method]} posterior from {problem.count:,} observations"
+    return Outline(title, rows, details, _remarks(Warning=draws.warnings, Note=omissions(problem)))
+
+
+@outline.register
 def _(methods: Methods) -> Outline:
     problem = next(iter(methods.fits.values()))._problem
     errors = ["CV error" + f" of {label}" * (len(problem.labels) > 1) for label in problem.labels]
@@ -104,16 +131,11 @@ def as_plain(result: Any) -> dict[str, Any]:
     names = list(result.params)
     plain = {"params": result.params, "stderr": dict(zip(names, result.stderr))}
     plain |= {"interval": dict(zip(names, result.interval(0.95))), "level": 0.95, "n": result._problem.count}
-    for name in (
-        "method",
-        "solver",
-        "cov",
-        "lam",
-        "lengthscale",
-        "noise_std",
-        "log_likelihood",
-        "converged",
-        "warnings",
-    ):
-        plain[name] = getattr(result, name)
-    return finite(plain | {"notes": result._notes})
+    plain |= {name: getattr(result, name) for name in ("method", "converged", "warnings")}
+    if isinstance(result, Draws):
+        by_name = {"median": result.theta.median(0).values, "ess": result.ess, "rhat": result.rhat}
+        plain |= {key: dict(zip(names, values)) for key, values in by_name.items()} | {"draws": len(result.theta)}
+    else:
+        for name in ("solver", "cov", "lam", "lengthscale", "noise_std", "log_likelihood"):
+            plain[name] = getattr(result, name)
+    return finite(plain | {"notes": [text for kind, text in outline(result).remarks if kind == "Note"]})

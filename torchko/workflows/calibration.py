@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko.core.checks import as_flag
 from torchko.core.problem import Problem
 from torchko.estimation.advice import advise
 from torchko.estimation.estimate import Estimate
@@ -128,11 +129,9 @@ class Calibration:
             experiment: After `calibrate_joint`, the name or number of the experiment.
         """
         estimate, study = self._estimate, find_experiment(self._estimate.problem, experiment)
-        if not isinstance(observation_noise, bool):
-            raise TypeError(f"observation_noise must be True or False, but is {observation_noise!r}.")
         parts = estimate.predict(study, estimate.problem.studies[study].table.new_inputs(x_new))
         warn_if_not_finite(parts[..., 0])
-        if observation_noise:
+        if as_flag(observation_noise, "observation_noise"):
             parts[..., 2] += parts.new_tensor([estimate.noise_variances[k] for k in estimate.problem.span(study)])
         return as_prediction(parts, estimate.dof)
 

@@ -1,0 +1,1 @@
+"""The posterior: priors, densities, chains and predictions."""

@@ -1,0 +1,114 @@
+"""Bayesian calibration."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchko.core.checks import as_choice, as_count, pick_device
+from torchko.core.errors import require, warn
+from torchko.core.problem import Problem, build_problem
+from torchko.core.simulators import SimulatorFunction
+from torchko.core.table import parse_table
+from torchko.estimation.blocks import Block
+from torchko.estimation.covariances import Covariance, first_covariance
+from torchko.estimation.estimate import Estimate
+from torchko.estimation.objective import Objective
+from torchko.estimation.optimiser import descend, search
+from torchko.estimation.settings import CHOSEN, Settings, parse_settings
+from torchko.sampling.chains import GOOD_RHAT, RUNS, Target, effective_draws, run_chains
+from torchko.sampling.marginal import Marginal
+from torchko.sampling.priors import parse_prior
+from torchko.workflows.draws import Draws
+
+
+@torch.inference_mode(False)
+def sample_posterior(
+    simulator: SimulatorFunction,
+    x: Any,
+    y: Any,
+    theta0: Any = None,
+    *,
+    bounds: Any = None,
+    priors: Any = None,
+    draws: int = 4000,
+    budget: int = 2_000_000,
+    lengthscale: Any = None,
+    lam: float | str | None = None,
+    weights: Any = None,
+    noise_std: Any = None,
+    nan_policy: str = "raise",
+    device: torch.device | str | None = None,
+    **options: Any,
+) -> Draws:
+    """Sample the posterior of θ, with σ², ℓ and λ integrated out. Needs the extra `bayes`.
+
+    It runs until R-hat is under 1.01 and the effective draws are a quarter of `draws`, and at least 1,000.
+
+    Args:
+        priors: `{name: torch distribution}`, each cut to the bounds. The others are uniform on their
+            bounds, which must then be finite. A prior can stand in for a start.
+        draws: How many draws to return.
+        budget: The most values of θ at which to run the simulator while sampling. Reaching it warns.
+        lengthscale: Uncertain by default, as a common multiple of half of each input's range.
+            A number, or one for each input, fixes it.
+        lam: Uncertain by default. A number, "improved" or "standard" fixes it.
+        **options: `method` ("ko", "sgasp" or "ls"), `nu`, `lam_z`, `starts`, `seed` and `progress`. These and
+            the other arguments are as in `calibrate`.
+    """
+    require("emcee", "bayes")
+    draws, budget = as_count(draws, "draws", least=4 * RUNS), as_count(budget, "budget")
+    settings, prior = (
+        _settings(lengthscale, lam, noise_std is not None, options),
+        parse_prior(priors, theta0, bounds, simulator),
+    )
+    table = parse_table(x, y, pick_device(device, x, y), weights, noise_std, nan_policy)
+    problem = build_problem(prior.parameters, [(simulator, table)])
+    covariances = [first_covariance(settings, data).exact(data) for data in problem.data]
+    target = Target(problem, prior, Marginal(problem, covariances))
+    chains = run_chains(target, _modes(problem, covariances, settings), draws, budget, settings)
+
+    each = -(-draws // RUNS)
+    points = chains.points[:, np.linspace(0, chains.points.shape[1] - 1, each).astype(int)]
+    theta, latent = target.split(points.reshape(RUNS * each, -1))
+    ess = effective_draws(theta.unflatten(0, (RUNS, each)).cpu().numpy())
+    hyperparameters = target.likelihood.hyperparameters(theta, latent, np.random.default_rng([settings.seed, 1]))
+    doubts = []
+    if not chains.passed:
+        doubts.append(
+            f"Sampling did not converge in its budget of {budget:,} evaluations: R-hat is {chains.rhat.max():.3f} "
+            f"(under {GOOD_RHAT} is needed), with {ess.min():.0f} effective draws. Raise budget, or narrow the priors."
+        )
+    for doubt in doubts:
+        warn(doubt)
+    ess_, rhat, curves = map(problem.tensor, (ess, chains.rhat, prior.curves(theta.cpu().numpy())))
+    return Draws(
+        theta[:draws], ess_, rhat, chains.passed, tuple(doubts), problem, settings, hyperparameters[:draws], curves
+    )
+
+
+def _settings(lengthscale: Any, lam: Any, known_noise: bool, options: dict[str, Any]) -> Settings:
+    """Here "learn" and "ml" mark what is uncertain."""
+    if as_choice(options.get("method", "ko"), "method", ("ko", "sgasp", "ls")) != "ls" and lengthscale is None:
+        lengthscale = "learn"
+    if "solver" in options:
+        raise TypeError("sample_posterior always uses an exact solver; leave solver out.")
+    if isinstance(lam, str) and (lam in CHOSEN or known_noise):
+        raise ValueError(f"lam={lam!r} does not apply here; leave lam out, and it is integrated over.")
+    settings = parse_settings(known_noise, lengthscale=lengthscale, lam="improved" if lam is None else lam, **options)
+    return replace(settings, lam="ml") if lam is None and settings.method != "ls" else settings
+
+
+def _modes(problem: Problem, covariances: list[Covariance], settings: Settings) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The optimiser's optima, each with the root of its information."""
+    objective = Objective(problem, list(map(Block.of, problem.data, covariances)))
+    starts = settings.starts or (None if problem.parameters.bounded else 4)
+    optima = search(objective, problem.parameters.start, replace(settings, starts=starts), tolerance=1e-3)
+    best = descend(objective, optima[0].point).point
+    for block, misfit, label in zip(best.blocks, best.misfits, problem.labels):
+        if not block.known_scale and misfit < 1e10 * block.rounding:
+            raise ValueError(
+                f"The simulator fits {label} exactly, so with the prior 1/σ² the posterior is improper. Give noise_std."
+            )
+    return [(each.point.theta, Estimate(problem, each.point).information_root) for each in optima[:8]]
