@@ -153,6 +153,15 @@ def test_seeds_units_devices_and_loops(tmp_path):
     close(prior, stats.lognorm.pdf(grid, 0.2, scale=np.exp(0.4)), 1e-5)
 
 
+def test_the_runs_share_no_walkers():
+    runs = object.__new__(torchko.sampling.chains.Runs)
+    runs.near = runs.far = []
+    half, rng = np.repeat(100.0 * np.arange(4), 8)[:, None], np.random.RandomState(0)
+    evolve = runs._moves()[-1][0]
+    evolve.setup(half)
+    close(evolve.get_proposal(half, [half + rng.random((32, 1))], rng)[0], half, atol=2)
+
+
 def test_a_spent_budget_warns():
     with pytest.warns(torchko.CalibrationWarning, match="budget of 13,000"):
         post = sample_posterior(

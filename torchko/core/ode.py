@@ -55,7 +55,7 @@ class _OdeSimulator(Numerical):
         """`(times, batch, states)`, and NaN for each θ at which the solver gives up."""
         if len(times) == 1:
             return states[None].clone()
-        span, calls, now = times[-1], 0, times[0]
+        span, calls, now, errors = times[-1], 0, times[0], states[:, 0]
         slopes = over_rows(lambda state, theta: self._slope(now, state, theta))
 
         def field(time: Tensor, state: Tensor) -> Tensor:
@@ -64,6 +64,11 @@ class _OdeSimulator(Numerical):
             if calls > 6 * self.max_steps:
                 raise _GaveUp
             return span * slopes(state, thetas)
+
+        def norm(error: Tensor) -> Tensor:
+            nonlocal errors
+            errors = error.abs().amax(1)
+            return errors.max()
 
         # Time runs from 0 to 1, and the tolerance of each state follows its size, so units do not matter.
         size = states.abs().where(states != 0, field(times[0], states).abs())
@@ -75,14 +80,18 @@ class _OdeSimulator(Numerical):
                 times / span,
                 rtol=self.rtol,
                 atol=1e-2 * self.rtol * size.where(size > 0, least),
-                options={"norm": lambda error: error.abs().max()},
+                options={"norm": norm},
             )
         except (_GaveUp, AssertionError) as error:
             if not isinstance(error, _GaveUp) and not str(error).startswith(("underflow in dt", "non-finite")):
                 raise
         if len(thetas) == 1:
             return states.new_full((len(times), *states.shape), math.nan)
-        return torch.cat([self._solve(times, *half) for half in zip(states.chunk(2), thetas.chunk(2))], 1)
+        # Those that held up the last step go on their own.
+        order = errors.nan_to_num(math.inf).argsort(descending=True)
+        count = min(max(int((~(errors < 0.1 * errors.nan_to_num(0).max())).sum()), 1), len(order) // 2)
+        parts = [self._solve(times, states[rows], thetas[rows]) for rows in (order[:count], order[count:])]
+        return torch.cat(parts, 1)[:, order.argsort()]
 
 
 def from_ode(

@@ -1,7 +1,7 @@
 """Independent runs of emcee, lengthened until ArviZ's diagnostics pass."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -72,35 +72,57 @@ class Target:
         return [moments(u, 1 / len(free)) for u in free]
 
 
-class Run:
-    """One ensemble. It shares nothing with the others but the target and the first proposal."""
+class Runs:
+    """Ensembles that step together, so that one call of the simulator serves all, but learn nothing from each other."""
 
     def __init__(self, target: Target, first: list[Part], walkers: int, seed: int) -> None:
         self.target, self.first, self.rng = target, first, np.random.RandomState(seed)
-        self.mixture, self.jumping = Mixture.of(first), 0.7
-        points = self.mixture.sample(6 * walkers, self.rng)
+        mixture = Mixture.of(first)
+        self.near = self.far = [mixture] * RUNS
+        points = mixture.sample(RUNS * 6 * walkers, self.rng)
         # Resampling by importance starts each mode with about its share of the walkers.
-        keys = target(points) - self.mixture.log_density(points) + self.rng.gumbel(size=len(points))
-        if np.isfinite(keys).sum() < walkers:
+        keys = (target(points) - mixture.log_density(points) + self.rng.gumbel(size=len(points))).reshape(RUNS, -1)
+        if np.isfinite(keys).sum(1).min() < walkers:
             raise ValueError(
                 "The simulator is not finite at most values that the prior allows. Narrow bounds or priors."
             )
-        self.points = points[np.argsort(-keys)[:walkers]]
+        self.points = np.vstack([own[np.argsort(-key)[:walkers]] for own, key in zip(np.split(points, RUNS), keys)])
+
+    def _moves(self) -> list[tuple[Any, float]]:
+        moves = require("emcee", "bayes").moves
+
+        def joined(proposals: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
+            return tuple(map(np.concatenate, zip(*proposals)))
+
+        def jump(mixtures: list[Mixture]) -> Any:
+            return moves.MHMove(
+                lambda at, rng: joined(m.propose(own, rng) for m, own in zip(mixtures, np.split(at, RUNS)))
+            )
+
+        # Unshuffled, each half of the walkers keeps the runs in order.
+        evolve = moves.DEMove(randomize_split=False)
+        within = evolve.get_proposal
+        evolve.get_proposal = lambda half, others, rng: joined(
+            within(own, [other], rng) for own, other in zip(np.split(half, RUNS), np.split(others[0], RUNS))
+        )
+        return [(jump(self.near), 0.66), (jump(self.far), 0.04), (evolve, 0.3)]
 
     def advance(self, kept: int, thin: int, shown: Any) -> np.ndarray:
-        """`(walkers, kept, size)`. The proposal is fixed meanwhile, and adapts afterwards."""
+        """`(RUNS, walkers, kept, size)`. The proposals are fixed meanwhile, and adapt afterwards."""
         emcee = require("emcee", "bayes")
-        moves = [(emcee.moves.MHMove(self.mixture.propose), self.jumping), (emcee.moves.DEMove(), 1 - self.jumping)]
-        sampler = emcee.EnsembleSampler(*self.points.shape, self.target, moves=moves, vectorize=True)
+        sampler = emcee.EnsembleSampler(*self.points.shape, self.target, moves=self._moves(), vectorize=True)
         state = emcee.State(self.points, random_state=np.random.RandomState(self.rng.randint(2**31)).get_state())
         with np.errstate(invalid="ignore"):
             for _ in sampler.sample(state, iterations=kept, thin_by=thin, skip_initial_state_check=True):
                 shown.update(thin)
-        chain = sampler.get_chain()
-        self.points, late = chain[-1], chain[kept // 3 :].reshape(-1, chain.shape[2])
-        safety = [(0.1 * weight, centre, covariance) for weight, centre, covariance in self.first]
-        self.mixture = Mixture.of(clusters(late, self.rng.randint(2**31)) + safety)
-        return chain.transpose(1, 0, 2)
+        self.points = sampler.get_chain()[-1]
+        chains = np.array(np.split(sampler.get_chain().transpose(1, 0, 2), RUNS))
+        found = [clusters(np.vstack(chain[:, kept // 3 :]), self.rng.randint(2**31)) for chain in chains]
+        # Only the rare far jumps draw from the prior, whose wild values can be slow to simulate.
+        optima = [(0.1 * part[0], *part[1:]) for part in self.first[1:]]
+        self.near = [Mixture.of(parts + optima or self.first) for parts in found]
+        self.far = [Mixture.of(parts + self.first) for parts in found]
+        return chains
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,16 +146,16 @@ def run_chains(target: Target, modes: Sequence[Any], draws: int, budget: int, se
     if budget < (least := RUNS * walkers * (33 + kept)):
         raise ValueError(f"budget must allow at least {least:,} evaluations for this problem, but is {budget:,}.")
     with bar(settings.progress, "sampling") as shown:
-        runs = [Run(target, first, walkers, int(seed)) for seed in rng.integers(2**31, size=RUNS)]
+        runs = Runs(target, first, walkers, int(rng.integers(2**31)))
         for steps in (8, 16):
-            seen = np.vstack([run.advance(steps, 1, shown)[:, -1] for run in runs])
+            runs.advance(steps, 1, shown)
         for _ in range(4):
-            if not target.likelihood.focus(target.split(seen)[0]):
+            if not target.likelihood.focus(target.split(runs.points)[0]):
                 break
         thin = 3
         while True:
             thin = max(min(thin, ((budget - target.evaluations) // (RUNS * walkers) - 1) // kept), 1)
-            points = np.stack([run.advance(kept, thin, shown).reshape(-1, size)[:each] for run in runs])
+            points = runs.advance(kept, thin, shown).reshape(RUNS, -1, size)[:, :each]
             theta = target.prior.to_theta(points[..., :p])
             with np.errstate(all="ignore"):
                 rhat = np.array([arviz().rhat(values) for values in np.moveaxis(theta, 2, 0)])
