@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 # Names load on first use: importing BoTorch changes GPyTorch's settings, and torch is slow to import.
 _HOMES = {
     "CalibrationWarning": "core.errors",
+    "Emulator": "models.emulator",
     "Experiment": "workflows.experiment",
     "Fit": "reports.results",
     "KOModel": "models.ko_model",
@@ -15,8 +16,10 @@ _HOMES = {
     "Posterior": "reports.results",
     "SimulatorMean": "models.simulator_mean",
     "calibrate": "reports.results",
+    "calibrate_expensive": "reports.results",
     "calibrate_joint": "reports.results",
     "compare": "reports.results",
+    "emulate": "workflows.emulate",
     "from_module": "core.adapters",
     "from_numpy": "core.adapters",
     "from_ode": "core.ode",
@@ -27,6 +30,7 @@ _HOMES = {
 }
 __all__ = [
     "CalibrationWarning",
+    "Emulator",
     "Experiment",
     "Fit",
     "KOModel",
@@ -34,8 +38,10 @@ __all__ = [
     "Posterior",
     "SimulatorMean",
     "calibrate",
+    "calibrate_expensive",
     "calibrate_joint",
     "compare",
+    "emulate",
     "from_module",
     "from_numpy",
     "from_ode",
@@ -50,10 +56,21 @@ if _TYPE_CHECKING:
     from torchko.core.errors import CalibrationWarning
     from torchko.core.kernels import lengthscale_from_phi
     from torchko.core.ode import from_ode
+    from torchko.models.emulator import Emulator
     from torchko.models.kernel import MaternKernel
     from torchko.models.ko_model import KOModel
     from torchko.models.simulator_mean import SimulatorMean
-    from torchko.reports.results import Fit, Posterior, calibrate, calibrate_joint, compare, load, sample_posterior
+    from torchko.reports.results import (
+        Fit,
+        Posterior,
+        calibrate,
+        calibrate_expensive,
+        calibrate_joint,
+        compare,
+        load,
+        sample_posterior,
+    )
+    from torchko.workflows.emulate import emulate
     from torchko.workflows.experiment import Experiment
     from torchko.workflows.ridge import kernel_ridge
 

@@ -18,10 +18,11 @@ import pandas as pd
 from torchko.cli.cells import Layout
 from torchko.cli.formula import Formulas
 from torchko.cli.models import FileSimulator, parse_params, parse_priors
-from torchko.cli.tables import Columns, MissingValue, read_columns
-from torchko.core.errors import CalibrationWarning
+from torchko.cli.tables import Columns, MissingValue, read_columns, refuse_gaps
+from torchko.core.errors import CalibrationWarning, warn
 from torchko.reports import results, storage, summary
 from torchko.reports.files import write_atomically
+from torchko.workflows.emulate import emulate
 
 _OPTIONS = ("method", "nu", "lam_z", "solver", "starts", "seed", "device", "progress", "draws", "budget")
 
@@ -83,10 +84,12 @@ def _data(arguments: Namespace) -> tuple[dict[str, Any], Columns]:
     except MissingValue as error:
         raise ValueError(f"{error} To drop missing values, give --nan-policy omit.") from None
     series = (column for _, column in columns.values.items())
-    x, y = (pd.concat([next(series) for _ in names], axis=1) for names in (arguments.x, arguments.y))
+    x, y = (
+        pd.concat([next(series) for _ in names] or [pd.DataFrame()], axis=1) for names in (arguments.x, arguments.y)
+    )
     if repeated := [name for name, count in Counter([*x.columns, *y.columns]).items() if count > 1]:
         raise ValueError(f"The column {repeated[0]} is given more than once in --x and --y.")
-    data = {"x": x.iloc[:, 0] if x.shape[1] == 1 else x, "y": y}
+    data = {"x": x.iloc[:, 0] if x.shape[1] == 1 else x if arguments.x else None, "y": y}
     for name, given in noise.items():
         if len(given) not in (0, 1, y.shape[1]):
             raise ValueError(f"Give --{name.replace('_', '-')} once, or once for each --y.")
@@ -103,11 +106,26 @@ def _data(arguments: Namespace) -> tuple[dict[str, Any], Columns]:
     return data | {"nan_policy": policy}, columns
 
 
+def _emulator(arguments: Namespace, parameters: list[str]) -> Any:
+    if not parameters or arguments.replicates or any(name.isdecimal() for name in arguments.x + arguments.y):
+        raise ValueError("--runs needs --param, takes --x and --y by name, and does not go with --replicates.")
+    layout = Layout(missing=arguments.missing, decimal=arguments.decimal, encoding=arguments.encoding)
+    runs = read_columns(arguments.runs, [*arguments.x, *parameters, *arguments.y], layout, gaps=True)
+    for remark in runs.remarks:
+        warn(f"{arguments.runs}: {remark}")
+    start, stop = len(arguments.x), len(arguments.x) + len(parameters)
+    refuse_gaps(arguments.runs, runs.values.iloc[:, :stop])
+    x, theta, y = (runs.values.iloc[:, part] for part in (slice(start), slice(start, stop), slice(stop, None)))
+    return emulate(x if start else None, theta.set_axis(parameters, axis=1), y, device=arguments.device)
+
+
 def _simulator(arguments: Namespace, columns: Columns, parameters: list[str]) -> tuple[Any, dict[str, Any]]:
     """The simulator, and what a saved file needs to make it again."""
     inputs, outputs = list(columns.values.columns[: len(arguments.x)]), 1 if arguments.replicates else len(arguments.y)
     if arguments.simulator:
         return FileSimulator(arguments.simulator), {}
+    if arguments.runs:
+        return _emulator(arguments, parameters), {}
     if len(arguments.model) != outputs:
         raise ValueError(f"Give one --model for each of the {outputs} outputs, or --replicates if the --y are repeats.")
     others = [name for name in columns.header if name not in inputs]
@@ -115,9 +133,9 @@ def _simulator(arguments: Namespace, columns: Columns, parameters: list[str]) ->
 
 
 def estimate(arguments: Namespace, command: str) -> None:
-    if bool(arguments.model) == bool(arguments.simulator):
-        raise ValueError("Give either --model or --simulator.")
-    if not arguments.x:
+    if sum(map(bool, (arguments.model, arguments.simulator, arguments.runs))) != 1:
+        raise ValueError("Give one of --model, --simulator and --runs.")
+    if not arguments.x and not arguments.runs:
         raise ValueError("Give the input columns with --x.")
     starts, bounds = parse_params(arguments.param)
     options = {name: value for name in _OPTIONS if (value := getattr(arguments, name, None)) is not None}

@@ -46,6 +46,7 @@ def _problem_flags(parser: argparse.ArgumentParser, methods: list[str]) -> None:
     add("replicates", "the --y columns are repeats of one output", action="store_true")
     add("model", 'a formula such as "sqrt(2*height/g)"; one for each output', metavar="FORMULA", **many)
     add("simulator", "a torch function of (x, theta); the file is run", metavar="FILE.py:FUNCTION")
+    add("runs", "a table of simulator runs to emulate, with the --x, --param and --y columns", metavar="TABLE")
     add(
         "param",
         "g=6:14 (bounds), g=9 (a start), g=9,6:14 or g=9,0: (both); repeat for more",

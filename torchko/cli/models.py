@@ -18,6 +18,9 @@ def parse_params(texts: Sequence[str]) -> tuple[dict[str, float | None], dict[st
     bounds = {}
     for text in texts:
         name, _, rest = (part.strip() for part in text.rpartition("="))
+        if "=" not in text and text.strip():
+            starts[text.strip()] = None  # the bounds come from --runs or --prior
+            continue
         start, _, pair = rest.rpartition(",") if ":" in rest else (rest, "", "")
         if name in starts:
             raise ValueError(f"--param {name} is given twice; write both as {name}=start,low:high.")

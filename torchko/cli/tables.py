@@ -29,12 +29,16 @@ def read_columns(path: str, wanted: Sequence[str], layout: Layout, gaps: bool = 
     """Read the `wanted` columns, each a name or a number from 1. Missing values are refused unless `gaps`."""
     try:
         columns = _read(path, wanted, layout)
-        if not gaps and (absent := columns.values.isna()).any(axis=None):
-            row, column = (int(each[0]) for each in absent.to_numpy().nonzero())
-            raise MissingValue(f"line {absent.index[row]}, {column_named(absent.columns[column])} has no value.")
     except ValueError as error:
-        raise (MissingValue if isinstance(error, MissingValue) else ValueError)(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {error}") from None
+    if not gaps:
+        refuse_gaps(path, columns.values)
     return columns
+
+
+def refuse_gaps(path: str, values: pd.DataFrame) -> None:
+    for row, column in zip(*values.isna().to_numpy().nonzero()):
+        raise MissingValue(f"{path}: line {values.index[row]}, {column_named(values.columns[column])} has no value.")
 
 
 class MissingValue(ValueError):

@@ -56,6 +56,14 @@ class Defaults:
 
     start: dict[str, float | None]
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    named: bool = True
+
+    def adopting(self, *given: Any) -> "Defaults":
+        """Parameters without names of their own take the user's, in order."""
+        names = next((list(each) for each in given if isinstance(each, dict) and len(each) == len(self.start)), None)
+        if self.named or names is None or set(names) == set(self.start):
+            return self
+        return Defaults(dict(zip(names, self.start.values())), dict(zip(names, self.bounds.values())))
 
     def fill(self, given: Any, own: Mapping[str, Any], argument: str) -> dict[str, Any]:
         names = list(self.start)
@@ -74,7 +82,7 @@ def parse_parameters(theta0: Any, bounds: Any, *simulators: Any, unstarted: bool
     known = [each.defaults for each in simulators if isinstance(getattr(each, "defaults", None), Defaults)]
     if len({tuple(each.start) for each in known}) > 1:
         raise ValueError(f"The simulators must share one theta, but have {[list(each.start) for each in known]}.")
-    for each in known[:1]:
+    for each in (own.adopting(theta0, bounds) for own in known[:1]):
         theta0, bounds = each.fill(theta0, each.start, "theta0"), each.fill(bounds, each.bounds, "bounds")
     if theta0 is None and bounds is None:
         raise ValueError("Give theta0 (a start for each parameter), finite bounds, or both.")

@@ -1,12 +1,13 @@
 """Everything that was measured and the simulators that explain it, with one θ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchko.core.emulation import Uncertain
 from torchko.core.memory import allocate
 from torchko.core.observations import Observations, collapse, distinct_rows
 from torchko.core.parameters import Parameters
@@ -37,6 +38,24 @@ class Study:
     table: Table
     x: Tensor
     outputs: tuple[Output, ...]
+
+    @property
+    def emulator(self) -> Uncertain | None:
+        return self.simulator.function if isinstance(self.simulator.function, Uncertain) else None
+
+    def extrapolation(self, x: Tensor | None, theta: Tensor | None = None) -> list[str]:
+        return self.emulator.extrapolation(x, theta) if self.emulator else []
+
+    def scattered(self, parts: Sequence[Tensor]) -> Tensor:
+        """One `(..., n)` for each output, laid out over this study's inputs as `(..., N, outputs)`."""
+        whole = self.x.new_zeros(*parts[0].shape[:-1], len(self.x), len(parts))
+        for k, (output, part) in enumerate(zip(self.outputs, parts)):
+            whole[..., output.at, k] = part
+        return whole
+
+    def smoothing(self, x: Tensor, smoothers: Sequence[Callable[[Tensor], Tensor]]) -> Tensor:
+        """The weight of each datum in each output's discrepancy at `x`, `(m, outputs, N, outputs)`."""
+        return self.scattered([smoother(x) for smoother in smoothers]).diag_embed().transpose(1, 2)
 
     def columns(self, theta: Tensor) -> list[Tensor]:
         """For each output the residuals and the Jacobian side by side, [r J], of shape `(n, 1 + p)`."""

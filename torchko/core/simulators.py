@@ -19,12 +19,18 @@ _CHECKED_ROWS = 200
 _NUMPY = "Wrap NumPy code in torchko.from_numpy."
 _ADVICE = f"Use only torch operations on theta: no .item(), float(), math or torch.tensor([...]). {_NUMPY}"
 # Lets an adapter keep its differences within the bounds, however deeply the user has wrapped it.
-_IN_FORCE: ContextVar[tuple[Parameters, Tensor]] = ContextVar("parameters")
+_IN_FORCE: ContextVar[tuple["Simulator", Tensor] | None] = ContextVar("simulator", default=None)
+
+
+def running_function() -> SimulatorFunction | None:
+    """The user's simulator that the package is now running, if any."""
+    return running[0].function if (running := _IN_FORCE.get()) else None
 
 
 def parameters_in_force(theta: Tensor) -> Parameters:
     """Bounds and scales for an adapter's θ: the running simulator's, for each entry that was passed on unchanged."""
-    outer, given = _IN_FORCE.get((NO_PARAMETERS, theta.new_empty(0)))
+    running = _IN_FORCE.get()
+    outer, given = (running[0].parameters, running[1]) if running else (NO_PARAMETERS, theta[:0])
     count = len(theta)
     lower, upper, scale = np.full(count, -np.inf), np.full(count, np.inf), np.ones(count)
     values, known = theta.tolist(), given.tolist()
@@ -51,7 +57,7 @@ class Simulator:
             raise TypeError(f"simulator must be a function of (x, theta), but is {self.function!r}.")
 
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
-        token = _IN_FORCE.set((self.parameters, theta))
+        token = _IN_FORCE.set((self, theta))
         try:
             value = self.function((x[:, 0] if self.flat else x).clone(), theta.clone())
         finally:

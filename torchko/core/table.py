@@ -42,6 +42,7 @@ class Table:
 
     def new_inputs(self, x: Any) -> Tensor:
         """Check inputs to predict at, and give them as `(m, d)`."""
+        x = self.x[:1] if x is None and not self.x.any() else x
         points, width, names = as_tensor(x, "x_new", self.x.device), self.x.shape[1], self.input_names
         if hasattr(x, "columns") and names and (given := labels(x)) and given != names:
             if sorted(given) != sorted(names):

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchko.core.kernels import Matern, lam_by_rule
@@ -65,6 +66,10 @@ class Covariance:
         """Those of W^½ A W^½, from the `values` of W^½ Φ W^½."""
         return values + nuggets
 
+    def matrices(self, data: Observations, kernel: Matern, nuggets: Tensor) -> Tensor:
+        """A itself, `(B, n, n)`, for a batch of kernels and nuggets."""
+        return kernel(data.x, data.x) + (nuggets[:, None] / data.weight).diag_embed()
+
     def exact(self, data: Observations) -> "Covariance":
         return replace(self, rung=_exact(self.steps(data)[0]))
 
@@ -83,6 +88,9 @@ class NoiseOnly(Covariance):
     def factor(self, data: Observations) -> Solver:
         return Diagonal(self.nugget / data.weight)
 
+    def matrices(self, data: Observations, kernel: Matern, nuggets: Tensor) -> Tensor:
+        return (nuggets[:, None] / data.weight).diag_embed()
+
 
 class Constrained(Covariance):
     """A kernel under a constraint. The low-rank solver's error control does not cover these."""
@@ -94,21 +102,27 @@ class Constrained(Covariance):
 class ScaledGaSP(Constrained):
     """Gu and Wang's S-GaSP: Φ − Φ(Φ + (n/λ_z)I)⁻¹Φ, which favours a small discrepancy."""
 
-    def slack(self, data: Observations, nugget: Any) -> Any:
+    def slack(self, data: Observations, nugget: Any, lengthscale: Tensor | None = None) -> Any:
         """n/λ_z, by default with λ_z = √(‖range/ℓ‖/λ). The total weight stands for n."""
         total = data.weight.sum().item()
-        extent = (2 * data.half_range.nan_to_num(posinf=0) / self.lengthscale).norm().item() or 1.0
+        extents = 2 * data.half_range.nan_to_num(posinf=0) / (self.lengthscale if lengthscale is None else lengthscale)
+        extent: Any = extents.norm(dim=-1) if len(data) > 1 else 1.0
         return total / (self.settings.lam_z or (extent * total / nugget) ** 0.5)
 
     def eigenvalues(self, data: Observations, values: Tensor, nuggets: Tensor) -> Tensor:
         return values / (1 + values / self.slack(data, nuggets)) + nuggets
 
+    def matrices(self, data: Observations, kernel: Matern, nuggets: Tensor) -> Tensor:
+        phi, slack = kernel(data.x, data.x), self.slack(data, nuggets, kernel.lengthscale[:, 0])
+        shrunk = phi @ torch.linalg.solve(super().matrices(data, kernel, slack + 0 * nuggets), phi)
+        return super().matrices(data, kernel, nuggets) - shrunk
+
     def factor(self, data: Observations) -> Solver:
-        return Scaled(partial(self.plain, data), data.weight, self.nugget, self.slack(data, self.nugget))
+        return Scaled(partial(self.plain, data), data.weight, self.nugget, float(self.slack(data, self.nugget)))
 
     def family(self, data: Observations) -> Family:
         family = self.plain_family(data)
-        return lambda nugget: Scaled(family, data.weight, nugget, self.slack(data, nugget))
+        return lambda nugget: Scaled(family, data.weight, nugget, float(self.slack(data, nugget)))
 
 
 COVARIANCES = {"ls": NoiseOnly, "sgasp": ScaledGaSP}

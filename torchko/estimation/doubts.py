@@ -40,6 +40,8 @@ def find_doubts(estimate: Estimate, optima: list[Optimum]) -> list[str]:
             f"{'; '.join(parameters.describe(other.point.theta) for other in others[:3])}. "
             "The intervals describe only the first; narrow bounds to choose one."
         )
+    for study in estimate.problem.studies:
+        doubts += study.extrapolation(study.x, estimate.problem.tensor(theta))
     return doubts
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -84,8 +85,23 @@ class Estimate:
 
     @property
     def cov(self) -> np.ndarray:
-        """σ̂² (J′A⁻¹J)⁻¹."""
-        return self._widened(self._inverse[0])
+        """σ̂² (J′A⁻¹J)⁻¹, and what the errors of emulators add."""
+        return self._widened(self._inverse[0] + sum(self.emulated))
+
+    def _influence_of(self, study: int) -> Tensor:
+        """`(p, N, outputs)`."""
+        return self.problem.studies[study].scattered([self.influence[k].T for k in self.problem.span(study)])
+
+    @cached_property
+    def emulated(self) -> list[Any]:
+        """For each study, the covariance that its emulator's error gives θ̂: it moves θ̂ as a change of y would."""
+        theta = self.problem.tensor(self.theta)
+        return [
+            each.emulator.spread_through(self._influence_of(index), each.x, theta).cpu().numpy()
+            if each.emulator
+            else 0.0
+            for index, each in enumerate(self.problem.studies)
+        ]
 
     @cached_property
     def influence(self) -> list[Tensor]:
@@ -115,22 +131,29 @@ class Estimate:
 
         The variance is σ̂²(1 − k′A⁻¹k) + g′ cov g, with g = J(x) − J′A⁻¹k.
         """
-        span, simulator = self.problem.span(study), self.problem.studies[study].simulator
-        theta, cov = self.problem.tensor(self.theta), self.problem.tensor(self._inverse[0])
+        span, own = self.problem.span(study), self.problem.studies[study]
+        # This study's own emulator is counted apart, since its errors at x and at the data are correlated.
+        others = sum(part for index, part in enumerate(self.emulated) if index != study)
+        theta, cov = self.problem.tensor(self.theta), self.problem.tensor(self._inverse[0] + others)
+        gains = [self.blocks[k].solver.smoother(self.blocks[k].data.x) for k in span] if own.emulator else []
 
         def part(points: Tensor) -> Tensor:
-            value, slopes = simulator.linearise(points, theta)
-            outputs = []
-            for column, k in enumerate(span):
-                fitted = self.interpolants[k](points)
-                g = slopes[:, :, column].T - fitted[:, 1:]
-                variance = self.scales[k] * self.blocks[k].solver.variance(points) + ((g @ cov) * g).sum(1)
-                variance += self.slack[k] if self.slack else 0
-                variance = variance if self.dof > 0 else torch.full_like(variance, math.inf)
-                outputs.append(torch.stack([value[:, column], fitted[:, 0], variance], 1))
-            return torch.stack(outputs, 1)
+            value, slopes = own.simulator.linearise(points, theta)
+            fitted = torch.stack([self.interpolants[k](points) for k in span], 1)
+            g = slopes.permute(1, 2, 0) - fitted[..., 1:]
+            variance = torch.stack([self.scales[k] * self.blocks[k].solver.variance(points) for k in span], 1)
+            variance += ((g @ cov) * g).sum(2) + (points.new_tensor([self.slack[k] for k in span]) if self.slack else 0)
+            if own.emulator:
+                weights = own.smoothing(points, gains) + torch.tensordot(g, self._influence_of(study), 1)
+                variance += own.emulator.remaining_variance(points, own.x, theta, weights)
+            variance = variance if self.dof > 0 else torch.full_like(variance, math.inf)
+            return torch.stack([value, fitted[..., 0], variance], 2)
 
-        return in_blocks(part, x, 4) if len(x) else x.new_empty(0, len(span), 3)
+        return (
+            in_blocks(part, x, len(own.x) * len(span) ** 2 if own.emulator else 4)
+            if len(x)
+            else x.new_empty(0, len(span), 3)
+        )
 
     def leave_one_out(self, study: int) -> Tensor:
         """As `predict`, at each row from all the others with θ held, noise included; NaN in gaps."""

@@ -1,11 +1,12 @@
 """Bounded nonlinear least squares from one start or several."""
 
 import contextlib
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize
 
 from torchko.core.parameters import Parameters
 from torchko.core.progress import bar
@@ -15,7 +16,7 @@ from torchko.estimation.settings import Settings
 
 LARGE = 20_000  # distinct inputs, above which a pass over the data is worth saving
 _PILOT = 10_000
-_EVALUATIONS = 2000
+_PATIENCE, _EVALUATIONS = 30, 2000
 _SETTLED = 1e-2  # a step of fewer standard errors than this counts as convergence
 
 
@@ -44,7 +45,11 @@ def descend(objective: Objective, start: Point, tolerance: float | None = None) 
         tolerance = 1e-10 if objective.problem.size <= LARGE else 2e-6
     if not len(parameters):
         return Optimum(start, True)
-    best = _trust_region(objective, start, max(tolerance, 1e-7))
+    best, stopped = _trust_region(objective, start, max(tolerance, 1e-7), _PATIENCE)
+    if not stopped:
+        # Gauss–Newton crawls where large residuals bend the objective, which a quasi-Newton method can learn.
+        best = _quasi_newton(objective, best, max(tolerance, 1e-6))
+        best = _trust_region(objective, best, max(tolerance, 1e-7), _EVALUATIONS)[0]
     # The objective is flat to rounding over θ's last eight digits, but its gradient is not.
     step, offset = best.newton(_free(best, parameters))
     for _ in range(30):
@@ -62,14 +67,17 @@ def descend(objective: Objective, start: Point, tolerance: float | None = None) 
     return Optimum(best, bool(settled or negligible.all() or best.exact(1e4)))
 
 
-def _trust_region(objective: Objective, start: Point, tolerance: float) -> Point:
-    """SciPy's solver on θ / scale and r / ‖r₀‖, so that it sees the same numbers in any units."""
-    parameters = objective.problem.parameters
+def _trust_region(objective: Objective, start: Point, tolerance: float, evaluations: int) -> tuple[Point, bool]:
+    """SciPy's solver on θ / scale and r / ‖r₀‖, so that it sees the same numbers in any units.
+
+    Also says whether it stopped before its `evaluations` ran out.
+    """
+    parameters, stopped = objective.problem.parameters, True
     scale, everything = parameters.scale, np.ones(len(parameters), dtype=bool)
     origin = start.theta - scale
     best = last = start
     if start.newton(everything)[1] <= tolerance:
-        return start
+        return start, True
 
     def residual(z: np.ndarray) -> np.ndarray:
         nonlocal best, last
@@ -83,16 +91,34 @@ def _trust_region(objective: Objective, start: Point, tolerance: float) -> Point
         return point.triangle[:, 0] / start.value
 
     with contextlib.suppress(_Done), np.errstate(all="ignore"):
-        least_squares(
+        stopped = least_squares(
             residual,
             np.ones(len(scale)),
             lambda z: -last.triangle[:, 1:] * scale / start.value,
             bounds=((parameters.lower - origin) / scale, (parameters.upper - origin) / scale),
-            ftol=1e-14,
+            ftol=tolerance**2,
             xtol=1e-14,
             gtol=None,
-            max_nfev=_EVALUATIONS,
-        )
+            max_nfev=evaluations,
+        ).success
+    return _onto_bounds(objective, best), stopped
+
+
+def _quasi_newton(objective: Objective, start: Point, tolerance: float) -> Point:
+    parameters, best = objective.problem.parameters, start
+
+    def squares(z: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        point = objective(np.clip(start.theta + z * parameters.scale, parameters.lower, parameters.upper))
+        if point is None or point.value > 1e3 * start.value:
+            return 1e6, np.zeros(len(z))  # the line search backs away
+        best, ratio = min(point, best, key=lambda each: each.value), point.value / start.value
+        return ratio**2, -2 * ratio * point.triangle[0, 1:] * parameters.scale / start.value
+
+    bounds = (np.transpose([parameters.lower, parameters.upper]) - start.theta[:, None]) / parameters.scale[:, None]
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # SLSQP remarks when it clips a step
+        options = {"ftol": 1e-2 * tolerance**2, "maxiter": 200}
+        minimize(squares, np.zeros(len(bounds)), jac=True, method="SLSQP", bounds=bounds, options=options)
     return _onto_bounds(objective, best)
 
 
@@ -138,9 +164,9 @@ def contenders(optima: list[Optimum]) -> list[np.ndarray]:
     return [each.point.theta for each in [optima[0], *rivals(optima, 25)[:3]]]
 
 
-def resume(objective: Objective, thetas: Sequence[np.ndarray]) -> list[Optimum]:
+def resume(objective: Objective, thetas: Iterable[np.ndarray], tolerance: float | None = None) -> list[Optimum]:
     """As `search`, from the optima of a nearby objective."""
-    optima = [descend(objective, point) for point in map(objective, thetas) if point is not None]
+    optima = [descend(objective, point, tolerance) for point in map(objective, thetas) if point is not None]
     return optima and distinct(optima, objective.problem.parameters)
 
 
@@ -167,9 +193,8 @@ def _same(point: Point, better: Point, parameters: Parameters) -> bool:
 
 def rivals(optima: list[Optimum], gap: float) -> list[Optimum]:
     """The other optima whose deviance is within `gap` of the best."""
-    best = optima[0].point
-    return [
-        other
-        for other in optima[1:]
-        if other.converged and (other.point.deviance - best.deviance < gap or other.point.exact(1e4))
-    ]
+    return [other for other in optima[1:] if other.converged and _within(other, optima[0], gap)]
+
+
+def _within(other: Optimum, best: Optimum, gap: float) -> bool:
+    return other.point.deviance - best.point.deviance < gap or other.point.exact(1e4)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -67,10 +68,9 @@ class Projected(Estimate):
         return self.projection.unidentified
 
     @cached_property
-    def influence(self) -> list[Tensor]:
-        """∂θ̂/∂y = V⁻¹ ∫ J ∂curve/∂y, where V = ∫ JJ′ − (curve − yˢ) ∇²yˢ."""
-        problem, (block,) = self.projection.problem, self.blocks
-        nodes, slopes = problem.data[0].x, self.projection.point.columns[0][:, 1:]
+    def _pull(self) -> Tensor:
+        """∂θ̂/∂curve at the nodes, `(nodes, p)`: J V⁻¹, where V = Σ JJ′ − (curve − yˢ) ∇²yˢ."""
+        problem, slopes = self.projection.problem, self.projection.point.columns[0][:, 1:]
 
         def uphill(theta: Tensor) -> Tensor:
             (columns,) = problem.studies[0].columns(theta)
@@ -78,13 +78,26 @@ class Projected(Estimate):
 
         norms = slopes.norm(dim=0).clamp_min(1e-140)
         hessian = differences(uphill, problem.tensor(self.theta), problem.parameters, 1e-4)[1] / norms / norms[:, None]
-        pulled = slopes / norms @ torch.linalg.pinv((hessian + hessian.T) / 2, atol=1e-12, hermitian=True) / norms
+        return slopes / norms @ torch.linalg.pinv((hessian + hessian.T) / 2, atol=1e-12, hermitian=True) / norms
+
+    @cached_property
+    def emulated(self) -> list[Any]:
+        (study,), theta = self.projection.problem.studies, self.problem.tensor(self.theta)
+        return [
+            study.emulator.spread_through(self._pull.T[..., None], study.x, theta).cpu().numpy()
+            if study.emulator
+            else 0.0
+        ]
+
+    @cached_property
+    def influence(self) -> list[Tensor]:
+        (block,), nodes, pulled = self.blocks, self.projection.problem.data[0].x, self._pull
         through_kernel = block.solver.solve(expansion(block.covariance.kernel, nodes, pulled)(block.data.x))
         return [through_kernel + self.smoother.influence[0] * (pulled.sum(0) - through_kernel.sum(0))]
 
     @property
     def cov(self) -> np.ndarray:
-        return self.sampling_cov
+        return self.sampling_cov + sum(self.emulated)
 
     def _split(self, parts: Tensor, x: Tensor) -> Tensor:
         """The smoother's prediction, divided anew into simulator and discrepancy."""

@@ -71,6 +71,7 @@ class Tuner:
         self.bounds = np.vstack([space.bounds for space in self.spaces])
         self.owners = [k for k, space in enumerate(self.spaces) for _ in space.bounds]
         self._families: dict[int, Family] = {}
+        self._optima: list[Point] = []
 
     def family(self, k: int, covariance: Covariance) -> Family:
         """Decomposed once for an output whose lengthscale is fixed."""
@@ -108,7 +109,7 @@ class Tuner:
         nuggets = log_grid(space.bounds[-1], 1.2)[::-1] if space.nugget else [None]
         values = np.full((len(factors), len(nuggets)), np.inf)
         thetas = np.zeros((*values.shape, len(point.theta)))
-        known, best = self.restarted(point)[:3] if lengthscales else [point], self.criterion(point)
+        known, best = [point, *self._optima], self.criterion(point)
 
         def node(row: int, column: int) -> Covariance:
             lengths = z[:count] if factors[row] is None else [factors[row]] * count
@@ -172,6 +173,7 @@ class Tuner:
 
     def explore(self, point: Point) -> Point:
         """The best of the polished valleys, one output after another."""
+        point, *self._optima = self.restarted(point)[:3]
         for k in range(len(self.spaces)):
             valleys = self.scan(point, k, lengthscales=True)
             point = valleys[0] if len(self.spaces) > 1 else min(map(self.polish, valleys), key=self.criterion)

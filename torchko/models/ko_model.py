@@ -15,6 +15,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from torchko.core.checks import as_tensor, check_finite, pick_device
+from torchko.core.emulation import Uncertain
 from torchko.core.errors import warn
 from torchko.core.memory import check_memory
 from torchko.core.observations import Observations
@@ -167,9 +168,26 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
                 gpytorch.settings.fast_computations(False, False, False),
                 gpytorch.settings.cholesky_jitter(0, 0),
             ):
-                return super().__call__(x, **kwargs)
+                return self._with_emulator_error(super().__call__(x, **kwargs), x)
         finally:
             self.mean_module._differentiable = True
+
+    def _with_emulator_error(self, prediction: MultivariateNormal, x: Tensor) -> MultivariateNormal:
+        """Add the covariance of error(x) − k′A⁻¹ error(train_X)."""
+        emulator, train = self.mean_module._held.function, self.train_inputs[0]
+        if not isinstance(emulator, Uncertain) or gpytorch.settings.prior_mode.on():
+            return prediction
+        for doubt in emulator.extrapolation(x.detach().flatten(0, -2), self.theta.detach()):
+            warn(doubt)
+        batch, theta = prediction.batch_shape, self.theta.detach().double()
+        matrix = self.likelihood(_Normal(torch.zeros_like(train[..., 0]), self.covar_module(train) * self.outputscale))
+        gain = torch.linalg.solve(matrix.covariance_matrix, self.covar_module(train, x).to_dense() * self.outputscale)
+        points = torch.cat([x.expand(*batch, -1, -1), train.expand(*batch, -1, -1)], -2).double()
+        errors = torch.vmap(lambda rows: emulator.covariance(rows, rows, theta))(points.reshape(-1, *points.shape[-2:]))
+        eye = torch.eye(x.shape[-2], dtype=x.dtype, device=x.device).expand(*batch, -1, -1)
+        weights = torch.cat([eye, -gain.expand(*batch, -1, -1)], -2)
+        added = weights.mT @ errors.reshape(*points.shape[:-1], -1).to(x) @ weights
+        return _Normal(prediction.mean, prediction.lazy_covariance_matrix + added)
 
     def _drop_stale_cache(self, through_cache: bool) -> None:
         state = [*self.parameters(), *self.buffers()]

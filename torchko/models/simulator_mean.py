@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchko.core.checks import as_tensor, pick_device
+from torchko.core.emulation import Uncertain
 from torchko.core.parameters import Parameters, parse_parameters
 from torchko.core.simulators import Simulator, SimulatorFunction, some_rows
 
@@ -119,7 +120,7 @@ class SimulatorMean(gpytorch.means.Mean):
                 simulator.check_start(rows.detach(), theta)
             simulator.check_gradient(rows.detach(), theta)
             self._checked.add("theta")
-        if rows.requires_grad and "x" not in self._checked:
+        if rows.requires_grad and "x" not in self._checked and not isinstance(simulator.function, Uncertain):
             _check_input_gradient(simulator, some_rows(rows.detach()), theta)
             self._checked.add("x")
 

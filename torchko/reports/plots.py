@@ -58,12 +58,26 @@ def _several_inputs(axes: list[Axes], x: np.ndarray, y: np.ndarray, at: list) ->
         axes[1].legend(fontsize="small")
 
 
+def _no_inputs(axes: Axes, y: Tensor, prediction: Any, names: list[str]) -> None:
+    """All outputs in one panel, each in units of its own band."""
+    for column in range(len(names)):
+        simulator, mean, low, high = (curve[0] for curve in _curves(prediction, column, len(names)))
+        for values, style, colour in ((y[:, column].cpu().numpy(), ".", DATA), ([simulator], "x", SIMULATOR)):
+            axes.plot(2 * (np.array(values) - mean) / (high - low), [column] * len(values), style, color=colour)
+    axes.axvspan(-1, 1, color=REALITY, alpha=0.2, lw=0)
+    axes.set_yticks(range(len(names)), names, parse_math=False)
+    axes.legend(axes.lines[:2], ["data", "calibrated simulator"], fontsize="small")
+    label(axes, "distance from the prediction, in half-widths of its 95% band", "")
+
+
 def draw_experiment(table: Table, predict: Callable[[Tensor], Any], take: Callable[[int], list[Axes]]) -> None:
     """The panels of each output, on axes that `take` hands out."""
     outputs, varying = table.y.shape[1], _varying(table)
     inputs, names = table.input_labels, table.output_labels
     rows = np.sort(np.random.default_rng(0).permutation(len(table.x))[:_MOST_POINTS]).tolist()
     at_data, x = predict(table.x[rows]), table.x[rows][:, varying].cpu().numpy()
+    if not varying:
+        return _no_inputs(take(1)[0], table.y[rows], at_data, names)
     if len(varying) == 1:
         grid, line = table.x[:1].repeat(300, 1), table.x[:, varying[0]]
         grid[:, varying[0]] = torch.linspace(line.min(), line.max(), 300, dtype=grid.dtype, device=grid.device)
@@ -89,7 +103,7 @@ def _varying(table: Table) -> list[int]:
 
 
 def plot_experiments(tables: list[Table], predictors: list[Callable[[Tensor], Any]]) -> Figure:
-    counts = [1 + len(_varying(table)) for table in tables for _ in range(table.y.shape[1])]
+    counts = [1 + len(_varying(table)) for table in tables for _ in range(table.y.shape[1] if _varying(table) else 1)]
     width = 2 if max(counts) == 4 else min(max(counts), _PER_ROW)
     height = sum(-(-count // width) for count in counts)
     figure = pyplot.figure(figsize=(4.8 * width, 3.5 * height), layout="constrained")

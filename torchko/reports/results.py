@@ -12,6 +12,7 @@ from torchko.core.checks import pick_device
 from torchko.reports import storage, summary
 from torchko.workflows import calibrate as _calibrate
 from torchko.workflows import compare as _compare
+from torchko.workflows import expensive as _expensive
 from torchko.workflows import posterior as _posterior
 from torchko.workflows.calibration import Calibration
 from torchko.workflows.compare import Methods
@@ -99,7 +100,7 @@ def load(path: str | os.PathLike[str], simulator: Any = None, *, device: torch.d
     Args:
         path: The file.
         simulator: The simulator of the fit, or a list with one for each experiment. It is checked against
-            stored outputs, and a different one is refused.
+            stored outputs, and a different one is refused. An emulator is in the file, and needs only None.
         device: Where the tensors go; by default the CPU.
     """
     return restore(storage.read(path, pick_device(device)), simulator)
@@ -124,3 +125,4 @@ calibrate = _returning(Fit, _calibrate.calibrate)
 calibrate_joint = _returning(Fit, _calibrate.calibrate_joint)
 compare = _returning(Comparison, _compare.compare)
 sample_posterior = _returning(Posterior, _posterior.sample_posterior)
+calibrate_expensive = _returning(Fit, _expensive.calibrate_expensive)

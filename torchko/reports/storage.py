@@ -25,6 +25,7 @@ from torchko.estimation.objective import Objective
 from torchko.estimation.orthogonal import Orthogonal, anchored
 from torchko.estimation.projection import Projected, least_squares, projection_problem, smoothing_problem
 from torchko.estimation.settings import Settings
+from torchko.models.emulator import Emulator
 from torchko.reports.files import write_atomically
 from torchko.workflows.calibration import Calibration
 from torchko.workflows.draws import Draws
@@ -90,6 +91,7 @@ def _pack_study(study: Study, theta: torch.Tensor) -> Stored:
     return {
         "table": {field.name: _plain(getattr(study.table, field.name)) for field in fields(Table)},
         "mode": study.simulator.mode,
+        "emulator": study.emulator._pack() if isinstance(study.emulator, Emulator) else None,
         "fingerprint": _plain(_fingerprint(study, theta)),
     }
 
@@ -97,6 +99,11 @@ def _pack_study(study: Study, theta: torch.Tensor) -> Stored:
 def unpack_problem(stored: Stored, simulator: Any) -> Problem:
     studies = stored["studies"]
     simulators = list(simulator) if isinstance(simulator, Sequence) else [simulator] * len(studies)
+    for index, (given, study) in enumerate(zip(simulators, studies)):
+        if study["emulator"] is not None and given is None:
+            simulators[index] = Emulator._unpack(study["emulator"])
+        elif study["emulator"] is not None and not isinstance(given, Emulator):
+            raise ValueError("This fit holds its own emulator; load it without a simulator.")
     if len(simulators) != len(studies) or not all(map(callable, simulators)):
         count = "its simulator" if len(studies) == 1 else f"a list of its {len(studies)} simulators"
         raise ValueError(f"A saved fit holds no code: pass {count} (on the command line, with --simulator).")

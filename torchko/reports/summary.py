@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
+from torchko.core.problem import Problem
 from torchko.estimation.advice import omissions
+from torchko.models.emulator import Emulator
 from torchko.sampling.chains import RUNS
 from torchko.workflows.calibration import Calibration
 from torchko.workflows.compare import Methods
@@ -43,6 +46,12 @@ def _remarks(**kinds: Any) -> list[tuple[str, str]]:
     return [(kind, text) for kind, texts in kinds.items() for text in texts]
 
 
+def _emulators(problem: Problem) -> list[str]:
+    emulators = [study.emulator for study in problem.studies if isinstance(study.emulator, Emulator)]
+    errors = [error for each in emulators if each._runs for error in each._runs.errors if error]
+    return [*map(repr, emulators), *(f"the first run to fail: {error}" for error in errors[:1])]
+
+
 def _cells(value: float, error: float, ends: list[float], least: int = 7) -> tuple[str, str]:
     """A value and its interval, with digits enough to tell them apart."""
     needed = 3 + math.log10(abs(value) / error) if value and 0 < error < math.inf else 0
@@ -70,6 +79,10 @@ def _(fit: Calibration) -> Outline:
             line += f"; Matern nu {settings.nu:g}, lengthscale {lengths}, "
             line += f"lam {block.nugget / block.data.count:.4g}{rule}; {block.solver}"
         details.append(line)
+    details += _emulators(estimate.problem)
+    if fit.emulator and (known := fit.stderr.isfinite().cpu().numpy()).any():
+        shares = np.diag(np.zeros_like(estimate.cov) + sum(estimate.emulated))[known] / np.diag(estimate.cov)[known]
+        details.append(f"the emulator's error makes up to {shares.max():.0%} of a parameter's variance")
     if estimate.solver_error:
         details.append(f"the approximation moves theta by at most about {estimate.solver_error:.1g} standard errors")
     details.append(f"log-likelihood {fit.log_likelihood:.6g}; {'converged' if fit.converged else 'NOT converged'}")
@@ -98,6 +111,7 @@ def _(draws: Draws) -> Outline:
         }
         texts = [f"{name} {', '.join(f'{value:.3g}' for value in values)}" for name, values in medians.items()]
         details.append(f"{label}: " * (len(problem.labels) > 1) + "median " + "; ".join(texts))
+    details += _emulators(problem)
     details.append(
         f"{len(draws.theta):,} draws from {RUNS} runs; {'converged' if draws.converged else 'NOT converged'}"
     )

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,7 +21,9 @@ class Predictive:
     def __init__(
         self, study: Study, covariances: Sequence[Covariance], thetas: Tensor, hyperparameters: Tensor
     ) -> None:
-        every = -(-len(thetas) // min(MOST_DRAWS, max(2**24 // len(study.x), 50)))
+        every = -(
+            -len(thetas) // min(MOST_DRAWS // 4 if study.emulator else MOST_DRAWS, max(2**24 // len(study.x), 50))
+        )
         self.study, self.thetas, self.hyperparameters = study, thetas[::every], hyperparameters[::every]
         values = Runner(study.simulator, study.x)(self.thetas)
         # Draws at one node share a solver, and nodes at one ℓ share a decomposition.
@@ -44,7 +47,19 @@ class Predictive:
         for k, draws, solver, interpolant in self.groups:
             _, nugget, scale = self.hyperparameters[draws, k].T[..., None]
             mean[draws, :, k], variance[draws, :, k] = interpolant(x).T, scale * (solver.variance(x) + noise * nugget)
+        if emulator := self.study.emulator:
+            for draw, theta in enumerate(self.thetas):
+                weights = self.study.smoothing(x, self._smoothers[draw])
+                variance[draw] += emulator.remaining_variance(x, self.study.x, theta, weights)
         return simulator, mean, variance
+
+    @cached_property
+    def _smoothers(self) -> dict[int, list[Callable[[Tensor], Tensor]]]:
+        smoothers = defaultdict(list)
+        for k, draws, solver, _ in self.groups:
+            for draw in draws:
+                smoothers[draw].append(solver.smoother(self.study.outputs[k].data.x))
+        return smoothers
 
 
 def mixture_quantile(means: Tensor, variances: Tensor, chance: float) -> Tensor:

@@ -131,6 +131,8 @@ def parse_prior(priors: Any, theta0: Any, bounds: Any, simulator: Any) -> Prior:
                 f"{list(bounds)}. List every parameter in one of them or in theta0, to fix their order."
             )
         theta0 = dict.fromkeys(bounds if bounds and priors.keys() <= bounds.keys() else priors)
+    if theta0 is None and not isinstance(bounds, dict) and (own := getattr(simulator, "defaults", None)):
+        theta0 = own.adopting(dict(priors)).start
     given = parse_parameters(theta0, bounds, simulator, unstarted=True)
     if unknown := [name for name in priors if name not in given.names]:
         raise ValueError(f"priors has the unknown names {unknown}; the parameters are {list(given.names)}.")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchko.core.errors import FactorError
 from torchko.core.kernels import Kernel
-from torchko.core.memory import in_blocks
+from torchko.core.memory import check_memory, in_blocks
 
 Interpolant = Callable[[Tensor], Tensor]
 Family = Callable[[float], "Solver"]  # a solver for each nugget
@@ -65,6 +65,11 @@ class Solver(ABC):
     @abstractmethod
     def interpolant(self, columns: Tensor) -> Interpolant:
         """The function x ↦ k(x)′A⁻¹V."""
+
+    def smoother(self, inputs: Tensor) -> Interpolant:
+        """The function x ↦ k(x)′A⁻¹, where `inputs` are this solver's own."""
+        check_memory(len(inputs), 6, inputs.device, "With an emulator, use fewer distinct inputs.")
+        return self.interpolant(torch.eye(len(inputs), dtype=inputs.dtype, device=inputs.device))
 
     @abstractmethod
     def variance(self, x: Tensor) -> Tensor:

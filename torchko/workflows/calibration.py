@@ -14,7 +14,7 @@ from torchko.estimation.advice import advise
 from torchko.estimation.estimate import Estimate
 from torchko.estimation.settings import Settings
 from torchko.workflows.experiment import find_experiment
-from torchko.workflows.prediction import Prediction, as_prediction, student_interval, warn_if_not_finite
+from torchko.workflows.prediction import Prediction, as_prediction, doubt_prediction, student_interval
 
 if TYPE_CHECKING:
     from torchko.models.ko_model import KOModel
@@ -54,7 +54,7 @@ class Calibration:
 
     @property
     def cov(self) -> Tensor:
-        """σ̂² (J′A⁻¹J)⁻¹, `(p, p)`: counts both the noise and the discrepancy as uncertainty."""
+        """σ̂² (J′A⁻¹J)⁻¹, `(p, p)`: counts the noise, the discrepancy and any emulator as uncertainty."""
         return self._estimate.problem.tensor(self._estimate.cov)
 
     @property
@@ -109,6 +109,16 @@ class Calibration:
         """The Gaussian log-likelihood of all the data, at σ² = Q/n."""
         return self._estimate.log_likelihood
 
+    @property
+    def emulator(self) -> Any:
+        """The `Emulator` that stood in for the simulator, or None."""
+        return self._problem.studies[0].emulator
+
+    @property
+    def runs(self) -> Any:
+        """After `calibrate_expensive`, its `Runs`; else None."""
+        return self.emulator and self.emulator._runs
+
     @cached_property
     def _notes(self) -> list[str]:
         """Worked out only when the fit is shown, so that `calibrate` does not pay for it."""
@@ -129,8 +139,9 @@ class Calibration:
             experiment: After `calibrate_joint`, the name or number of the experiment.
         """
         estimate, study = self._estimate, find_experiment(self._estimate.problem, experiment)
-        parts = estimate.predict(study, estimate.problem.studies[study].table.new_inputs(x_new))
-        warn_if_not_finite(parts[..., 0])
+        x = estimate.problem.studies[study].table.new_inputs(x_new)
+        parts = estimate.predict(study, x)
+        doubt_prediction(estimate.problem.studies[study], x, parts[..., 0])
         if as_flag(observation_noise, "observation_noise"):
             parts[..., 2] += parts.new_tensor([estimate.noise_variances[k] for k in estimate.problem.span(study)])
         return as_prediction(parts, estimate.dof)

@@ -15,7 +15,7 @@ from torchko.estimation.covariances import first_covariance
 from torchko.estimation.settings import Settings
 from torchko.sampling.chains import RUNS, arviz
 from torchko.sampling.predictive import Predictive, mixture_quantile
-from torchko.workflows.prediction import Prediction, warn_if_not_finite
+from torchko.workflows.prediction import Prediction, doubt_prediction
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,7 @@ class Draws:
             return gather(ends, noise and part == "reality", 2)
 
         simulator, discrepancy, std = gather(moments, noise, 3).unbind(-1)
-        warn_if_not_finite(simulator)
+        doubt_prediction(self._problem.studies[0], x, simulator)
         return PosteriorPrediction(simulator, discrepancy, std, np.inf, quantiles)
 
     def to_arviz(self) -> Any:

@@ -6,11 +6,12 @@ from typing import Any
 
 import torch
 
-from torchko.core.checks import pick_device
+from torchko.core.checks import as_table, pick_device
 from torchko.core.parameters import parse_parameters
 from torchko.core.problem import Problem, build_problem
 from torchko.core.simulators import SimulatorFunction
-from torchko.core.table import parse_table
+from torchko.core.table import Table, parse_table
+from torchko.models.emulator import Emulator
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,19 @@ class Experiment:
     weights: Any = None
     noise_std: Any = None
     name: str | None = None
+
+
+def table_of(experiment: Experiment, device: torch.device, nan_policy: str) -> Table:
+    """The checked data, matched to what an emulator knows of its own inputs."""
+    simulator, x, y = experiment.simulator, experiment.x, experiment.y
+    if x is None and isinstance(simulator, Emulator) and not simulator._x_range.numel():
+        values = as_table(y, "y", device)
+        y = values[None] if values.ndim == 1 and simulator.outputs > 1 else y
+        x = values.new_zeros(len(y))
+    table = parse_table(x, y, device, experiment.weights, experiment.noise_std, nan_policy)
+    if isinstance(simulator, Emulator):
+        simulator._check_order(table)
+    return table
 
 
 def pose(
@@ -49,7 +63,7 @@ def pose(
     device, pairs = pick_device(device, *(value for each in experiments for value in (each.x, each.y))), []
     for each, name in zip(experiments, names):
         try:
-            table = parse_table(each.x, each.y, device, each.weights, each.noise_std, nan_policy)
+            table = table_of(each, device, nan_policy)
         except (ValueError, TypeError) as error:
             raise type(error)(f"In {name}: {error}" if name else str(error)) from None
         pairs.append((each.simulator, replace(table, name=name)))

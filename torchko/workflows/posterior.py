@@ -8,19 +8,20 @@ import torch
 
 from torchko.core.checks import as_choice, as_count, pick_device
 from torchko.core.errors import require, warn
-from torchko.core.problem import Problem, build_problem
+from torchko.core.problem import build_problem
 from torchko.core.simulators import SimulatorFunction
-from torchko.core.table import parse_table
 from torchko.estimation.blocks import Block
 from torchko.estimation.covariances import Covariance, first_covariance
 from torchko.estimation.estimate import Estimate
 from torchko.estimation.objective import Objective
-from torchko.estimation.optimiser import descend, search
+from torchko.estimation.optimiser import descend, distinct, resume, search
 from torchko.estimation.settings import CHOSEN, Settings, parse_settings
 from torchko.sampling.chains import GOOD_RHAT, RUNS, Target, effective_draws, run_chains
+from torchko.sampling.emulated import Emulated
 from torchko.sampling.marginal import Marginal
 from torchko.sampling.priors import parse_prior
 from torchko.workflows.draws import Draws
+from torchko.workflows.experiment import Experiment, table_of
 
 
 @torch.inference_mode(False)
@@ -63,18 +64,23 @@ def sample_posterior(
         _settings(lengthscale, lam, noise_std is not None, options),
         parse_prior(priors, theta0, bounds, simulator),
     )
-    table = parse_table(x, y, pick_device(device, x, y), weights, noise_std, nan_policy)
+    table = table_of(
+        Experiment(simulator, x, y, weights=weights, noise_std=noise_std), pick_device(device, x, y), nan_policy
+    )
     problem = build_problem(prior.parameters, [(simulator, table)])
     covariances = [first_covariance(settings, data).exact(data) for data in problem.data]
-    target = Target(problem, prior, Marginal(problem, covariances))
-    chains = run_chains(target, _modes(problem, covariances, settings), draws, budget, settings)
+    emulator = problem.studies[0].emulator
+    target = Target(
+        problem, prior, Emulated(problem, covariances, emulator) if emulator else Marginal(problem, covariances)
+    )
+    chains = run_chains(target, _modes(target, covariances, settings), draws, budget, settings)
 
     each = -(-draws // RUNS)
     points = chains.points[:, np.linspace(0, chains.points.shape[1] - 1, each).astype(int)]
     theta, latent = target.split(points.reshape(RUNS * each, -1))
     ess = effective_draws(theta.unflatten(0, (RUNS, each)).cpu().numpy())
     hyperparameters = target.likelihood.hyperparameters(theta, latent, np.random.default_rng([settings.seed, 1]))
-    doubts = []
+    doubts = problem.studies[0].extrapolation(table.x, theta)
     if not chains.passed:
         doubts.append(
             f"Sampling did not converge in its budget of {budget:,} evaluations: R-hat is {chains.rhat.max():.3f} "
@@ -100,14 +106,18 @@ def _settings(lengthscale: Any, lam: Any, known_noise: bool, options: dict[str, 
     return replace(settings, lam="ml") if lam is None and settings.method != "ls" else settings
 
 
-def _modes(problem: Problem, covariances: list[Covariance], settings: Settings) -> list[tuple[np.ndarray, np.ndarray]]:
+def _modes(target: Target, covariances: list[Covariance], settings: Settings) -> list[tuple[np.ndarray, np.ndarray]]:
     """The optimiser's optima, each with the root of its information."""
+    problem, rng = target.problem, np.random.default_rng([settings.seed, 2])
     objective = Objective(problem, list(map(Block.of, problem.data, covariances)))
-    starts = settings.starts or (None if problem.parameters.bounded else 4)
-    optima = search(objective, problem.parameters.start, replace(settings, starts=starts), tolerance=1e-3)
+    # Beside its usual starts it takes the best of many draws from the prior, which are cheap in bulk.
+    thetas = target.prior.sample(min(200 * len(problem.parameters), 1500), rng)
+    heights = target(np.hstack([target.prior.to_free(thetas), np.zeros((len(thetas), target.likelihood.latent))]))
+    optima = resume(objective, thetas[np.argsort(-heights)[:4]], 1e-3)
+    optima = distinct(optima + search(objective, problem.parameters.start, settings, 1e-3), problem.parameters)
     best = descend(objective, optima[0].point).point
     for block, misfit, label in zip(best.blocks, best.misfits, problem.labels):
-        if not block.known_scale and misfit < 1e10 * block.rounding:
+        if not (block.known_scale or problem.studies[0].emulator) and misfit < 1e10 * block.rounding:
             raise ValueError(
                 f"The simulator fits {label} exactly, so with the prior 1/σ² the posterior is improper. Give noise_std."
             )

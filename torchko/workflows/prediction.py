@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchko.core.checks import all_finite, as_level, describe_rows
 from torchko.core.errors import warn
+from torchko.core.problem import Study
 
 
 def student_interval(centre: Tensor, std: Tensor, dof: float, level: float) -> Tensor:
@@ -46,6 +47,8 @@ def as_prediction(parts: Tensor, dof: float) -> Prediction:
     return Prediction(simulator, discrepancy, variance.clamp_min(0).sqrt(), dof)
 
 
-def warn_if_not_finite(values: Tensor) -> None:
+def doubt_prediction(study: Study, x: Tensor, values: Tensor) -> None:
+    for doubt in study.extrapolation(x):
+        warn(doubt)
     if not all_finite(values):
         warn(f"The simulator is not finite at x_new in {describe_rows(~values.isfinite())}.")

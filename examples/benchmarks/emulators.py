@@ -1,0 +1,47 @@
+"""Emulators on two published problems that have no formula: spot welds, and the Al-5083 flyer plates."""
+
+import warnings
+
+import numpy as np
+from harness import hardware, options, outside_data, timed
+
+import torchko
+
+
+def spotweld(device):
+    runs, field = outside_data("spotweld/simulator_with_missing.csv"), outside_data("spotweld/field.csv")
+    inputs = ["load", "current", "thickness"]
+    emulator = torchko.emulate(runs[inputs], runs[["tuning"]], runs.diameter, device=device)
+    post = torchko.sample_posterior(emulator, field[inputs], field.diameter, bounds={"tuning": (0.8, 8)}, device=device)
+    inside = ((post.theta > 1.5) & (post.theta < 4.5)).double().mean()
+    print(f"{post}\n{inside:.0%} of the mass lies in 1.5 to 4.5; noise precision {post.noise_std.median() ** -2:.2f}")
+    print("published (Palomo, Paulo and Garcia-Donato, 2015): about 3.2, mostly 1.5 to 4.5; precision about 5\n")
+
+
+def al5083(device, count):
+    runs, field = outside_data("al5083/simulator.csv"), outside_data("al5083/field.csv")
+    theta, y = runs.drop(columns=field.columns), runs[field.columns]
+
+    def calibrate():
+        emulator = torchko.emulate(None, theta, y, device=device)
+        return torchko.calibrate(emulator, None, field, noise_std=np.sqrt(0.01 * field), device=device)
+
+    seconds, fit = timed(calibrate, 1)
+    print(f"{fit}\nemulated and calibrated in {seconds:.0f} s")
+    emulator = torchko.emulate(None, theta[:-count], y[:-count], device=device)
+    errors = [emulator(None, row)[0].cpu().numpy() for row in theta[-count:].to_numpy()] - y[-count:]
+    rms = np.sqrt((errors**2).mean())
+    share = rms / y.std()
+    print(
+        f"{count} held-out runs: error {rms.min():.2f} to {rms.max():.2f} m/s,"
+        f" {share.min():.1%} to {share.max():.1%} of each output's spread"
+    )
+
+
+if __name__ == "__main__":
+    arguments = options(__doc__, quick=True)
+    print(hardware(arguments.device))
+    warnings.simplefilter("ignore", torchko.CalibrationWarning)  # the summaries show them
+    spotweld(arguments.device)
+    if not arguments.quick:
+        al5083(arguments.device, 100)

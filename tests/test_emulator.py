@@ -1,0 +1,150 @@
+"""Emulators in place of simulators."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference as ref
+import torch
+from botorch.acquisition import qLogExpectedImprovement
+from reference import close, wave, wave_data
+from scipy import special, stats
+from scipy.stats import qmc
+
+import torchko
+from torchko.cli.main import main
+
+X, Y = wave_data(8, repeats=2)
+
+
+def runs(count, noise=0.0):
+    x, a, b = qmc.scale(qmc.Halton(3, seed=0).random(count), [-0.1, 1, 1.2], [3.1, 3, 1.8]).T
+    return x, np.c_[a, b], a * np.sin(b * x) + noise * np.random.default_rng(0).normal(size=count)
+
+
+@pytest.fixture(scope="module")
+def poor():
+    return torchko.emulate(*runs(25, noise=0.05))
+
+
+def test_a_good_emulator_gives_the_exact_fit_and_a_poor_one_widens_it(poor):
+    good = torchko.emulate(*runs(150))
+    exact, near, rough = (torchko.calibrate(each, X, Y, {"a": 2, "b": 1.5}, starts=1) for each in (wave, good, poor))
+    close((near.interval() - exact.interval()) / exact.stderr[:, None], 0, atol=0.1)
+    assert (rough.stderr > 1.1 * exact.stderr).all()
+    assert (rough.predict([0.7, 2.0]).std > 1.1 * exact.predict([0.7, 2.0]).std).all()
+    assert good.cv_error < poor.cv_error / 10
+
+
+def test_its_error_is_carried_into_theta_and_predictions(poor):
+    fit, new = torchko.calibrate(poor, X, Y, lam=0.01, lengthscale=1), np.array([0.7, 2.0])
+    points = torch.tensor(np.r_[X, new])[:, None]
+    C, J = (
+        poor.covariance(points, points, fit.theta)[:, 0, :, 0].numpy(),
+        torch.autograd.functional.jacobian(lambda t: poor(points, t), fit.theta).numpy(),
+    )
+    inverse, k = np.linalg.inv(ref.matern(X, X, 2.5, 1) + 0.16 * np.eye(16)), ref.matern(X, new, 2.5, 1)
+    H, scale = np.linalg.inv(J[:16].T @ inverse @ J[:16]), fit.noise_std**2 / 0.16
+    gain, g = H @ J[:16].T @ inverse, J[16:] - k.T @ inverse @ J[:16]
+    close(fit.cov, scale * H + gain @ C[:16, :16] @ gain.T, 1e-6)
+    own, weights = 1 - np.diag(k.T @ inverse @ k), np.c_[-k.T @ inverse - g @ gain, np.eye(2)]
+    close(fit.predict(new).std ** 2, scale * (own + np.diag(g @ H @ g.T)) + np.diag(weights @ C @ weights.T), 1e-6)
+    weights, model = np.c_[-k.T @ inverse, np.eye(2)], fit.model
+    close(model.posterior(points[16:]).variance[:, 0], scale * 14 / 16 * own + np.diag(weights @ C @ weights.T), 1e-6)
+    assert torch.autograd.gradcheck(qLogExpectedImprovement(model, 1.9), points[16:, None].requires_grad_(), atol=1e-4)
+
+
+def test_its_gradients(poor):
+    arguments = torch.tensor([0.5, 2.0]).double().requires_grad_(), torch.tensor([2, 1.5]).double().requires_grad_()
+    assert torch.autograd.gradcheck(poor, arguments)
+
+
+def test_its_covariance_and_cross_validation_are_those_of_a_gaussian_process(poor):
+    gp, theta, x = poor._scores, torch.tensor([2, 1.5]).double(), torch.tensor([[0.5], [0.6]]).double()
+    known, points, unit = gp.inputs.numpy(), np.c_[x, [[2, 1.5]] * 2], poor._loadings.item()
+    both = np.r_[known, points]
+    K = gp.scale.item() * ref.matern(both, both, 2.5, gp.lengthscale[0].numpy()) + gp.noise.item() * np.eye(27)
+    expected = K[25:, 25:] - K[25:, :25] @ np.linalg.solve(K[:25, :25], K[:25, 25:])
+    close(poor.covariance(x, x, theta)[:, 0, :, 0], expected * unit**2 * poor._inflation.item(), 1e-6)
+    close(poor.variance(x, theta)[:, 0], poor.covariance(x, x, theta)[:, 0, :, 0].diagonal())
+    z, errors = (gp.targets[0] - gp.level).numpy(), []
+    for i in range(25):
+        rest = np.delete(np.arange(25), i)
+        errors.append(z[i] - K[i, rest] @ np.linalg.solve(K[np.ix_(rest, rest)], z[rest]))
+    close(poor.cv_error, abs(unit) * np.sqrt(np.mean(np.square(errors))), 1e-6)
+
+
+@pytest.mark.parametrize("method", ["ko", "sgasp", "ls"])
+def test_the_posterior_counts_its_error(method):
+    x, theta, _ = runs(12)
+    emulator = torchko.emulate(x, theta[:, 1], 2 * np.sin(theta[:, 1] * x))
+    options = {} if method == "ls" else {"lengthscale": 1, "lam": 0.01}
+    post, grid = (
+        torchko.sample_posterior(emulator, X, Y, method=method, **options),
+        np.linspace(theta[:, 1].min(), theta[:, 1].max(), 150),
+    )
+    phi, z, points, table = ref.matern(X, X, 2.5, 1), np.linspace(-3.5, 3.5, 200), torch.tensor(X)[:, None], []
+    if method == "sgasp":
+        phi = phi - phi @ np.linalg.solve(phi + 16 / np.sqrt(np.ptp(X) / 0.01) * np.eye(16), phi)
+    noise = 0.01 * Y.var() * np.exp(4 * z)[:, None, None] * (np.eye(16) + phi / 0.16 * (method != "ls"))
+    for value in torch.tensor(grid)[:, None]:
+        A, r = (
+            noise + emulator.covariance(points, points, value)[:, 0, :, 0].numpy(),
+            Y - emulator(points, value).numpy(),
+        )
+        table.append(-(z**2 + np.linalg.slogdet(A)[1] + np.linalg.inv(A) @ r @ r) / 2)
+    chances = special.softmax(special.logsumexp(table, 1))
+    assert (
+        stats.kstest(post.theta[:, 0], lambda v: np.interp(v, grid, chances.cumsum() - chances / 2)).statistic < 0.045
+    )
+    assert post.predict([1.0]).std.item() > 0
+
+
+def test_units_order_failed_runs_and_devices(poor):
+    x, theta, y = runs(25, noise=0.05)
+    with torch.device("meta"):
+        scaled = torchko.emulate(
+            1e9 * np.r_[x[::-1], 1], 1e-9 * np.r_[theta[::-1], [[9, 9]]], 1e6 * np.r_[y[::-1], np.nan]
+        )
+        found = 1e9 * torchko.calibrate(scaled, 1e9 * X, 1e6 * Y).interval()
+    close(found, torchko.calibrate(poor, X, Y).interval(), 1e-5)
+    assert scaled.dropped == 1
+    assert "25 runs (1 failed" in str(scaled)
+
+
+def test_doubts(poor):
+    with pytest.warns(torchko.CalibrationWarning, match="outside the range of its runs in theta_1"):
+        poor([1.0], [2, 3])
+    with pytest.warns(torchko.CalibrationWarning, match="outside the range of its runs in input 0"):
+        torchko.calibrate(poor, X, Y).predict([5.0])
+    with pytest.warns(torchko.CalibrationWarning, match="outside the range of its runs in theta_0"):
+        torchko.calibrate(poor, X, 1.8 * Y, [2, 1.5], bounds=[(0, 9), (1.3, 1.7)])
+    with pytest.warns(torchko.CalibrationWarning, match="wrapped"):
+        torchko.calibrate(lambda x, t: poor(x, t), X, Y, [2, 1.5])
+    with pytest.raises(ValueError, match="one row for each run"):
+        torchko.emulate([1, 2], [1, 2, 3], [1, 2, 3])
+
+
+def test_many_outputs_without_x_and_a_single_row(tmp_path):
+    times, theta = torch.linspace(0.2, 3, 6).double(), pd.DataFrame(runs(40)[1], columns=["a", "b"])
+    y = pd.DataFrame([wave(times, row).numpy() for row in theta.to_numpy()], columns=list("uvwxyz"))
+    emulator, row = torchko.emulate(None, theta, y), wave(times, [2, 1.5]) + 0.01 * (-1) ** torch.arange(6)
+    fit = torchko.calibrate(emulator, None, row, noise_std=0.03)
+    exact = torchko.calibrate(wave, times, row, [2, 1.5], noise_std=0.03, method="ls")
+    close((fit.interval() - exact.interval()) / exact.stderr[:, None], 0, atol=0.2)
+    fit.save(tmp_path / "fit")
+    assert torch.equal(torchko.load(tmp_path / "fit").predict(None).interval(), fit.predict(None).interval())
+    assert (list(fit.params), len(fit.plot().axes)) == (["a", "b"], 1)
+    with pytest.raises(ValueError, match="reorder"):
+        torchko.calibrate(emulator, None, y[:1][list("zyxwvu")], noise_std=0.03)
+
+
+def test_ball_from_its_stored_runs(tmp_path, capsys):
+    field, table = ref.outside("ball/field.csv"), ref.outside("ball/simulator.csv")
+    assert (
+        main(f"calibrate {field} --runs {table} --x height --y time --param g --json --save {tmp_path / 'f'}".split())
+        == 0
+    )
+    close(json.loads(capsys.readouterr().out)["params"]["g"], 7.855866, rtol=0, atol=0.25 * 0.429877)
+    assert main(["predict", str(tmp_path / "f"), str(field)]) == 0

@@ -1,0 +1,149 @@
+"""Sequential design, executors and the log."""
+
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference as ref
+import torch
+from reference import close, decay
+
+import torchko
+
+X = np.tile(np.linspace(0, 2, 8), 2)
+Y = 5 * np.exp(-1.3 * X) + 0.1 * X + 0.1 * np.random.default_rng(0).normal(size=16)
+PROBLEM = {"x": X, "y": Y, "bounds": {"rate": (0.2, 3)}, "budget": 8}
+
+
+def run(x, theta):
+    return 5 * np.exp(-theta[0] * x)
+
+
+def check(fit):
+    exact = torchko.calibrate(decay, X, Y, [1.0])
+    close((fit.interval() - exact.interval()) / exact.stderr, 0, atol=0.25)
+    found, expected = fit.predict([0, 1.1]), exact.predict([0, 1.1])
+    close((found.mean - expected.mean) / expected.std, 0, atol=0.25)
+
+
+def test_ball():
+    data, calls = ref.field("ball"), []
+
+    def fall(height, theta):
+        calls.append(height.shape)
+        return np.sqrt(2 * height / theta[0])
+
+    fit = torchko.calibrate_expensive(fall, data.height, data.time, bounds={"g": (6, 14)}, budget=15)
+    close(fit.params["g"], 7.855866, rtol=0, atol=0.25 * 0.429877)
+    assert calls == [(63,)] * 15
+
+
+def test_failures_are_recorded_and_avoided_and_the_runs_are_saved(tmp_path):
+    def fragile(x, theta):
+        if theta[0] > 2:
+            raise RuntimeError("mesh tangled")
+        return run(x, theta) if theta[0] > 0.6 else x * np.nan
+
+    before = torch.get_rng_state()
+    with torch.device("meta"):
+        fit = torchko.calibrate_expensive(fragile, **PROBLEM | {"budget": 12})
+    assert torch.equal(before, torch.get_rng_state())
+    check(fit)
+    assert "RuntimeError: mesh tangled" in fit.runs.errors
+    assert sum(error is None for error in fit.runs.errors[-4:]) >= 3
+    fit.save(tmp_path / "fit")
+    loaded = torchko.load(tmp_path / "fit")
+    assert (str(loaded), loaded.runs.errors) == (str(fit), fit.runs.errors)
+    assert torch.equal(loaded.predict([1.1]).interval(), fit.predict([1.1]).interval())
+
+
+def test_a_failure_beside_the_best_guess_is_not_tried_again_and_again():
+    def holed(x, theta):
+        return x * np.nan if 1.1 < theta[0] < 1.45 else run(x, theta)
+
+    runs = torchko.calibrate_expensive(holed, **PROBLEM, batch_size=1).runs
+    failed = runs.theta[runs.y[:, 0].isnan(), 0].sort().values
+    assert 1 <= len(failed) <= 3
+    assert (failed.diff() > 0.02).all()
+
+
+def test_if_all_fail_the_first_error_is_shown():
+    with pytest.raises(ValueError, match=r"8 of the 8 runs failed.*rate = .*ZeroDivisionError"):
+        torchko.calibrate_expensive(lambda x, t: 1 / 0, **PROBLEM)
+
+
+@pytest.mark.parametrize(
+    ("change", "match"),
+    [
+        ({"budget": 2}, "budget"),
+        ({"bounds": [(0, None)]}, "finite bounds"),
+        ({"lam": 0}, "repeated"),
+        ({"executor": 4}, "Executor"),
+    ],
+)
+def test_bad_input_costs_no_run(change, match):
+    with pytest.raises((ValueError, TypeError), match=match):
+        torchko.calibrate_expensive(lambda x, t: pytest.fail("ran"), **PROBLEM | change)
+
+
+def test_a_killed_driver_resumes_without_losing_or_repeating_a_run(tmp_path):
+    log, calls = tmp_path / "runs.jsonl", []
+    script = f"""
+from test_expensive import *
+def dying(x, theta, count=[]):
+    count.append(1)
+    return os._exit(9) if len(count) == 6 else run(x, theta)
+torchko.calibrate_expensive(dying, **PROBLEM, log={str(log)!r})
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent).returncode == 9
+    finished = [json.loads(line)["theta"] for line in log.read_text().splitlines()[1:]]
+    log.write_text(log.read_text() + '{"index": 5, "the')
+    for _ in range(2):
+        fit = torchko.calibrate_expensive(lambda x, t: calls.append(t.tolist()) or run(x, t), **PROBLEM, log=log)
+        assert (len(finished), fit.runs.theta.tolist()) == (5, finished + calls)
+    with ThreadPoolExecutor(2) as pool:
+        close(torchko.calibrate_expensive(run, **PROBLEM, executor=pool).runs.theta, fit.runs.theta, 1e-6)
+    for change in ({"y": Y + 1}, {"bounds": {"rate": (0.2, 4)}}):
+        with pytest.raises(ValueError, match="another problem"):
+            torchko.calibrate_expensive(run, **PROBLEM | change, log=log)
+
+
+def test_a_foreign_log_is_left_alone_and_a_broken_pool_is_not_held_against_theta(tmp_path):
+    def broken(x, theta):
+        if theta[0] > 1.6:
+            raise BrokenExecutor
+        return run(x, theta)
+
+    (tmp_path / "notes").write_text("my notes")
+    with pytest.raises(ValueError, match="not a log"):
+        torchko.calibrate_expensive(run, **PROBLEM, log=tmp_path / "notes")
+    assert (tmp_path / "notes").read_text() == "my notes"
+    with ThreadPoolExecutor(1) as pool, pytest.raises(BrokenExecutor):
+        torchko.calibrate_expensive(broken, **PROBLEM, executor=pool, log=tmp_path / "log")
+    assert [json.loads(line)["error"] for line in (tmp_path / "log").read_text().splitlines()[1:]] == [None] * 2
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_dask_cluster_that_loses_a_worker(tmp_path):
+    from distributed import Client, LocalCluster
+
+    marker = str(tmp_path / "died")
+
+    def fatal(x, theta):
+        try:
+            os.mkdir(marker)
+        except FileExistsError:
+            return 5 * np.exp(-theta[0] * x)
+        os._exit(1)
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+        fit = torchko.calibrate_expensive(fatal, **PROBLEM, executor=client.get_executor())
+    assert os.path.exists(marker)
+    assert fit.runs.errors == [None] * 8
+    check(fit)
