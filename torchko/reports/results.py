@@ -52,7 +52,12 @@ def _plots() -> Any:
 
 
 class Fit(_Saved, Calibration):
-    """What `calibrate` returns. `print(fit)` gives a summary."""
+    """What `calibrate` returns: θ, its uncertainty, and predictions of reality. `print(fit)` gives a summary.
+
+    Attributes:
+        converged: Whether the optimiser reached an optimum.
+        warnings: The text of each `CalibrationWarning` that the fit raised.
+    """
 
     def plot(self) -> "Figure":
         """Draw the data, the calibrated simulator, the prediction with its band, and the discrepancy."""
@@ -63,7 +68,15 @@ class Fit(_Saved, Calibration):
 
 
 class Posterior(_Saved, Draws):
-    """What `sample_posterior` returns. `print` gives a summary."""
+    """What `sample_posterior` returns. `print` gives a summary.
+
+    Attributes:
+        theta: The draws, `(draws, p)`, run after run.
+        ess: Their bulk effective sample size, `(p,)`.
+        rhat: The rank-normalised split R-hat over four independent runs, `(p,)`.
+        converged: Whether the diagnostics passed within the budget.
+        warnings: The text of each `CalibrationWarning` that was raised.
+    """
 
     def plot(self) -> "Figure":
         """Draw the data, the simulator, the prediction with its band, and the discrepancy, as `Fit.plot` does."""
@@ -79,7 +92,15 @@ class Posterior(_Saved, Draws):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(_Shown, Methods):
-    """What `compare` returns. `print` gives a table."""
+    """What `compare` returns. `print` gives a table.
+
+    Attributes:
+        fits: `{method: fit}`.
+        cv_error: `{method: error}`: the root mean square error in predicting held-out inputs, with every
+            fold refitted. It is a number, or `(k,)` for k outputs.
+        refused: `{method: reason}`, for those that do not apply.
+        warnings: The text of each `CalibrationWarning` that was raised.
+    """
 
     def __post_init__(self) -> None:
         self.fits.update({method: shown(Fit, fit) for method, fit in self.fits.items()})

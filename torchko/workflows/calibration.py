@@ -22,12 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
-    """The estimate of θ, its uncertainty, and predictions of reality.
-
-    Attributes:
-        converged: Whether the optimiser reached an optimum.
-        warnings: The text of each `CalibrationWarning` that the fit raised.
-    """
+    """The estimate of θ, its uncertainty, and predictions of reality. Users get it as a `Fit`."""
 
     _estimate: Estimate
     _settings: Settings

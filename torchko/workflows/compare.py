@@ -21,15 +21,7 @@ from torchko.workflows.experiment import Experiment, pose
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Methods:
-    """One fit for each method.
-
-    Attributes:
-        fits: `{method: fit}`.
-        cv_error: `{method: error}`: the root mean square error in predicting held-out inputs, with every
-            fold refitted. It is a number, or `(k,)` for k outputs.
-        refused: `{method: reason}`, for those that do not apply.
-        warnings: The text of each `CalibrationWarning` that was raised.
-    """
+    """One fit for each method. Users get it as a `Comparison`."""
 
     fits: dict[str, Calibration]
     cv_error: dict[str, Any]

@@ -32,15 +32,7 @@ class PosteriorPrediction(Prediction):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Draws:
-    """Draws from the posterior of θ, and predictions of reality.
-
-    Attributes:
-        theta: The draws, `(draws, p)`, run after run.
-        ess: Their bulk effective sample size, `(p,)`.
-        rhat: The rank-normalised split R-hat over four independent runs, `(p,)`.
-        converged: Whether the diagnostics passed within the budget.
-        warnings: The text of each `CalibrationWarning` that was raised.
-    """
+    """Draws from the posterior of θ, and predictions of reality. Users get it as a `Posterior`."""
 
     theta: Tensor
     ess: Tensor
