@@ -1,7 +1,7 @@
 site_name: torchko
 theme:
-  name: material
-  font: false
+  name: readthedocs
+  highlightjs: false
 nav:
   - index.md
   - curve-fit.md
@@ -24,8 +24,6 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
-markdown_extensions:
-  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:

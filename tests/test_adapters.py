@@ -39,6 +39,16 @@ def test_differences_stay_within_the_bounds(wrap):
     close(fit.cov, exact.cov)
 
 
+@pytest.mark.parametrize("start", [{"bounds": [(0, 1e6), (0, 1e5)]}, {"theta0": [1e6, 1.0]}])
+def test_wide_bounds_and_wild_starts_do_not_coarsen_the_differences(start):
+    def fading(x, theta):
+        return theta[0] * (-theta[1] * x).exp()
+
+    y = 2 * np.exp(-0.7 * X) + 0.1 * Y
+    fit = torchko.calibrate(torchko.from_numpy(lambda x, t: t[0] * np.exp(-t[1] * x)), X, y, **start)
+    close(fit.interval(), torchko.calibrate(fading, X, y, [2, 0.7]).interval())
+
+
 def test_a_larger_step_sees_through_rounded_output():
     simulator = torchko.from_numpy(lambda x, t: ref.wave_numpy(x, t).round(6), step=1e-2)
     close(torchko.calibrate(simulator, X, Y, [1, 1.3]).theta, torchko.calibrate(wave, X, Y, [1, 1.3]).theta, 1e-3)

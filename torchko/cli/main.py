@@ -38,7 +38,7 @@ def _table_flags(parser: argparse.ArgumentParser) -> None:
     add("lines", "read only these lines, counting from 1; either end may be left out", metavar="FIRST:LAST")
 
 
-def _problem_flags(parser: argparse.ArgumentParser, methods: list[str]) -> None:
+def _problem_flags(parser: argparse.ArgumentParser, methods: str) -> None:
     add = _adder(parser, "the problem")
     many: dict[str, Any] = {"action": "append", "default": []}
     add("x", "an input, by name or by number from 1; repeat for more", metavar="COLUMN", **many)
@@ -54,7 +54,7 @@ def _problem_flags(parser: argparse.ArgumentParser, methods: list[str]) -> None:
         **many,
     )
     add = _adder(parser, "the estimator, as in Python")
-    add("method", "default ko", choices=methods)
+    add("method", f"one of {methods}; default ko")
     add("nu", "smoothness of the Matern kernel; default 2.5", type=float)
     add("lengthscale", "a number, one for each input joined by commas, or learn")
     add("lam", "a number, or improved, standard, gcv, ml or reml")
@@ -79,12 +79,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     example = 'example: torchko calibrate drops.csv --x height --y time --model "sqrt(2*height/g)" --param g=6:14'
     calibrate = commands.add_parser("calibrate", help="estimate parameters", epilog=example)
-    _problem_flags(calibrate, ["ko", "ls", "l2", "sgasp", "orthogonal"])
-    _adder(calibrate, "large data")("solver", "default auto", choices=["auto", "dense", "statespace", "lowrank"])
+    _problem_flags(calibrate, "ko, ls, l2, sgasp, orthogonal")
+    _adder(calibrate, "large data")("solver", "one of auto, dense, statespace, lowrank")
     _table_flags(calibrate)
 
     sample = commands.add_parser("sample", help="sample the posterior; lengthscale and lam are uncertain unless given")
-    _problem_flags(sample, ["ko", "ls", "sgasp"])
+    _problem_flags(sample, "ko, ls, sgasp")
     add = _adder(sample, "sampling")
     add("prior", 'such as "g=normal(9.8,0.5)"; uniform on the bounds by default', action="append", default=[])
     add("draws", "default 4000", type=int)

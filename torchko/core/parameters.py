@@ -46,6 +46,14 @@ class Parameters:
         high = np.where(np.isfinite(self.upper), self.upper, self.start + 2 * self.scale)
         return low + (high - low) * sobol(count, len(self), seed)
 
+    def spread_by_decades(self, count: int, seed: int) -> np.ndarray:
+        """As `spread`, but even in the logarithm where bounds such as (0, 1e6) say only "positive"."""
+        wide = (self.lower >= 0) & (self.lower < 1e-3 * self.upper) & np.isfinite(self.upper)
+        points = self.spread(count if wide.any() else 0, seed + 1)
+        lower, upper = self.lower[wide], self.upper[wide]
+        points[:, wide] = upper * np.maximum(lower / upper, 1e-9) ** ((points[:, wide] - lower) / (upper - lower))
+        return points.clip(self.lower, self.upper)
+
 
 NO_PARAMETERS = Parameters((), *np.zeros((4, 0)))
 

@@ -120,6 +120,11 @@ class Problem:
             return self
         return replace(self, studies=tuple(study.thinned(size) for study in self.studies))
 
+    def rescaled(self, scale: np.ndarray) -> "Problem":
+        parameters = replace(self.parameters, scale=scale)
+        studies = (replace(each, simulator=replace(each.simulator, parameters=parameters)) for each in self.studies)
+        return Problem(parameters, tuple(studies))
+
     def checked(self, theta: np.ndarray) -> "Problem":
         """This problem, with Jacobians that are right at `theta`."""
         if not len(theta):
@@ -164,6 +169,4 @@ def build_problem(parameters: Parameters, pairs: Sequence[tuple[SimulatorFunctio
         scales.append(study.simulator.scales(study.x, spread.masked_fill(spread == 0, 1.0)))
     # A study that a parameter does not move leaves its scale as it was.
     found = np.where(np.array(scales) == parameters.scale, np.inf, scales).min(0)
-    parameters = replace(parameters, scale=np.where(np.isfinite(found), found, parameters.scale))
-    studies = (replace(s, simulator=replace(s.simulator, parameters=parameters)) for s in problem.studies)
-    return Problem(parameters, tuple(studies)).checked(parameters.start)
+    return problem.rescaled(np.where(np.isfinite(found), found, parameters.scale)).checked(parameters.start)

@@ -12,7 +12,7 @@ from torchko.estimation.criteria import reml
 from torchko.estimation.estimate import Estimate
 from torchko.estimation.objective import Point
 from torchko.estimation.settings import RULES, Settings
-from torchko.estimation.tuning import log_grid, nugget_range
+from torchko.estimation.space import log_grid, nugget_range
 
 _CLEARLY = 10.8  # the 99.9% point of χ²₁
 _MOST_INPUTS = 800

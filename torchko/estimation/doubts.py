@@ -1,8 +1,10 @@
 """Reasons to distrust an estimate."""
 
 from torchko.estimation.estimate import Estimate
-from torchko.estimation.optimiser import Optimum, rivals
+from torchko.estimation.optimiser import Optimum
+from torchko.estimation.starts import rivals
 
+RIVALS = "Distinct optima fit about equally well"
 _EQUALLY_WELL = 4.0  # in deviance: about the edge of a 95% interval
 
 
@@ -36,7 +38,7 @@ def find_doubts(estimate: Estimate, optima: list[Optimum]) -> list[str]:
         )
     elif others := rivals(optima, _EQUALLY_WELL):
         doubts.append(
-            f"Distinct optima fit about equally well: {parameters.describe(theta)}, but also "
+            f"{RIVALS}: {parameters.describe(theta)}, but also "
             f"{'; '.join(parameters.describe(other.point.theta) for other in others[:3])}. "
             "The intervals describe only the first; narrow bounds to choose one."
         )

@@ -11,9 +11,9 @@ from torchko.estimation.blocks import Block
 from torchko.estimation.covariances import Covariance, first_covariance
 from torchko.estimation.doubts import find_doubts
 from torchko.estimation.estimate import Estimate
-from torchko.estimation.objective import Objective
-from torchko.estimation.optimiser import contenders, resume, search
+from torchko.estimation.objective import Objective, Point
 from torchko.estimation.settings import Settings
+from torchko.estimation.starts import contenders, resume, search
 from torchko.estimation.tuning import Tuner, tune
 
 
@@ -25,15 +25,31 @@ class Outcome:
     contenders: Sequence[np.ndarray] = ()
 
 
+def _natural_scale(point: Point) -> np.ndarray:
+    """Each parameter's size, or if that is less, the change in it that would move an output by its own size."""
+    with np.errstate(all="ignore"):
+        reach = [
+            block.data.mean.norm().item() / columns[:, 1:].norm(dim=0).cpu().numpy()
+            for block, columns in zip(point.blocks, point.columns)
+        ]
+    return np.maximum(np.abs(point.theta), np.where(np.greater(reach, 0), reach, np.inf).min(0))
+
+
 def fit_blocks(
     problem: Problem, blocks: Sequence[Block], settings: Settings, start: np.ndarray, known: Sequence[np.ndarray] = ()
 ) -> Outcome:
     """Estimate θ with the covariances held. `known` optima spare a search."""
     optima = resume(Objective(problem, blocks), known) or search(Objective(problem, blocks), start, settings)
-    # A broken gradient can hide at the start, as a rate's does behind an amplitude of 0.
-    checked = problem.checked(optima[0].point.theta)
-    if [s.simulator.mode for s in checked.studies] != [s.simulator.mode for s in problem.studies]:
-        problem, optima = checked, search(Objective(checked, blocks), optima[0].point.theta, settings)
+    for _ in range(3):
+        # A scale from a wild start or wide bounds would make differences too coarse at the optimum.
+        best, scale = optima[0].point, problem.parameters.scale
+        coarse = (natural := _natural_scale(best)) < scale / 100
+        # A broken gradient can hide at the start, as a rate's does behind an amplitude of 0.
+        checked = problem.rescaled(np.where(coarse, natural, scale)).checked(best.theta)
+        same = all(new.simulator.mode == old.simulator.mode for new, old in zip(checked.studies, problem.studies))
+        if same and not coarse.any():
+            break
+        problem, optima = checked, resume(Objective(checked, blocks), contenders(optima)) or optima
     estimate = Estimate(problem, optima[0].point)
     return Outcome(estimate, optima[0].converged, tuple(find_doubts(estimate, optima)), contenders(optima))
 
@@ -56,6 +72,7 @@ def fit_problem(
             point, edges = tuner.edges(point)
             covariances, theta = [block.covariance for block in point.blocks], point.theta
         outcome = fit_blocks(problem, list(map(Block.of, problem.data, covariances)), settings, theta, known)
+        problem = outcome.estimate.problem
         accuracy, theta = assess(outcome.estimate), outcome.estimate.theta
         better = [
             each.climbed(data) if lacking else each
@@ -70,7 +87,7 @@ def fit_problem(
         size = (
             f"theta may be off by about {accuracy.error:.2g} standard errors"
             if len(theta)
-            else (f"the fitted curve may be off by about {max(accuracy.slack) ** 0.5:.2g}")
+            else f"the fitted curve may be off by about {max(accuracy.slack) ** 0.5:.2g}"
         )
         doubts.append(f"The low-rank solver reached its largest rank, and {size}. Raise lam, nu or lengthscale.")
     estimate = replace(outcome.estimate, solver_error=accuracy.error, slack=accuracy.slack)

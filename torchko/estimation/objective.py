@@ -1,6 +1,6 @@
 """The objective in θ, reduced to a least-squares problem with 1 + p rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -69,9 +69,11 @@ class Point:
 class Objective:
     problem: Problem
     blocks: Sequence[Block]
+    tick: Callable[[], object] = lambda: None
 
     def __call__(self, theta: np.ndarray, columns: Sequence[Tensor] | None = None) -> Point | None:
         """None where the simulator or its slopes are not finite. Known `columns` spare running it."""
+        self.tick()
         columns = self.problem.columns(theta) if columns is None else columns
         if not all(map(all_finite, columns)):
             return None

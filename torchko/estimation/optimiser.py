@@ -1,21 +1,16 @@
-"""Bounded nonlinear least squares from one start or several."""
+"""Bounded nonlinear least squares from one start."""
 
 import contextlib
 import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import least_squares, minimize
 
 from torchko.core.parameters import Parameters
-from torchko.core.progress import bar
-from torchko.estimation.blocks import Block
 from torchko.estimation.objective import Objective, Point
-from torchko.estimation.settings import Settings
 
 LARGE = 20_000  # distinct inputs, above which a pass over the data is worth saving
-_PILOT = 10_000
 _PATIENCE, _EVALUATIONS = 30, 2000
 _SETTLED = 1e-2  # a step of fewer standard errors than this counts as convergence
 
@@ -131,70 +126,3 @@ def _onto_bounds(objective: Objective, point: Point) -> Point:
         return point
     landed = objective(np.where(reached, bound, point.theta))
     return landed if landed is not None and landed.value <= point.value * (1 + 1e-9) else point
-
-
-def search(
-    objective: Objective, start: np.ndarray, settings: Settings, tolerance: float | None = None
-) -> list[Optimum]:
-    """The distinct optima found from `start` and from seeded starts, best first."""
-    problem, parameters = objective.problem, objective.problem.parameters
-    if problem.size > LARGE and len(parameters):
-        # A subsample finds the valleys, so that the full data need only the last few steps.
-        pilot = problem.thinned(_PILOT)
-        blocks = [
-            Block.of(data, block.covariance.for_sample(data.count / block.data.count))
-            for data, block in zip(pilot.data, objective.blocks)
-        ]
-        found = search(Objective(pilot, blocks), start, settings, tolerance=1e-4)
-        return resume(objective, contenders(found)) or [descend(objective, objective.at(start))]
-    count = settings.starts or (min(max(8, 4 * len(parameters)), 24) if parameters.bounded else 1)
-    starts = [objective.at(start)]
-    if count > 1 and len(parameters):
-        # Half the starts are the lowest of many points, for narrow wells; half are spread, for far ones.
-        points = [p for p in map(objective, parameters.spread(4 * count, settings.seed)) if p is not None]
-        starts += points[: count // 2 - 1]
-        starts += sorted(points[count // 2 - 1 :], key=lambda point: point.value)[: count - len(starts)]
-    return distinct(
-        [descend(objective, start, tolerance) for start in bar(settings.progress, "starts", starts)], parameters
-    )
-
-
-def contenders(optima: list[Optimum]) -> list[np.ndarray]:
-    """The optima that more data or a better solver could still make the best."""
-    return [each.point.theta for each in [optima[0], *rivals(optima, 25)[:3]]]
-
-
-def resume(objective: Objective, thetas: Iterable[np.ndarray], tolerance: float | None = None) -> list[Optimum]:
-    """As `search`, from the optima of a nearby objective."""
-    optima = [descend(objective, point, tolerance) for point in map(objective, thetas) if point is not None]
-    return optima and distinct(optima, objective.problem.parameters)
-
-
-def distinct(optima: list[Optimum], parameters: Parameters) -> list[Optimum]:
-    """Best first, without those that lie within a standard error of a better one."""
-    kept: list[Optimum] = []
-    least = min(optimum.point.value for optimum in optima)
-    # Ties go to the earliest start, which is the user's, so that rounding does not pick among equals.
-    for optimum in sorted(optima, key=lambda o: 0 if _ties(o, least) else o.point.value):
-        if not any(_same(optimum.point, other.point, parameters) for other in kept):
-            kept.append(optimum)
-    return kept
-
-
-def _ties(optimum: Optimum, least: float) -> bool:
-    return optimum.converged and (optimum.point.value <= least * (1 + 1e-10) or optimum.point.exact(1e2))
-
-
-def _same(point: Point, better: Point, parameters: Parameters) -> bool:
-    change, count = point.theta - better.theta, sum(block.data.count for block in better.blocks)
-    close = np.linalg.norm(better.triangle[:, 1:] @ change) * np.sqrt(count) <= better.value
-    return bool(close or (np.abs(change) <= 1e-7 * parameters.scale).all())
-
-
-def rivals(optima: list[Optimum], gap: float) -> list[Optimum]:
-    """The other optima whose deviance is within `gap` of the best."""
-    return [other for other in optima[1:] if other.converged and _within(other, optima[0], gap)]
-
-
-def _within(other: Optimum, best: Optimum, gap: float) -> bool:
-    return other.point.deviance - best.point.deviance < gap or other.point.exact(1e4)

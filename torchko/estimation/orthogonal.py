@@ -11,6 +11,7 @@ from torchko.core.checks import all_finite
 from torchko.core.observations import Observations
 from torchko.core.problem import Problem
 from torchko.estimation.covariances import Constrained, Covariance, first_covariance
+from torchko.estimation.doubts import RIVALS
 from torchko.estimation.fitting import Outcome, fit_problem
 from torchko.estimation.objective import SINGULAR
 from torchko.estimation.settings import Settings
@@ -56,7 +57,8 @@ def anchored(problem: Problem, covariance: Covariance, theta: np.ndarray) -> Ort
 
 def fit_orthogonal(problem: Problem, settings: Settings) -> Outcome:
     """The θ that is optimal under the covariance anchored at itself, by iteration from least squares."""
-    parameters, first = problem.parameters, fit_problem(problem, replace(settings, **Settings.LEAST_SQUARES))
+    first = fit_problem(problem, replace(settings, **Settings.LEAST_SQUARES))
+    parameters = first.estimate.problem.parameters
     theta, covariance = first.estimate.theta, first_covariance(settings, problem.data[0])
     settings, damping, last = replace(settings, starts=1), 1.0, None
     for turn in range(_ROUNDS):
@@ -76,5 +78,5 @@ def fit_orthogonal(problem: Problem, settings: Settings) -> Outcome:
     else:
         doubt = f'The orthogonal estimate did not converge in {_ROUNDS} rounds. Try method="l2".'
         outcome = replace(outcome, converged=False, doubts=(doubt, *outcome.doubts))
-    rivals = tuple(doubt for doubt in first.doubts if doubt.startswith("Distinct optima"))
+    rivals = tuple(doubt for doubt in first.doubts if doubt.startswith(RIVALS))
     return replace(outcome, doubts=outcome.doubts + rivals)

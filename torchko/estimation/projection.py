@@ -124,5 +124,5 @@ def fit_l2(problem: Problem, settings: Settings) -> Outcome:
     several = settings.starts != 1 and (settings.starts or problem.parameters.bounded)
     known = fit_problem(projection_problem(problem, smooth.estimate, 6), settings).contenders if several else ()
     close = fit_blocks(fine, [least_squares(fine)], settings, fine.parameters.start, known)
-    estimate = Projected.of(problem, smooth.estimate, close.estimate)
+    estimate = Projected.of(problem.rescaled(close.estimate.problem.parameters.scale), smooth.estimate, close.estimate)
     return Outcome(estimate, smooth.converged and close.converged, smooth.doubts + close.doubts)

@@ -1,5 +1,6 @@
-"""The Matérn kernel as a GPyTorch module."""
+"""The Matérn kernel as a GPyTorch module, and any such module as a covariance."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import gpytorch
@@ -7,6 +8,10 @@ import torch
 from torch import Tensor
 
 from torchko.core.kernels import Matern, as_smoothness
+from torchko.core.observations import Observations
+from torchko.estimation.covariances import Covariance
+from torchko.solvers.base import Solver
+from torchko.solvers.dense import Dense
 
 
 class MaternKernel(gpytorch.kernels.MaternKernel):
@@ -36,3 +41,19 @@ def fixed_matern(nu: float, lengthscale: Tensor) -> MaternKernel:
         kernel = MaternKernel(nu, ard_num_dims=len(lengthscale), lengthscale_constraint=plain)
     kernel.to(lengthscale).requires_grad_(False).raw_lengthscale.copy_(lengthscale)
     return kernel
+
+
+@dataclass(frozen=True, eq=False)
+class ModuleCovariance(Covariance):
+    """Whatever kernel the model holds now, for the dense solver."""
+
+    module: gpytorch.kernels.Kernel
+
+    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
+        return self.module(left, right).to_dense()
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self.module(x, diag=True)
+
+    def factor(self, data: Observations) -> Solver:
+        return Dense(self, data.x, self.nugget / data.weight)

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import gpytorch
@@ -25,37 +24,11 @@ from torchko.core.simulators import SimulatorFunction
 from torchko.core.table import Table, parse_table
 from torchko.estimation.blocks import Block
 from torchko.estimation.covariances import Covariance, first_covariance
-from torchko.estimation.estimate import Estimate
 from torchko.estimation.fitting import fit_blocks, fit_problem
 from torchko.estimation.settings import CHOSEN, Settings, parse_settings
-from torchko.models.kernel import fixed_matern
+from torchko.models.distributions import Normal, with_emulator_error
+from torchko.models.kernel import ModuleCovariance, fixed_matern
 from torchko.models.simulator_mean import TRANSFORMS, SimulatorMean
-from torchko.solvers.base import Solver
-from torchko.solvers.dense import Dense
-
-
-class _Normal(MultivariateNormal):
-    @property
-    def variance(self) -> Tensor:
-        # GPyTorch's floor of 1e-10 would swamp a y in small units.
-        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2)
-        return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny).expand(self.mean.shape)
-
-
-@dataclass(frozen=True, eq=False)
-class _ModuleCovariance(Covariance):
-    """Whatever kernel the model holds now, for the dense solver."""
-
-    module: gpytorch.kernels.Kernel
-
-    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
-        return self.module(left, right).to_dense()
-
-    def diagonal(self, x: Tensor) -> Tensor:
-        return self.module(x, diag=True)
-
-    def factor(self, data: Observations) -> Solver:
-        return Dense(self, data.x, self.nugget / data.weight)
 
 
 class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: ignore[misc]
@@ -150,7 +123,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         super().__setattr__(name, value)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        return _Normal(self.mean_module(x), self.covar_module(x) * self.outputscale)
+        return Normal(self.mean_module(x), self.covar_module(x) * self.outputscale)
 
     def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
         x = x.to(self.outputscale.dtype)
@@ -173,21 +146,15 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
             self.mean_module._differentiable = True
 
     def _with_emulator_error(self, prediction: MultivariateNormal, x: Tensor) -> MultivariateNormal:
-        """Add the covariance of error(x) − k′A⁻¹ error(train_X)."""
         emulator, train = self.mean_module._held.function, self.train_inputs[0]
         if not isinstance(emulator, Uncertain) or gpytorch.settings.prior_mode.on():
             return prediction
-        for doubt in emulator.extrapolation(x.detach().flatten(0, -2), self.theta.detach()):
+        theta = self.theta.detach().double()
+        for doubt in emulator.extrapolation(x.detach().flatten(0, -2), theta):
             warn(doubt)
-        batch, theta = prediction.batch_shape, self.theta.detach().double()
-        matrix = self.likelihood(_Normal(torch.zeros_like(train[..., 0]), self.covar_module(train) * self.outputscale))
-        gain = torch.linalg.solve(matrix.covariance_matrix, self.covar_module(train, x).to_dense() * self.outputscale)
-        points = torch.cat([x.expand(*batch, -1, -1), train.expand(*batch, -1, -1)], -2).double()
-        errors = torch.vmap(lambda rows: emulator.covariance(rows, rows, theta))(points.reshape(-1, *points.shape[-2:]))
-        eye = torch.eye(x.shape[-2], dtype=x.dtype, device=x.device).expand(*batch, -1, -1)
-        weights = torch.cat([eye, -gain.expand(*batch, -1, -1)], -2)
-        added = weights.mT @ errors.reshape(*points.shape[:-1], -1).to(x) @ weights
-        return _Normal(prediction.mean, prediction.lazy_covariance_matrix + added)
+        matrix = self.covar_module(train).add_diagonal(self.likelihood.noise / self.outputscale).to_dense()
+        gain = torch.linalg.solve(matrix, self.covar_module(train, x).to_dense())
+        return with_emulator_error(prediction, emulator, theta, x, train, gain)
 
     def _drop_stale_cache(self, through_cache: bool) -> None:
         state = [*self.parameters(), *self.buffers()]
@@ -212,7 +179,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         batch, mean = torch.broadcast_shapes(train.shape[:-2], test.shape[:-2]), self.mean_module(test)
         train, test = train.expand(*batch, -1, -1), test.expand(*batch, -1, -1)
         own, cross = (self.covar_module(test, other).evaluate_kernel() * self.outputscale for other in (test, train))
-        return mean.expand(*batch, -1), own, cross, batch, test.shape[-2:-1], _Normal
+        return mean.expand(*batch, -1), own, cross, batch, test.shape[-2:-1], Normal
 
     def _table(self) -> Table:
         if self.train_targets.ndim > 1:
@@ -223,7 +190,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
     def _block(self, data: Observations) -> Block:
         module = copy.deepcopy(self.covar_module).double().requires_grad_(False)
         nugget = self.likelihood.noise.item() / self.outputscale.item()
-        return Block.of(data, _ModuleCovariance(self._settings, data.half_range, nugget, module))
+        return Block.of(data, ModuleCovariance(self._settings, data.half_range, nugget, module))
 
     @torch.no_grad()
     def _set_covariance(self, scale: float, nugget: float) -> None:
@@ -339,23 +306,3 @@ def _parse(x: Any, y: Any, device: torch.device) -> Table:
         raise ValueError(f"KOModel has one output, but train_Y has {table.y.shape[1]} columns; use calibrate.")
     check_memory(len(table.x), 5, device, "KOModel is an exact GP; use calibrate and its fit.predict instead.")
     return table
-
-
-def model_from_estimate(estimate: Estimate, settings: Settings) -> KOModel:
-    study, covariance = estimate.problem.studies[0], estimate.blocks[0].covariance
-    table, parameters = study.table, estimate.problem.parameters
-    if settings.method != "ko" or len(estimate.blocks) > 1 or table.weight is not None:
-        raise ValueError('fit.model needs method="ko" with one output and equal noise; use fit.predict.')
-    model = KOModel(
-        table.x[:, 0] if table.flat else table.x,
-        table.y,
-        study.simulator.function,
-        dict(zip(parameters.names, estimate.theta)),
-        bounds=list(zip(parameters.lower, parameters.upper)),
-        nu=settings.nu,
-        lengthscale=covariance.lengthscale,
-        lam=covariance.nugget / len(table.x),
-    )
-    model._settings, model.theta = replace(settings, solver="auto"), estimate.theta
-    model._rescale()
-    return model.eval()

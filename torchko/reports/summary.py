@@ -87,7 +87,7 @@ def _(fit: Calibration) -> Outline:
         details.append(f"the approximation moves theta by at most about {estimate.solver_error:.1g} standard errors")
     details.append(f"log-likelihood {fit.log_likelihood:.6g}; {'converged' if fit.converged else 'NOT converged'}")
     return Outline(
-        f"{_TITLES[fit.method]} calibration of {estimate.problem.count:,} observations",
+        f"{_TITLES.get(fit.method, fit.method)} calibration of {estimate.problem.count:,} observations",
         [["parameter", "estimate", "std. error", "95% interval"], *_parameter_rows(fit)],
         details,
         _remarks(Warning=fit.warnings, Note=fit._notes),

@@ -153,6 +153,6 @@ class Calibration:
     @cached_property
     def model(self) -> "KOModel":
         """This fit as a `KOModel` in eval mode, built on first use."""
-        from torchko.models.ko_model import model_from_estimate  # BoTorch changes GPyTorch's settings
+        from torchko.models.conversion import model_from_estimate  # BoTorch changes GPyTorch's settings
 
         return model_from_estimate(self._estimate, self._settings)

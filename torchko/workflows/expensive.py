@@ -63,13 +63,11 @@ def calibrate_expensive(
     """
     from torchko.workflows.acquisition import propose  # BoTorch changes GPyTorch's settings
 
-    settings, parameters = (
-        parse_settings(noise_std is not None, **options),
-        parse_parameters(None, bounds, unstarted=True),
-    )
-    if not parameters.bounded:
+    settings = parse_settings(noise_std is not None, **options)
+    if bounds is None or not parse_parameters(None, bounds, unstarted=True).bounded:
         raise ValueError("calibrate_expensive needs finite bounds for every parameter.")
-    parameters, size = parse_parameters(None, bounds), len(parameters)
+    parameters = parse_parameters(None, bounds)
+    size = len(parameters)
     if not callable(run) or not (executor is None or isinstance(executor, Executor)):
         raise TypeError("run must be a function of (x, theta), and executor a concurrent.futures.Executor or None.")
     budget = as_count(budget, "budget", least=size + 2)
@@ -90,10 +88,8 @@ def calibrate_expensive(
                 if sum(record.y is not None for record in past) >= size + 2:
                     built, failed = _emulate(past, table), np.array([r.theta for r in past if r.y is None])
                     if settings.tuned:
-                        quiet = replace(settings, progress=False, method=settings.method.replace("l2", "ko"))
-                        blocks = list(
-                            fit_problem(assemble(parameters, [(built.emulator, table)]), quiet).estimate.blocks
-                        )
+                        emulated = assemble(parameters, [(built.emulator, table)])
+                        blocks = list(fit_problem(emulated, replace(settings, progress=False)).estimate.blocks)
                     thetas = propose(built, problem, blocks, failed, stop - start, settings.seed + start)
                 _execute(run, table, {index: thetas[index - start] for index in todo}, executor, journal)
             shown.update(stop - start)

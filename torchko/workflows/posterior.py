@@ -14,8 +14,9 @@ from torchko.estimation.blocks import Block
 from torchko.estimation.covariances import Covariance, first_covariance
 from torchko.estimation.estimate import Estimate
 from torchko.estimation.objective import Objective
-from torchko.estimation.optimiser import descend, distinct, resume, search
+from torchko.estimation.optimiser import descend
 from torchko.estimation.settings import CHOSEN, Settings, parse_settings
+from torchko.estimation.starts import distinct, resume, search
 from torchko.sampling.chains import GOOD_RHAT, RUNS, Target, effective_draws, run_chains
 from torchko.sampling.emulated import Emulated
 from torchko.sampling.marginal import Marginal
