@@ -62,6 +62,7 @@ def test_replicates_side_by_side(run):
             "--nu 1.5 --lengthscale 0.7 --lam 0.01 --weights s",
             {"nu": 1.5, "lengthscale": 0.7, "lam": 0.01, "weights": 0.1 + X / 50},
         ),
+        ("--method ls --noise-std column4", {"method": "ls", "noise_std": 0.1 + X / 50}),
         ("--method ls --noise_std 0.2", {"method": "ls", "noise_std": 0.2}),
         ("--method sgasp --lam-z 3 --solver statespace --starts 2", {"method": "sgasp", "lam_z": 3}),
     ],
@@ -100,6 +101,8 @@ def test_save_and_predict_with_two_outputs(run, tmp_path):
         (FIT.replace("a=0:5", "a=9,0:5"), "outside its bounds"),
         (f"{FIT} --param c=1", "c does not appear"),
         (f"{FIT} --y z", "one --model for each"),
+        (f"{FIT.replace('--y y', '--y 2')} --noise-std 4", "write 4.0 for the value, or column4"),
+        (f"{FIT} --report fit.pdf", "writes HTML"),
         (f"{FIT} --lam best", "lam must be one of"),
         (f"{FIT} --save data.csv", "would overwrite"),
         (f"{FIT} --report no/page.html", "folder that exists"),
@@ -113,6 +116,15 @@ def test_a_mistake_gives_one_line(run, tmp_path, command, cause):
     printed = run(command, 1)
     assert (printed.out, printed.err.count("\n")) == ("", 1)
     assert cause in printed.err
+
+
+def test_predict_finds_columns_by_their_header_and_notices_units(run, tmp_path):
+    pd.DataFrame({"x (m)": X, "y": Y}).to_csv("data.csv", index=False)
+    assert "Try --lam reml" in " ".join(run(f"{FIT.replace('--x x', '--x 1')} --save fit").out.split())
+    (tmp_path / "new.csv").write_text("id,x (cm)\n1,2.5\n")
+    printed = run("predict fit new.csv")
+    assert printed.out.splitlines()[1].startswith("2.5,")
+    assert "units differ" in printed.err
 
 
 def test_formulas_follow_the_rules_of_arithmetic():

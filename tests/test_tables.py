@@ -72,6 +72,7 @@ def test_one_column_with_decimal_commas(read):
         ("height;time\n1.250;3\n2.500;4\n", "line 2, column height.*--decimal"),
         ("height\ttime\n1,250\t3\n2,500\t4\n", "line 2, column height.*--decimal"),
         ("id,height,time\na,1,2\nb,2,3\nTotal,3,5\n", "line 4 looks like a summary"),
+        ("id,height,time\na,1,2\nb,2,3\n\nStd dev,0.7,0.7\n", "line 5 looks like a summary"),
         ("height,time,time\n1,2,3\n", r"columns \[2, 3\]"),
         (CLEAN.replace("time", "seconds"), "no column is named 'time'.*'seconds'"),
         ("height,time\n", "no data"),
@@ -94,6 +95,25 @@ def test_flags_settle_what_is_ambiguous(read):
     coded = "height,time\n1,2\n2,3\n3,2\n4,-999.0\n"
     assert "Line 5, column time has -999" in read(coded).remarks[0]
     assert read(coded, gaps=True, missing=["-999"]).values.time.isna().tolist() == [False] * 3 + [True]
+
+
+@pytest.mark.parametrize(
+    ("rest", "match"),
+    [
+        ("id,height,time\ne,5,9\n", "Line 6 repeats the header"),
+        (",10,3020.25\n", "Line 6 is the sum"),
+        ("#5,5,9\n", "Line 6 holds numbers"),
+        ("e,5,9.9E+37\n", "Line 6, column time has 9.9e+37"),
+        ("", None),
+    ],
+)
+def test_what_may_not_be_data_is_remarked_on(read, rest, match):
+    remarks = read("id,height,time\na,1,600\nb,2,700.25\nc,3,820\nd,4,900\n" + rest).remarks
+    assert [match in remark for remark in remarks] == [True] * bool(match)
+
+
+def test_points_that_may_group_thousands_between_tabs(read):
+    assert "--decimal ," in read("height\ttime\n1\t950\n2\t1.900\n3\t2.950\n").remarks[0]
 
 
 def test_a_file_past_the_limit(read, monkeypatch):

@@ -29,7 +29,7 @@ def al5083(device, count):
     seconds, fit = timed(calibrate, 1)
     print(f"{fit}\nemulated and calibrated in {seconds:.0f} s")
     emulator = torchko.emulate(None, theta[:-count], y[:-count], device=device)
-    errors = [emulator(None, row)[0].cpu().numpy() for row in theta[-count:].to_numpy()] - y[-count:]
+    errors = y[-count:] - np.array([emulator(None, row)[0].tolist() for row in theta[-count:].to_numpy()])
     rms = np.sqrt((errors**2).mean())
     share = rms / y.std()
     print(

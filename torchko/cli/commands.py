@@ -18,6 +18,8 @@ import pandas as pd
 from torchko.cli.cells import Layout
 from torchko.cli.formula import Formulas
 from torchko.cli.models import FileSimulator, parse_params, parse_priors
+from torchko.cli.names import in_flags, without_unit
+from torchko.cli.suspicions import other_units
 from torchko.cli.tables import Columns, MissingValue, read_columns, refuse_gaps
 from torchko.core.errors import CalibrationWarning, warn
 from torchko.reports import results, storage, summary
@@ -44,6 +46,8 @@ def _check_targets(arguments: Namespace) -> None:
             continue
         if (path := Path(name).resolve()) in taken:
             raise ValueError(f"--{flag} {name} would overwrite another file of this command.")
+        if flag != "save" and path.suffix.lower() in (".xlsx", ".xls", ".pdf", ".docx", ".png"):
+            raise ValueError(f"--{flag} writes {'HTML' if flag == 'report' else 'CSV or JSON'}, not {path.suffix}.")
         if path.is_dir() or not path.parent.is_dir():
             raise ValueError(f"--{flag} {name} must name a file in a folder that exists.")
         taken.append(path)
@@ -70,10 +74,19 @@ def _number_or_text(text: str) -> float | str:
         return text
 
 
+def _noise(text: str, arguments: Namespace) -> float | str:
+    """A value or a column. Where columns go by number, a whole number could be either."""
+    if text.isdecimal() and any(name.isdecimal() for name in arguments.x + arguments.y):
+        raise ValueError(
+            f"--noise-std {text} is ambiguous: write {text}.0 for the value, or column{text} for the column."
+        )
+    return match[1] if (match := re.fullmatch(r"column(\d+)", text)) else _number_or_text(text)
+
+
 def _data(arguments: Namespace) -> tuple[dict[str, Any], Columns]:
     """x, y and the noise, as `calibrate` takes them."""
     policy = arguments.nan_policy or ("omit" if arguments.missing else "raise")
-    noise = {"weights": arguments.weights, "noise_std": list(map(_number_or_text, arguments.noise_std))}
+    noise = {"weights": arguments.weights, "noise_std": [_noise(text, arguments) for text in arguments.noise_std]}
     wanted = [
         *arguments.x,
         *arguments.y,
@@ -106,14 +119,14 @@ def _data(arguments: Namespace) -> tuple[dict[str, Any], Columns]:
     return data | {"nan_policy": policy}, columns
 
 
-def _emulator(arguments: Namespace, parameters: list[str]) -> Any:
+def _emulator(arguments: Namespace, parameters: list[str], measured: list[str]) -> Any:
     if not parameters or arguments.replicates or any(name.isdecimal() for name in arguments.x + arguments.y):
         raise ValueError("--runs needs --param, takes --x and --y by name, and does not go with --replicates.")
     layout = Layout(missing=arguments.missing, decimal=arguments.decimal, encoding=arguments.encoding)
     runs = read_columns(arguments.runs, [*arguments.x, *parameters, *arguments.y], layout, gaps=True)
-    for remark in runs.remarks:
+    start, stop, names = len(arguments.x), len(arguments.x) + len(parameters), list(runs.values.columns)
+    for remark in runs.remarks + other_units(names[:start] + names[stop:], measured):
         warn(f"{arguments.runs}: {remark}")
-    start, stop = len(arguments.x), len(arguments.x) + len(parameters)
     refuse_gaps(arguments.runs, runs.values.iloc[:, :stop])
     x, theta, y = (runs.values.iloc[:, part] for part in (slice(start), slice(start, stop), slice(stop, None)))
     return emulate(x if start else None, theta.set_axis(parameters, axis=1), y, device=arguments.device)
@@ -125,7 +138,7 @@ def _simulator(arguments: Namespace, columns: Columns, parameters: list[str]) ->
     if arguments.simulator:
         return FileSimulator(arguments.simulator), {}
     if arguments.runs:
-        return _emulator(arguments, parameters), {}
+        return _emulator(arguments, parameters, list(columns.values.columns)), {}
     if len(arguments.model) != outputs:
         raise ValueError(f"Give one --model for each of the {outputs} outputs, or --replicates if the --y are repeats.")
     others = [name for name in columns.header if name not in inputs]
@@ -157,12 +170,14 @@ def estimate(arguments: Namespace, command: str) -> None:
         result = task(simulator, theta0=starts, bounds=bounds, **data, **options)
     result = replace(result, warnings=tuple(dict.fromkeys([*remarks, *result.warnings])))
     # The answer comes first, so that a full disk does not lose it.
-    print(json.dumps(summary.as_plain(result), indent=2, allow_nan=False) if arguments.json else result)
+    print(json.dumps(summary.as_plain(result), indent=2, allow_nan=False) if arguments.json else in_flags(str(result)))
     for text in result.warnings if arguments.json else ():
         print("torchko: warning:", text, file=sys.stderr)
+    # The header's names are stored even for columns given by number, since a new table may order them otherwise.
+    inputs = columns.values.columns[: len(arguments.x)]
     with _quiet([]):
         if arguments.save:
-            storage.save(result, arguments.save, {"x": arguments.x, **recipe})
+            storage.save(result, arguments.save, {"x": [name.removeprefix("column ") for name in inputs], **recipe})
         if arguments.report:
             from torchko.reports.page import render  # matplotlib is slow to import
 
@@ -174,11 +189,11 @@ def predict(arguments: Namespace) -> None:
     recipe, table = stored["command_line"], stored["studies"][0]["table"]
     if len(stored["studies"]) > 1:
         raise ValueError(f"{arguments.fit} holds several experiments; predict from it in Python.")
-    wanted = arguments.x or recipe.get("x") or list(table["input_names"] or ())
+    wanted = arguments.x or list(map(without_unit, recipe.get("x") or table["input_names"] or ()))
     if len(wanted) != table["x"].shape[1]:
         raise ValueError(f"The fit has {table['x'].shape[1]} inputs; give that many columns with --x.")
     columns = _read(arguments, wanted)
-    remarks = list(columns.remarks)
+    remarks = columns.remarks + other_units(list(columns.values.columns), table["input_names"] or ())
     simulator: Any = None
     with _quiet(remarks):
         if arguments.simulator:

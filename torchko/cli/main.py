@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchko import __version__
+from torchko.cli.names import in_flags
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,7 +61,12 @@ def _problem_flags(parser: argparse.ArgumentParser, methods: str) -> None:
     add("lam", "a number, or improved, standard, gcv, ml or reml")
     add("lam-z", "shrinkage of sgasp", type=float)
     add("weights", "relative precisions; one column, or one for each --y", metavar="COLUMN", **many)
-    add("noise-std", "known noise: a column or a number; one, or one for each --y", metavar="COLUMN", **many)
+    add(
+        "noise-std",
+        "known noise: a number, a name, or column3 for the third; once, or for each --y",
+        metavar="COLUMN",
+        **many,
+    )
     add("nan-policy", "default raise, or omit if --missing is given", choices=["raise", "omit"])
     add("starts", "how many starts to try", type=int)
     add("seed", "default 0", type=int)
@@ -117,7 +123,7 @@ def main(words: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError) as error:
         named = isinstance(error, OSError) and error.filename
         text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and named else str(error)
-        print("torchko: error:", " ".join(text.split()), file=sys.stderr)
+        print("torchko: error:", in_flags(" ".join(text.split())), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -97,5 +97,6 @@ class FileSimulator:
     def _explained(self, error: Exception) -> Exception:
         lines = [each.lineno for each in traceback.extract_tb(error.__traceback__) if each.filename == str(self.path)]
         where = f"{self.path.name}, line {lines[-1]}" if lines else self.path.name
+        hint = "" if lines or not isinstance(error, TypeError) else " (it is called with x and the vector theta)"
         # A TypeError is one of the errors after which another mode of autograd is tried.
-        return TypeError(f"{where}: {type(error).__name__}: {error}")
+        return TypeError(f"{where}: {type(error).__name__}: {error}{hint}")

@@ -10,10 +10,9 @@ import pandas as pd
 from torchko.cli.cells import Layout, Row, read_rows
 from torchko.cli.names import find_name
 from torchko.cli.numbers import column_named, is_missing, is_number, read_numbers
+from torchko.cli.suspicions import hidden_rows, odd_values, refuse_summaries
 
 _RULE = re.compile(r"[-=_*+:|~\s]{3,}")
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum(me)?|mean|average|avg|median|std|stdev|gesamt|mittelwert)\W*", re.I)
-_SENTINEL = re.compile(r"-9{2,}(\.9+|\.0)?|9{3,}(\.9+|\.0)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,9 @@ def read_columns(path: str, wanted: Sequence[str], layout: Layout, gaps: bool = 
 
 def refuse_gaps(path: str, values: pd.DataFrame) -> None:
     for row, column in zip(*values.isna().to_numpy().nonzero()):
-        raise MissingValue(f"{path}: line {values.index[row]}, {column_named(values.columns[column])} has no value.")
+        hint = " If it is a merged cell, fill it in; if a formula, save the file again from a spreadsheet program."
+        where = f"line {values.index[row]}, {column_named(values.columns[column])}"
+        raise MissingValue(f"{path}: {where} has no value." + hint * path.lower().endswith("xlsx"))
 
 
 class MissingValue(ValueError):
@@ -57,6 +58,7 @@ def _read(path: str, wanted: Sequence[str], layout: Layout) -> Columns:
         return _read(path, wanted, replace(layout, separator="\t"))
     names = [_text(cell) for cell in header.cells] if header else []
     labels = [names[place] if place < len(names) and names[place] else f"column {place + 1}" for place in places]
+    hidden = hidden_rows(body, header, places)
     body, remarks = _trim([row for row in body if not row.comment], header, places, codes)
     _check_widths(body, header, places, separator)
     cells = pd.DataFrame(
@@ -66,7 +68,7 @@ def _read(path: str, wanted: Sequence[str], layout: Layout) -> Columns:
         dtype=object,
     )
     values = read_numbers(cells, codes, layout.decimal, separator)
-    return Columns(values, names, remarks + _sentinels(values))
+    return Columns(values, names, remarks + hidden + odd_values(values, cells))
 
 
 def _text(cell: str | float) -> str:
@@ -109,7 +111,9 @@ def _locate(rows: list[Row], wanted: Sequence[str], codes: set[str]) -> tuple[Ro
         )
         lacking = next(name for name in named if not find_name(name, best))
         seen = (
-            f"the columns seem to be {best[:30]}" if _looks_like_header(best, texts) else "there seems to be no header"
+            f"the columns seem to be {best[:30]}"
+            if _looks_like_header(best, texts)
+            else "the lines read seem to have no header"
         )
         garbled = " If names are garbled, give --encoding." * (not "".join([*best, lacking]).isascii())
         raise ValueError(f"no column is named {lacking!r}; {seen}. Columns can be given by number, from 1.{garbled}")
@@ -151,10 +155,8 @@ def _trim(body: list[Row], header: Row | None, places: list[int], codes: set[str
     while len(body) > 1 and len(body[-1].cells) == 1 < len(body[0].cells) and wordy(body[-1]):
         skipped.append(body.pop())
     if not body:
-        raise ValueError("the file has a header but no data.")
-    for row in body[-3:]:
-        if any(isinstance(c, str) and _SUMMARY.fullmatch(c) and c not in body[0].cells for c in row.cells):
-            raise ValueError(f"line {row.line} looks like a summary, not a measurement. Leave it out with --lines.")
+        raise ValueError("the file has a header but no data, apart from lines that start like comments.")
+    refuse_summaries(body)
     return body, [f"Line {row.line} has no numbers and was skipped: {' '.join(row.cells)[:60]!r}." for row in skipped]
 
 
@@ -176,17 +178,3 @@ def _check_widths(body: list[Row], header: Row | None, places: list[int], separa
             )
     if max(places) >= most:
         raise ValueError(f"there are {most} columns, so there is no column {max(places) + 1}.")
-
-
-def _sentinels(values: pd.DataFrame) -> list[str]:
-    remarks = []
-    for name, column in values.items():
-        for extreme in {column.min(), column.max()}:
-            rest = column[column != extreme].dropna()
-            far = len(rest) > 2 and (rest - extreme).abs().min() > rest.max() - rest.min()
-            if far and _SENTINEL.fullmatch(str(extreme)):
-                remarks.append(
-                    f"Line {(column == extreme).idxmax()}, {column_named(name)} has {extreme:g}, which was read as a "
-                    f"measurement. If it marks a missing value, give --missing={extreme:g}."
-                )
-    return remarks
