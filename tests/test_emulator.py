@@ -1,5 +1,6 @@
 """Emulators in place of simulators."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -53,6 +54,23 @@ def test_its_error_is_carried_into_theta_and_predictions(poor):
     weights, model = np.c_[-k.T @ inverse, np.eye(2)], fit.model
     close(model.posterior(points[16:]).variance[:, 0], scale * 14 / 16 * own + np.diag(weights @ C @ weights.T), 1e-6)
     assert torch.autograd.gradcheck(qLogExpectedImprovement(model, 1.9), points[16:, None].requires_grad_(), atol=1e-4)
+
+
+def test_l2_intervals_count_its_error(poor):
+    fit = torchko.calibrate(poor, X, Y, method="l2", lam=1e-3, starts=1)
+    assert (fit.cov.diagonal() > 1.2 * fit.sampling_cov.diagonal()).all()
+
+
+def test_an_overconfident_process_is_widened():
+    theta = np.linspace(0, 1, 60)
+    emulator = torchko.emulate(None, theta, np.abs(theta - 0.52) ** 0.3)
+    gp = emulator._scores
+    gp = dataclasses.replace(gp, scale=gp.scale / 100, noise=gp.noise / 100)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchko.workflows.emulate.fit_processes", lambda *arguments: (gp, None))
+        sure = torchko.emulate(None, theta, np.abs(theta - 0.52) ** 0.3)
+    at = torch.zeros(1, 1).double(), torch.tensor([0.3]).double()
+    close(sure.variance(*at), emulator.variance(*at), 0.2)
 
 
 def test_its_gradients(poor):

@@ -62,6 +62,7 @@ def test_failures_are_recorded_and_avoided_and_the_runs_are_saved(tmp_path):
     assert torch.equal(loaded.predict([1.1]).interval(), fit.predict([1.1]).interval())
 
 
+@pytest.mark.filterwarnings("ignore:The emulator's error dominates")
 def test_a_failure_beside_the_best_guess_is_not_tried_again_and_again():
     def holed(x, theta):
         return x * np.nan if 1.1 < theta[0] < 1.45 else run(x, theta)
@@ -70,6 +71,12 @@ def test_a_failure_beside_the_best_guess_is_not_tried_again_and_again():
     failed = runs.theta[runs.y[:, 0].isnan(), 0].sort().values
     assert 1 <= len(failed) <= 3
     assert (failed.diff() > 0.02).all()
+
+
+def test_too_small_a_budget_warns():
+    with pytest.warns(torchko.CalibrationWarning) as caught:
+        torchko.calibrate_expensive(run, X, Y, bounds=[(0, 30)], budget=4)
+    assert any("Raise budget" in str(warning.message) for warning in caught)
 
 
 def test_if_all_fail_the_first_error_is_shown():
@@ -108,7 +115,7 @@ torchko.calibrate_expensive(dying, **PROBLEM, log={str(log)!r})
         assert (len(finished), fit.runs.theta.tolist()) == (5, finished + calls)
     with ThreadPoolExecutor(2) as pool:
         close(torchko.calibrate_expensive(run, **PROBLEM, executor=pool).runs.theta, fit.runs.theta, 1e-6)
-    for change in ({"y": Y + 1}, {"bounds": {"rate": (0.2, 4)}}):
+    for change in ({"x": X + 1}, {"y": Y + 1}, {"bounds": {"rate": (0.2, 4)}}):
         with pytest.raises(ValueError, match="another problem"):
             torchko.calibrate_expensive(run, **PROBLEM | change, log=log)
 

@@ -18,6 +18,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from reference import close, wave, wave_data
 
@@ -65,7 +66,7 @@ def check_posterior(model, *args, rtol=1e-8, **kwargs):
 def test_only_theta_trains():
     model = KOModel(X, Y, wave, [1, 1.3])
     assert [name for name, p in model.named_parameters() if p.requires_grad] == ["mean_module.raw_theta"]
-    assert isinstance(model.covar_module, gpytorch.kernels.MaternKernel)
+    assert isinstance(model.covar_module.base_kernel, gpytorch.kernels.MaternKernel)
 
 
 @pytest.mark.parametrize("bounds", [None, [(0, 5), (1, 2)], [(0, None), (None, 2)]])
@@ -169,7 +170,7 @@ def test_simulator_mean_in_a_gp_of_ones_own():
 
 def test_no_digits_are_lost_and_noise_has_no_floor():
     model = KOModel(X.float(), Y.float(), wave, [1, 1.3], lengthscale=0.1, lam=1e-12)
-    assert model.covar_module.lengthscale.item() == 0.1
+    assert model.covar_module.base_kernel.lengthscale.item() == 0.1
     close(model.likelihood.noise / model.outputscale, 2e-11, 1e-14)
     assert SimulatorMean(wave, [1e9 + 2, 1], [(1e9, 1e9 + 10), None]).theta[0].item() == 1e9 + 2
 
@@ -181,7 +182,7 @@ def test_a_singular_matrix_gets_no_jitter():
 
 def test_near_points_with_a_rough_kernel():
     x = torch.cat([X, X, X + 1e-9])
-    kernel = KOModel(X, Y, wave, [1, 1.3], nu=0.5, lengthscale=0.1).covar_module
+    kernel = KOModel(X, Y, wave, [1, 1.3], nu=0.5, lengthscale=0.1).covar_module.base_kernel
     close(kernel(x).to_dense(), torch.exp(-(x - x.T).abs() / 0.1), 1e-13)
     close(kernel(x, x + 0.1, diag=True), np.exp(-1), 1e-13)
 
@@ -225,6 +226,9 @@ def test_conditioning_freezes_the_noise_until_a_refit():
     model, x, y = fitted(), X[:2] * 0.9 + 0.2, Y[:2]
     more = copy.deepcopy(model).condition_on_observations(x, y)
     check_posterior(more, torch.cat([X, x]), torch.cat([Y, y]), model.outputscale.item())
+    copied = KOModel(torch.cat([X, x]), torch.cat([Y, y]), wave, [1, 1])
+    copied.load_state_dict(more.state_dict())
+    close(copied.posterior(NEW).variance, more.posterior(NEW).variance)
     with pytest.raises(ValueError, match="noise="):
         model.condition_on_observations(x, y, noise=torch.ones_like(y))
     expected = torchko.calibrate(wave, torch.cat([X, x]), torch.cat([Y, y]), [1, 1.3]).theta
@@ -282,6 +286,32 @@ def test_a_kernel_of_ones_own():
     matrix = kernel.double()(X).to_dense().detach() + 0.2 * torch.eye(20, dtype=torch.float64)
     close(model.theta, ref.gls(lambda t: (Y.numpy() - ref.wave_numpy(X.numpy(), t))[:, 0], matrix, [2, 1.5]))
     assert kernel.raw_lengthscale.requires_grad
+
+
+@pytest.mark.filterwarnings("ignore:A not p.d.")  # from GPyTorch, as it adds the kernels
+def test_a_sum_of_kernels_on_some_inputs():
+    kernel = gpytorch.kernels.RBFKernel(active_dims=[0]) + gpytorch.kernels.LinearKernel(active_dims=[1])
+    x = torch.cat([X, X.flip(0)], 1)
+    model = KOModel(x, Y, lambda x, t: wave(x[:, 0], t), [2, 1.5], covar_module=kernel, lam=0.01)
+    phi, r = kernel.double()(x).to_dense(), Y - wave(X, [2, 1.5])
+    close(model.posterior(x[:3]).mean, (Y - r + phi @ torch.linalg.solve(phi + 0.2 * torch.eye(20).double(), r))[:3])
+
+
+def test_pathwise_samples_follow_the_posterior():
+    model = adam(KOModel(X, 1000 * Y, lambda x, t: 1000 * wave(x, t), [1, 1.3])).eval()
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        paths, posterior = draw_matheron_paths(model, torch.Size([2000]))(NEW), model.posterior(NEW)
+    close((paths.mean(0) - posterior.mean[:, 0]) / paths.std(0), 0, atol=0.1)
+    close(paths.var(0), posterior.variance[:, 0], 0.2)
+
+
+def test_unfrozen_noise_stays_positive_and_error_bars_are_refused():
+    model = KOModel(X, Y, wave, [1, 1.3])
+    model.likelihood.requires_grad_(True)
+    assert adam(model, 60, 0.1).likelihood.noise > 0
+    with pytest.raises(ValueError, match="equal noise"):
+        model.likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones(20))
 
 
 def test_a_prior_on_theta_is_not_skipped_by_the_fast_path():

@@ -103,6 +103,12 @@ def test_compare():
     assert result.plot().axes[0].get_xlabel() == "rate"
 
 
+def test_compare_holds_replicates_out_together():
+    x, y = noisy_decay(0, 6)
+    once, twice = (torchko.compare(decay, x.repeat(k), y.repeat(k), [0.5], folds=2, lam=1e-3) for k in (1, 2))
+    close(twice.cv_error["ko"], once.cv_error["ko"])
+
+
 def test_methods_that_do_not_apply_are_refused_by_name():
     x, y = wave_data(10)
     problem = (lambda x, t: wave(x, t)[:, None].expand(-1, 2), x, np.c_[y, y + 0.1], [2, 1.5])

@@ -1,6 +1,7 @@
 """Weights, known noise, gaps, several outputs and several experiments."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference as ref
 import torch
@@ -85,6 +86,15 @@ def test_bad_options(options, match):
         torchko.calibrate(wave, X, Y, [2, 1.5], **options)
 
 
+def test_pandas_labels_are_not_ignored():
+    y = pd.DataFrame({"a": Y, "b": OTHER})
+    expected, named = torchko.calibrate(both, X, y, [2, 1.5], noise_std=[0.2, 9], method="ls"), {"b": 9, "a": 0.2}
+    for noise in (named, pd.Series(named), pd.DataFrame(named, index=y.index)):
+        close(torchko.calibrate(both, X, y, [2, 1.5], noise_std=noise, method="ls").interval(), expected.interval())
+    with pytest.raises(ValueError, match="same index in a different order"):
+        torchko.calibrate(both, pd.Series(X), y.sort_values("b"), [2, 1.5])
+
+
 def test_missing_values_are_omitted_and_counted():
     x, y = np.r_[np.nan, X, 9], np.r_[1, Y, np.nan]
     fit = torchko.calibrate(wave, x, y, [2, 1.5], nan_policy="omit")
@@ -140,8 +150,8 @@ def test_joint_experiments_equal_outputs(options):
         torchko.calibrate_joint(experiments, [2, 1.5], lamda=1)
 
 
-def test_an_output_that_can_be_fitted_exactly_warns():
+def test_an_output_with_too_few_values_warns():
     experiments = [torchko.Experiment(wave, X, Y), torchko.Experiment(wave, [1.0], [2.0], name="lone")]
     with pytest.warns(torchko.CalibrationWarning) as caught:
         torchko.calibrate_joint(experiments, [2, 1.5])
-    assert any("lone: y exactly" in str(warning.message) for warning in caught)
+    assert any("lone: y rests on too few" in str(warning.message) for warning in caught)

@@ -162,6 +162,15 @@ def test_the_runs_share_no_walkers():
     close(evolve.get_proposal(half, [half + rng.random((32, 1))], rng)[0], half, atol=2)
 
 
+def test_a_peak_in_very_wide_bounds_is_found_or_missed_aloud():
+    t = np.linspace(0.5, 12, 14)
+    y = 10 * np.exp(-0.7 * t) + 0.1 * np.random.default_rng(0).normal(size=14)
+    post = sample_posterior(lambda x, t: t[0] * (-t[1] * x).exp(), t, y, bounds=[(0, 1e6)] * 2, method="ls")
+    close(post.theta.median(0).values, [10, 0.7], 0.03)
+    with pytest.warns(torchko.CalibrationWarning, match="say nothing of theta_0"):
+        sample_posterior(lambda x, t: 9 * (-((t[0] + 5e3 - x) ** 2)).exp(), t, y, bounds=[(-1e9, 1e9)], method="ls")
+
+
 def test_a_spent_budget_warns():
     with pytest.warns(torchko.CalibrationWarning, match="budget of 13,000"):
         post = sample_posterior(

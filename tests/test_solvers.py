@@ -1,5 +1,7 @@
 """One contract for every solver against dense algebra, and the control of the low-rank error."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import reference as ref
@@ -175,3 +177,24 @@ def test_auto(n, d, solver):
 def test_a_solver_that_does_not_apply_is_refused(options):
     with pytest.raises(ValueError, match=f'solver="{options["solver"]}" needs'):
         torchko.calibrate(wave, *wave_data(), [2, 1.5], **options)
+
+
+def test_probes_estimate_what_the_approximation_leaves_out(monkeypatch):
+    monkeypatch.setattr(lowrank, "_ALL_PROBED", 0)
+    monkeypatch.setattr(lowrank, "_PROBES", 100)
+    x, y = map(torch.tensor, surface(1500, 3))
+    kernel, columns = Matern(1.5, x.new_full((3,), 0.5)), torch.stack([y, x[:, 0]], 1)
+    solver = LowRank(kernel, x, x.new_full((1500,), 20.0), choose_centres(kernel, x, 20))
+    solved, omission = solver.solve(columns), solver.omission(columns)
+    exact = solved.T @ (torch.tensor(ref.matern(x, x, 1.5, 0.5)) @ solved + 20 * solved - columns)
+    error = omission.samples.std(0) / 10
+    assert ((omission.matrix - exact).abs() < 3 * error).all()
+    assert (error.diagonal() < 0.1 * exact.diagonal()).all()
+
+
+def test_the_measured_error_of_the_curve_is_part_of_the_prediction():
+    fit = torchko.calibrate(plane, *surface(600, 3), [2, 2, 1], solver="lowrank")
+    estimate, point = fit._estimate, torch.full((1, 3), 0.5).double()
+    without = dataclasses.replace(estimate, slack=()).predict(0, point)[0, 0, 2]
+    assert estimate.slack[0] > 0
+    close(fit.predict(point).std ** 2 - without, estimate.slack[0], 1e-4)

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +12,6 @@ import torchko
 from torchko.solvers import choice
 
 X, Y = wave_data(12, repeats=2)
-FORMATS = Path(__file__).parent / "formats"
 
 
 @pytest.fixture

@@ -32,7 +32,11 @@ class _OdeSimulator(Numerical):
         self.rhs, self.initial, self.t0, self.rtol, self.max_steps = rhs, initial, t0, rtol, max_steps
 
     def _slope(self, time: Tensor, state: Tensor, theta: Tensor) -> Tensor:
-        slope = _vector(self.rhs(time, state, theta), state)
+        try:
+            slope = _vector(self.rhs(time, state, theta), state)
+        except (IndexError, TypeError) as error:
+            error.add_note("rhs is called as rhs(t, state, theta), with the time first.")
+            raise
         if slope.shape != state.shape:
             raise ValueError(f"rhs returned {len(slope)} values for {len(state)} states.")
         return slope

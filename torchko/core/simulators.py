@@ -60,6 +60,10 @@ class Simulator:
         token = _IN_FORCE.set((self, theta))
         try:
             value = self.function((x[:, 0] if self.flat else x).clone(), theta.clone())
+        except RuntimeError as error:
+            if "dtype" in str(error) or "Double" in str(error):
+                error.add_note("The simulator runs in float64; make its own tensors with x.new_tensor or .double().")
+            raise
         finally:
             _IN_FORCE.reset(token)
         if not isinstance(value, Tensor) or value.is_complex():

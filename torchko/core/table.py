@@ -1,6 +1,7 @@
 """The rows of one experiment, checked."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -72,11 +73,12 @@ def parse_table(
         )
     if weights is not None and noise_std is not None:
         raise ValueError("Give weights (relative precision) or noise_std (known noise), not both.")
+    _check_indexes(x=x, y=y, weights=weights, noise_std=noise_std)
     flat, count = inputs.ndim == 1, len(inputs)
     inputs, outputs = inputs.reshape(count, -1), outputs.reshape(count, -1)
     noise_name, noise = ("weights", weights) if noise_std is None else ("noise_std", noise_std)
     named = {"x": inputs, "y": outputs} | (
-        {} if noise is None else {noise_name: _per_value(noise, noise_name, outputs)}
+        {} if noise is None else {noise_name: _per_value(_by_output(noise, noise_name, y), noise_name, outputs)}
     )
     omit = nan_policy is not None and as_choice(nan_policy, "nan_policy", ("raise", "omit")) == "omit"
     advice = 'nan_policy="omit" drops NaN, though not inf.' if nan_policy else ""
@@ -97,6 +99,28 @@ def parse_table(
         known = None if noise_std is None else noise.square().nanmean(0)
         table = replace(table, weight=noise if known is None else known / noise.square(), noise_variance=known)
     return table.take(~missing.all(1)) if omit else table
+
+
+def _check_indexes(**given: Any) -> None:
+    """Rows are paired by position, which is a slip if pandas has the same labels in another order."""
+    indexes = [(name, value.index) for name, value in given.items() if hasattr(value, "iloc")]
+    for name, index in indexes[1:]:
+        first, labels = indexes[0]
+        if len(index) == len(labels) and not index.equals(labels) and set(index) == set(labels):
+            raise ValueError(
+                f"{first} and {name} have the same index in a different order, and rows are paired by position. "
+                "Use .sort_index() on both, or .to_numpy() if the order is meant."
+            )
+
+
+def _by_output(value: Any, name: str, y: Any) -> Any:
+    """Put values that are labelled with the columns of y in the order of those."""
+    keys, columns = list(value.keys()) if hasattr(value, "keys") else [], list(getattr(y, "columns", ()))
+    if isinstance(value, Mapping) and set(keys) != set(columns):
+        raise ValueError(f"{name} has the names {keys}, but y has the columns {columns}.")
+    if not keys or set(keys) != set(columns) or (len(columns) == len(y) and list(y.index) == keys):
+        return value
+    return value[columns] if hasattr(value, "columns") else [[value[column] for column in columns]]
 
 
 def _per_value(value: Any, name: str, y: Tensor) -> Tensor:

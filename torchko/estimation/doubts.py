@@ -27,14 +27,15 @@ def find_doubts(estimate: Estimate, optima: list[Optimum]) -> list[str]:
         )
     elif vanished := _vanished(estimate):
         doubts.append(
-            f"The simulator can fit {vanished} exactly, so that output outweighs the others and the standard "
-            "errors are too small. Give noise_std, or more data."
+            f"The noise of {vanished} rests on too few values, or is 0, so that output may outweigh the others and "
+            "make the standard errors too small. Give noise_std, or more data."
         )
     if (unknown := estimate.unidentified).any():
         what = "cannot tell apart" if unknown.sum() > 1 else "do not determine"
         doubts.append(
             f"The data {what} {parameters.named(unknown)}: the parameters are not identifiable, and their "
-            "standard errors are infinite. Fix or combine them in the simulator, or try another theta0."
+            "standard errors are infinite. Fix or combine them in the simulator, or try another theta0"
+            " or narrower bounds."
         )
     elif others := rivals(optima, _EQUALLY_WELL):
         doubts.append(
@@ -48,6 +49,9 @@ def find_doubts(estimate: Estimate, optima: list[Optimum]) -> list[str]:
 
 
 def _vanished(estimate: Estimate) -> str:
-    """Outputs with Q = 0 among others without: Σ nₖ log Qₖ has no lower bound there."""
-    exact = [not b.known_scale and q < 1e10 * b.rounding for b, q in zip(estimate.blocks, estimate.point.misfits)]
-    return "" if all(exact) else ", ".join(label for label, flag in zip(estimate.problem.labels, exact) if flag)
+    """Outputs that θ can fit exactly, among others: Σ nₖ log Qₖ has no lower bound there."""
+    exact = [misfit < 1e10 * block.rounding for block, misfit in zip(estimate.blocks, estimate.point.misfits)]
+    if estimate.blocks[0].known_scale or len(exact) == 1 or all(exact):
+        return ""
+    few = [block.data.count <= len(estimate.theta) for block in estimate.blocks]
+    return ", ".join(label for label, *flags in zip(estimate.problem.labels, exact, few) if any(flags))

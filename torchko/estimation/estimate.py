@@ -106,6 +106,12 @@ class Estimate:
             for index, each in enumerate(self.problem.studies)
         ]
 
+    @property
+    def emulated_share(self) -> float:
+        """The largest share of a parameter's variance that comes from emulators."""
+        added = np.diag(np.zeros_like(self.cov) + sum(self.emulated))
+        return float(np.max(added / np.maximum(np.diag(self.cov), 1e-300), initial=0, where=np.isfinite(added)))
+
     @cached_property
     def influence(self) -> list[Tensor]:
         """∂θ̂/∂y of each output, `(n, p)`: A⁻¹J (J′A⁻¹J)⁻¹."""

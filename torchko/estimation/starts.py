@@ -14,6 +14,7 @@ from torchko.estimation.optimiser import LARGE, Optimum, descend
 from torchko.estimation.settings import Settings
 
 _PILOT = 10_000
+_ROUGH = 1e-3
 _CONTENDING = 25.0  # in deviance
 
 
@@ -45,8 +46,13 @@ def search(
         # Each evaluation redraws the clock, so that one long descent shows life too.
         watched, optima = replace(objective, tick=partial(shown.update, 0)), []
         for point in starts:
-            optima.append(descend(watched, point, tolerance))
+            optima.append(descend(watched, point, _ROUGH if len(starts) > 1 else tolerance))
             shown.update()
+        if len(starts) > 1:
+            # Only the optima that could still be the best are worth their last digits. The user's start always is.
+            best = distinct(optima, parameters)[:6]
+            close = dict.fromkeys([optima[0], *(each for each in best if _within(each, best[0], _CONTENDING))])
+            optima = [descend(watched, each.point, tolerance) for each in close]
     return distinct(optima, parameters)
 
 

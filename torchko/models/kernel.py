@@ -34,6 +34,11 @@ class MaternKernel(gpytorch.kernels.MaternKernel):
         return Matern(self.nu, self.lengthscale)(x1, x2)
 
 
+def positive() -> gpytorch.constraints.Interval:
+    """A constraint without GPyTorch's floors, under which a learning rate needs no units."""
+    return gpytorch.constraints.GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log)
+
+
 def fixed_matern(nu: float, lengthscale: Tensor) -> MaternKernel:
     # Without a transform the lengthscale keeps every digit, and may be infinite.
     with torch.device(lengthscale.device):

@@ -1,6 +1,7 @@
 """The estimator as a GPyTorch and BoTorch model."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from linear_operator import to_linear_operator
 from torch import Tensor
 
 from torchko.core.checks import as_tensor, check_finite, pick_device
@@ -27,7 +29,7 @@ from torchko.estimation.covariances import Covariance, first_covariance
 from torchko.estimation.fitting import fit_blocks, fit_problem
 from torchko.estimation.settings import CHOSEN, Settings, parse_settings
 from torchko.models.distributions import Normal, with_emulator_error
-from torchko.models.kernel import ModuleCovariance, fixed_matern
+from torchko.models.kernel import ModuleCovariance, fixed_matern, positive
 from torchko.models.simulator_mean import TRANSFORMS, SimulatorMean
 
 
@@ -51,7 +53,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
     """
 
     _num_outputs = 1
-    outputscale: Tensor
+    conditioned: Tensor
     nu: Tensor
     count: Tensor
     train_inputs: Any
@@ -86,24 +88,21 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         problem = build_problem(parse_parameters(theta0, bounds, simulator), [(simulator, table)])
         covariance = _covariance(problem, settings)
         with torch.device(table.x.device):
-            likelihood = gpytorch.likelihoods.GaussianLikelihood(
-                noise_constraint=gpytorch.constraints.GreaterThan(0.0, transform=None)
-            )
+            likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=positive())
+            kernel = fixed_matern(settings.nu, covariance.lengthscale) if covar_module is None else covar_module
+            # σ² sits in the kernel, where BoTorch's pathwise sampling looks for it.
+            kernel = gpytorch.kernels.ScaleKernel(copy.deepcopy(kernel), outputscale_constraint=positive())
         super().__init__(table.x, table.y[:, 0], likelihood.to(table.x).requires_grad_(False))
         self.mean_module = SimulatorMean(simulator, theta0, bounds).to(table.x.device)
         start = self.theta.detach()
         self.mean_module._flat, self.mean_module.scale = table.flat, problem.tensor(problem.parameters.scale)
         self.theta = start
-        self.covar_module = (
-            fixed_matern(settings.nu, covariance.lengthscale)
-            if covar_module is None
-            else copy.deepcopy(covar_module).to(table.x).requires_grad_(False)
-        )
+        self.covar_module = kernel.to(table.x).requires_grad_(False)
         # Buffers rather than attributes, so that state_dict carries them.
-        for name, value in (("outputscale", 1.0), ("nu", settings.nu), ("count", len(table.x))):
+        for name, value in (("conditioned", 0.0), ("nu", settings.nu), ("count", len(table.x))):
             self.register_buffer(name, table.x.new_tensor(value))
         self._settings, self._own_kernel = settings, covar_module is None
-        self._conditioned, self._fast = False, True
+        self._fast = True
         self._seen: list[Tensor] = []
         self._set_covariance(1.0, covariance.nugget)
         self._rescale()
@@ -116,14 +115,23 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
     @theta.setter
     def theta(self, value: Any) -> None:
         self.mean_module.theta = value
+        if not self.training:
+            self._drop_stale_cache()
+
+    @property
+    def outputscale(self) -> Tensor:
+        """σ²."""
+        return self.covar_module.outputscale
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in TRANSFORMS:
             raise ValueError(f"KOModel takes no {name}: the simulator needs physical units.")
+        if name == "likelihood" and not isinstance(value, gpytorch.likelihoods.GaussianLikelihood | None):
+            raise ValueError("KOModel has equal noise at every point; for error bars, use calibrate with noise_std.")
         super().__setattr__(name, value)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        return Normal(self.mean_module(x), self.covar_module(x) * self.outputscale)
+        return Normal(self.mean_module(x), self.covar_module(x))
 
     def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
         x = x.to(self.outputscale.dtype)
@@ -133,7 +141,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         if self.training:
             return super().__call__(x, **kwargs)
         # With a detached cache, only half of the gradient in θ would flow: give all of it or none.
-        through_cache = gpytorch.settings.detach_test_caches.off() and not self._conditioned
+        through_cache = gpytorch.settings.detach_test_caches.off() and not self.conditioned
         self._drop_stale_cache(through_cache)
         self.mean_module._differentiable = through_cache
         try:
@@ -152,25 +160,31 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         theta = self.theta.detach().double()
         for doubt in emulator.extrapolation(x.detach().flatten(0, -2), theta):
             warn(doubt)
-        matrix = self.covar_module(train).add_diagonal(self.likelihood.noise / self.outputscale).to_dense()
+        matrix = self.covar_module(train).add_diagonal(self.likelihood.noise).to_dense()
         gain = torch.linalg.solve(matrix, self.covar_module(train, x).to_dense())
         return with_emulator_error(prediction, emulator, theta, x, train, gain)
 
-    def _drop_stale_cache(self, through_cache: bool) -> None:
+    def _snapshot(self) -> list[Tensor]:
+        return [tensor.detach().clone() for tensor in (*self.parameters(), *self.buffers())]
+
+    def _drop_stale_cache(self, through_cache: bool = False) -> None:
         state = [*self.parameters(), *self.buffers()]
         if len(state) != len(self._seen) or not all(
             (now.dtype, now.device) == (then.dtype, then.device) and torch.equal(now, then)
             for now, then in zip(state, self._seen)
         ):
             self._clear_cache()
-            if not self._conditioned:
+            if not self.conditioned:
                 self._rescale()
-            self._seen = [tensor.detach().clone() for tensor in (*self.parameters(), *self.buffers())]
+            self._seen = self._snapshot()
         if through_cache or getattr(self.prediction_strategy, "holds_graph", False):
             self._clear_cache()
 
     def _get_train_prior_distribution(self, train_inputs: Any, **kwargs: Any) -> MultivariateNormal:
-        return self.forward(train_inputs[0])
+        # Dense, since the structure of a sum of kernels can lead GPyTorch to a singular factor.
+        return Normal(
+            self.mean_module(train_inputs[0]), to_linear_operator(self.covar_module(train_inputs[0]).to_dense())
+        )
 
     def _get_test_prior_mean_and_covariances(self, train_inputs: Any, test_inputs: Any, **kwargs: Any) -> tuple:
         # GPyTorch would run the simulator on the training rows again, once for each batch.
@@ -178,7 +192,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         train, test = train_inputs[0], test_inputs[0]
         batch, mean = torch.broadcast_shapes(train.shape[:-2], test.shape[:-2]), self.mean_module(test)
         train, test = train.expand(*batch, -1, -1), test.expand(*batch, -1, -1)
-        own, cross = (self.covar_module(test, other).evaluate_kernel() * self.outputscale for other in (test, train))
+        own, cross = (self.covar_module(test, other).evaluate_kernel() for other in (test, train))
         return mean.expand(*batch, -1), own, cross, batch, test.shape[-2:-1], Normal
 
     def _table(self) -> Table:
@@ -188,14 +202,14 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         return Table(x, y[:, None], self.mean_module._flat)
 
     def _block(self, data: Observations) -> Block:
-        module = copy.deepcopy(self.covar_module).double().requires_grad_(False)
+        module = copy.deepcopy(self.covar_module.base_kernel).double().requires_grad_(False)
         nugget = self.likelihood.noise.item() / self.outputscale.item()
         return Block.of(data, ModuleCovariance(self._settings, data.half_range, nugget, module))
 
     @torch.no_grad()
     def _set_covariance(self, scale: float, nugget: float) -> None:
-        self.outputscale = self.outputscale.new_tensor(scale)
-        self.likelihood.raw_noise.data = torch.full_like(self.likelihood.raw_noise, scale * nugget)
+        for raw, value in ((self.covar_module.raw_outputscale, scale), (self.likelihood.raw_noise, scale * nugget)):
+            raw.data = torch.full_like(raw, math.log(value) if value else -math.inf)
 
     @torch.no_grad()
     def _rescale(self) -> None:
@@ -212,15 +226,19 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         problem = self._problem()
         covariance = _covariance(problem, self._settings)
         if self._own_kernel and self._settings.lengthscale in (None, "learn"):
-            self.covar_module.raw_lengthscale.data = covariance.lengthscale[None].to(self.outputscale)
+            self.covar_module.base_kernel.raw_lengthscale.data = covariance.lengthscale[None].to(self.outputscale)
         self._set_covariance(self.outputscale.item(), covariance.nugget)
         self.count = self.count.new_tensor(problem.count)
-        self._conditioned, self._seen = False, []
+        self.conditioned, self._seen = torch.zeros_like(self.count), []
 
     def train(self, mode: bool = True) -> Self:
-        if mode and self._conditioned and self.train_targets.ndim == 1:
+        if mode and self.conditioned and self.train_targets.ndim == 1:
             self._follow_data()
-        return super().train(mode)
+        ending = self.training and not mode
+        super().train(mode)
+        if ending:
+            self._drop_stale_cache()
+        return self
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """Replace the data, and apply the rules for λ and the lengthscale to them."""
@@ -236,7 +254,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         if "nu" in state_dict and state_dict["nu"].float().item() != self.nu.float().item():
             raise ValueError(f"state_dict is from nu = {state_dict['nu'].item()}, but nu = {self.nu.item()} here.")
         super().load_state_dict(state_dict, *args, **kwargs)
-        if not self._conditioned and self.count.item() != len(self.train_targets):
+        if not self.conditioned and self.count.item() != len(self.train_targets):
             self._follow_data()
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
@@ -255,7 +273,8 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         finally:
             self.prediction_strategy, self.train_inputs, self.train_targets, self.likelihood = kept
             self.mean_module._differentiable = True
-        model._conditioned = model.mean_module._differentiable = True
+        model.conditioned, model.mean_module._differentiable = torch.ones_like(self.count), True
+        model._seen = model._snapshot()
         return model
 
     @property

@@ -105,10 +105,12 @@ def fit_processes(inputs: Tensor, targets: Tensor, most: float = 400) -> tuple[P
     from botorch.models import SingleTaskGP
     from botorch.optim.fit import fit_gpytorch_mll_scipy
 
+    from torchko.models.kernel import positive
+
     def between(low: float, high: float) -> Any:
         """L-BFGS-B then moves the logarithm, within these limits."""
         limits.append((math.log(low), math.log(high)))
-        return gpytorch.constraints.GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log)
+        return positive()
 
     limits: list[Any] = []
     low, high = inputs.aminmax(dim=0)

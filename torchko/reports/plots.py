@@ -39,7 +39,9 @@ def _one_input(axes: list[Axes], grid: np.ndarray, curves: list, x: np.ndarray, 
         panel.plot(x, points, ".", color=DATA, label="data", zorder=3, alpha=min(1, 0.2 + 200 / len(x)))
         panel.plot(grid, simulator - base, "--", color=SIMULATOR, label="calibrated simulator", zorder=4)
         panel.plot(grid, mean - base, color=REALITY, label="prediction", zorder=4)
-        panel.fill_between(grid, low - base, high - base, color=REALITY, alpha=0.2, lw=0, label="95% band")
+        panel.fill_between(
+            grid, low - base, high - base, color=REALITY, alpha=0.2, lw=0, label="95% band, without noise"
+        )
 
 
 def _several_inputs(axes: list[Axes], x: np.ndarray, y: np.ndarray, at: list) -> None:
@@ -48,7 +50,7 @@ def _several_inputs(axes: list[Axes], x: np.ndarray, y: np.ndarray, at: list) ->
     axes[0].axline((y[0], y[0]), slope=1, color=DATA, lw=0.8)
     axes[0].plot(y, simulator, "x", color=SIMULATOR, ms=4, label="calibrated simulator")
     axes[0].plot(y, mean, ".", color=REALITY, label="prediction")
-    axes[0].vlines(y, low, high, color=REALITY, alpha=0.3, label="95% band")
+    axes[0].vlines(y, low, high, color=REALITY, alpha=0.3, label="95% band, without noise")
     for panel, values in zip(axes[1:], x.T):
         panel.axhline(0, color=SIMULATOR, ls="--")
         panel.plot(values, y - simulator, ".", color=DATA, ms=3, label="data − simulator")

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from torchko.core.problem import Problem
@@ -80,9 +79,8 @@ def _(fit: Calibration) -> Outline:
             line += f"lam {block.nugget / block.data.count:.4g}{rule}; {block.solver}"
         details.append(line)
     details += _emulators(estimate.problem)
-    if fit.emulator and (known := fit.stderr.isfinite().cpu().numpy()).any():
-        shares = np.diag(np.zeros_like(estimate.cov) + sum(estimate.emulated))[known] / np.diag(estimate.cov)[known]
-        details.append(f"the emulator's error makes up to {shares.max():.0%} of a parameter's variance")
+    if fit.emulator:
+        details.append(f"the emulator's error makes up to {estimate.emulated_share:.0%} of a parameter's variance")
     if estimate.solver_error:
         details.append(f"the approximation moves theta by at most about {estimate.solver_error:.1g} standard errors")
     details.append(f"log-likelihood {fit.log_likelihood:.6g}; {'converged' if fit.converged else 'NOT converged'}")

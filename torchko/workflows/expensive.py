@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchko.core.checks import as_count, as_tensor, pick_device
+from torchko.core.errors import warn
 from torchko.core.parameters import Parameters, parse_parameters
 from torchko.core.problem import assemble, build_problem
 from torchko.core.progress import bar
@@ -162,4 +163,9 @@ def _conclude(journal: Journal, table: Table, parameters: Parameters, settings: 
         dropped=len(failed),
     )
     problem = build_problem(parameters, [(emulator, table)])
-    return finish(problem, settings)
+    fit = finish(problem, settings)
+    if fit._estimate.emulated_share > 0.5:
+        doubt = "The emulator's error dominates the uncertainty of θ. Raise budget, or narrow bounds."
+        warn(doubt)
+        return replace(fit, warnings=(doubt, *fit.warnings))
+    return fit

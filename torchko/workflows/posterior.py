@@ -74,7 +74,8 @@ def sample_posterior(
     target = Target(
         problem, prior, Emulated(problem, covariances, emulator) if emulator else Marginal(problem, covariances)
     )
-    chains = run_chains(target, _modes(target, covariances, settings), draws, budget, settings)
+    modes = _modes(target, covariances, settings)
+    chains = run_chains(target, modes, draws, budget, settings)
 
     each = -(-draws // RUNS)
     points = chains.points[:, np.linspace(0, chains.points.shape[1] - 1, each).astype(int)]
@@ -82,6 +83,11 @@ def sample_posterior(
     ess = effective_draws(theta.unflatten(0, (RUNS, each)).cpu().numpy())
     hyperparameters = target.likelihood.hyperparameters(theta, latent, np.random.default_rng([settings.seed, 1]))
     doubts = problem.studies[0].extrapolation(table.x, theta)
+    if (flat := ~(np.abs(modes[0][1]) * theta.std(0).cpu().numpy() > 1e-6).any(0)).any():
+        doubts.append(
+            f"At the best fit found, the data say nothing of {problem.parameters.named(flat)}. If they should, a "
+            "narrow peak was missed: give theta0 or narrower bounds."
+        )
     if not chains.passed:
         doubts.append(
             f"Sampling did not converge in its budget of {budget:,} evaluations: R-hat is {chains.rhat.max():.3f} "
