@@ -67,6 +67,7 @@ def spoil(values, row, value):
             "graph for theta_1:",
         ),
         ({"simulator": lambda x, t: wave(x, t).cumsum(0)}, "only on that row"),
+        ({"simulator": lambda x, t: wave(x / x.max(), t)}, "only on that row"),
         ({"simulator": lambda x, t: wave(x - x[0], t)}, "only on that row"),
         ({"simulator": lambda x, t: wave(torch.tensor(X), t)}, "only on that row"),
         ({"x": np.linspace(0, 1e-4, 12), "lengthscale": 1, "lam": 1e-20}, "Raise lam"),

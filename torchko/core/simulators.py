@@ -156,9 +156,9 @@ class Simulator:
             )
         if len(x) < 3:
             return
-        # Leaves out the first row, keeps the order, and spaces the rest unevenly.
-        rows = some_rows(torch.arange(1, len(x), device=x.device))
-        rows = rows[rows != rows[len(rows) // 3]]
+        # Leaves out both ends, keeps the order, and spaces the rest unevenly.
+        rows = some_rows(torch.arange(1, len(x) - 1, device=x.device))
+        rows = rows[rows != rows[len(rows) // 3]] if len(rows) > 2 else rows
         rule = "each row of its output must depend only on that row of x, and on theta"
         try:
             again = self(x[rows], theta)

@@ -1,5 +1,6 @@
 """The estimator as a GPyTorch and BoTorch model."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable, Mapping
@@ -144,11 +145,10 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         through_cache = gpytorch.settings.detach_test_caches.off() and not self.conditioned
         self._drop_stale_cache(through_cache)
         self.mean_module._differentiable = through_cache
+        # A user's kernel may need jitter for factors of its own; A itself was factored without any in _rescale.
+        exactly = gpytorch.settings.cholesky_jitter(0, 0) if self._own_kernel else contextlib.nullcontext()
         try:
-            with (
-                gpytorch.settings.fast_computations(False, False, False),
-                gpytorch.settings.cholesky_jitter(0, 0),
-            ):
+            with gpytorch.settings.fast_computations(False, False, False), exactly:
                 return self._with_emulator_error(super().__call__(x, **kwargs), x)
         finally:
             self.mean_module._differentiable = True
