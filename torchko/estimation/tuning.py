@@ -70,7 +70,8 @@ class Tuner:
         """The lowest valleys of a grid over output k, with one decomposition for each lengthscale."""
         space, block = self.spaces[k], point.blocks[k]
         z, count = space.read(block), len(space.inputs)
-        factors = log_grid(space.bounds[0], 1.0) if count and lengthscales else [None]
+        # Each lengthscale costs a decomposition, and its edges are tried later anyway.
+        factors = log_grid(space.bounds[0] + [0.6, -1.0], 1.2) if count and lengthscales else [None]
         nuggets = log_grid(space.bounds[-1], 1.2)[::-1] if space.nugget else [None]
         values = np.full((len(factors), len(nuggets)), np.inf)
         thetas = np.zeros((*values.shape, len(point.theta)))
