@@ -41,6 +41,8 @@ def test_ball():
     fit = torchko.calibrate_expensive(fall, data.height, data.time, bounds={"g": (6, 14)}, budget=15)
     close(fit.params["g"], 7.855866, rtol=0, atol=0.25 * 0.429877)
     assert calls == [(63,)] * 15
+    points = torch.tensor([[1.0], [2.2]]).double()
+    close(fit.model.posterior(points).mean[:, 0], fit.predict(points).mean, 1e-6)
 
 
 def test_failures_are_recorded_and_avoided_and_the_runs_are_saved(tmp_path):

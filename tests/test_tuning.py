@@ -102,3 +102,14 @@ def test_ko_model_freezes_what_the_data_chose():
     )
     model.theta = fit.theta
     close(model.posterior(torch.tensor([[1.0]])).mean[0], fit.predict([1.0]).mean)
+
+
+def test_a_plateau_beside_the_best_lam_does_not_hold_the_search():
+    def channel(log_time, theta):
+        (a, b, c), o = theta, 0 * theta[0]
+        rates = torch.stack([-b - c, a, o, o, b, -a - b, a, o, o, b, -a - b, a, o, o, b, -a]).reshape(4, 4)
+        return torch.linalg.matrix_exp(log_time.exp()[:, None, None] * rates)[:, 0, 3]
+
+    data = ref.field("ion_channel").drop(14)
+    fit = torchko.calibrate(channel, data.log_time, data.current, bounds=[(0, 10)] * 3, lam="ml", lengthscale="learn")
+    assert fit.log_likelihood > 83.5  # the plateau at λ → 0 has 82.9

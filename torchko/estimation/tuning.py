@@ -71,7 +71,11 @@ class Tuner:
         space, block = self.spaces[k], point.blocks[k]
         z, count = space.read(block), len(space.inputs)
         # Each lengthscale costs a decomposition, and its edges are tried later anyway.
-        factors = log_grid(space.bounds[0] + [0.6, -1.0], 1.2) if count and lengthscales else [None]
+        factors = (
+            log_grid(space.bounds[0] + [0.6, -1.0], 1.2 if len(block.data) > 300 else 0.7)
+            if count and lengthscales
+            else [None]
+        )
         nuggets = log_grid(space.bounds[-1], 1.2)[::-1] if space.nugget else [None]
         values = np.full((len(factors), len(nuggets)), np.inf)
         thetas = np.zeros((*values.shape, len(point.theta)))
@@ -143,7 +147,16 @@ class Tuner:
         for k in range(len(self.spaces)):
             valleys = self.scan(point, k, lengthscales=True)
             point = valleys[0] if len(self.spaces) > 1 else min(map(self.polish, valleys), key=self.criterion)
-        return self.settle(self.polish(point) if len(self.spaces) > 1 else point)
+        point = self.polish(point) if len(self.spaces) > 1 else point
+        # Between the grid's lengthscales, the best λ may have left a plateau on which descent cannot see it.
+        lower = self.rescan(point) if self.settings.lengthscale == "learn" else point
+        return self.settle(point if lower is point else self.polish(lower))
+
+    def rescan(self, point: Point) -> Point:
+        """`point`, or a better one with the same lengthscales."""
+        for k in range(len(self.spaces) if self.settings.lam in CRITERIA else 0):
+            point = min(point, self.scan(point, k, lengthscales=False)[0], key=self.criterion)
+        return point
 
     def settle(self, point: Point) -> Point:
         """Make sure that θ is the global optimum under the hyperparameters that it chose."""
@@ -217,8 +230,6 @@ def tune(problem: Problem, covariances: Sequence[Covariance], settings: Settings
         if size == sizes[0]:
             point = tuner.explore(point)
         else:
-            for k in range(len(blocks) if size <= LARGE and settings.lam in CRITERIA else 0):
-                point = min(point, tuner.scan(point, k, lengthscales=False)[0], key=tuner.criterion)
-            point = tuner.polish(point)
+            point = tuner.polish(tuner.rescan(point) if size <= LARGE else point)
         theta, chosen = point.theta, [block.covariance for block in point.blocks]
     return point

@@ -4,6 +4,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from torchko.core.derivatives import over_rows
 from torchko.core.emulation import Uncertain
 
 
@@ -21,7 +22,7 @@ def with_emulator_error(
     """Add the covariance of error(x) − gain′ error(train), where `gain` is A⁻¹k(x)."""
     batch = prediction.batch_shape
     points = torch.cat([x.expand(*batch, -1, -1), train.expand(*batch, -1, -1)], -2).double()
-    errors = torch.vmap(lambda rows: emulator.covariance(rows, rows, theta))(points.reshape(-1, *points.shape[-2:]))
+    errors = over_rows(lambda rows: emulator.covariance(rows, rows, theta))(points.reshape(-1, *points.shape[-2:]))
     eye = torch.eye(x.shape[-2], dtype=x.dtype, device=x.device).expand(*batch, -1, -1)
     weights = torch.cat([eye, -gain.expand(*batch, -1, -1)], -2)
     added = weights.mT @ errors.reshape(*points.shape[:-1], -1).to(x) @ weights

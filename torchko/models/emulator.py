@@ -54,13 +54,13 @@ class Emulator(Uncertain):
     _inflation: Tensor
     _x_range: Tensor
     _theta_range: Tensor
-    _input_names: tuple[str, ...] | None
-    _output_names: tuple[str, ...] | None
-    _names: tuple[str, ...] | None
-    _runs: Runs | None
     cv_error: Any
     cv_coverage: float
-    dropped: int
+    dropped: int = 0
+    _input_names: tuple[str, ...] | None = None
+    _output_names: tuple[str, ...] | None = None
+    _names: tuple[str, ...] | None = None
+    _runs: Runs | None = None
 
     @property
     def outputs(self) -> int:
@@ -97,6 +97,8 @@ class Emulator(Uncertain):
         if (curves := self._curves) is None:
             return rows.T.expand(len(x), -1, -1)
         x, table = self._inputs(x), rows.T.unflatten(0, (-1, self.outputs))
+        if x.shape == curves.inputs.shape and not x.requires_grad and torch.equal(x, curves.inputs):
+            return table
         known, place = (x[:, None] == curves.inputs).all(2).max(1)
         level = table.mean(0)
         between = level + (curves.kernel(x, curves.inputs) @ curves.solve((table - level).transpose(0, 1))).transpose(

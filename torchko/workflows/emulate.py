@@ -83,13 +83,9 @@ def build(x: Tensor, theta: Tensor, y: Tensor, most: float = 400) -> Built:
     cv_error = errors.reshape(-1, outputs).square().mean(0).sqrt()
     coverage = (errors.abs() <= 1.96 * variances.sqrt()).double().mean().item()
     curves = None if nodes is None else _curves(nodes, offset.reshape(-1, outputs), y.reshape(len(y), -1, outputs))
-    ranges, quality = (
-        (x_range, torch.stack(theta.aminmax(dim=0))),
-        (cv_error.item() if outputs == 1 else cv_error, coverage),
-    )
-    return Built(
-        Emulator(processes, curves, offset, loadings, inflation, *ranges, None, None, None, None, *quality, 0), model
-    )
+    ranges = x_range, torch.stack(theta.aminmax(dim=0))
+    shown: Any = cv_error.item() if outputs == 1 else cv_error
+    return Built(Emulator(processes, curves, offset, loadings, inflation, *ranges, shown, coverage), model)
 
 
 def _components(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,6 +14,7 @@ import torch
 
 from torchko.core.checks import as_count, as_tensor, pick_device
 from torchko.core.errors import warn
+from torchko.core.memory import check_memory
 from torchko.core.parameters import Parameters, parse_parameters
 from torchko.core.problem import assemble, build_problem
 from torchko.core.progress import bar
@@ -77,6 +78,7 @@ def calibrate_expensive(
     # Whatever can be refused is refused before the first run is paid for.
     problem = assemble(parameters, [(run, table)])  # type: ignore[list-item]
     check_supported(problem, settings)
+    check_memory(problem.size * len(problem.data), 24, table.x.device, "Use fewer distinct inputs.")
     blocks = [Block.of(data, first_covariance(settings, data)) for data in problem.data]
     journal, design = Journal(log, table, parameters), parameters.spread(budget, settings.seed)
 
