@@ -121,8 +121,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
         commands.run(arguments, shlex.join(["torchko", *words]))
     except (ValueError, TypeError, OSError, ImportError) as error:
-        named = isinstance(error, OSError) and error.filename
-        text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and named else str(error)
+        text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
         print("torchko: error:", in_flags(" ".join(text.split())), file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -52,14 +52,14 @@ def _read(path: str, wanted: Sequence[str], layout: Layout) -> Columns:
     if not any(not row.comment for row in rows):
         raise ValueError("the file has no data.")
     codes = set(layout.missing)
-    header, places, body = _locate(rows, wanted, codes)
+    header, places, body = _locate(rows, wanted)
     if header and separator == "," and header.width == 1 and not (layout.separator or layout.decimal):
         # One column has no use for a separator, so its commas belong to its numbers.
         return _read(path, wanted, replace(layout, separator="\t"))
     names = [_text(cell) for cell in header.cells] if header else []
     labels = [names[place] if place < len(names) and names[place] else f"column {place + 1}" for place in places]
     hidden = hidden_rows(body, header, places)
-    body, remarks = _trim([row for row in body if not row.comment], header, places, codes)
+    body, remarks = _trim([row for row in body if not row.comment], header, codes)
     _check_widths(body, header, places, separator)
     cells = pd.DataFrame(
         [[row.cells[place] if place < len(row.cells) else "" for place in places] for row in body],
@@ -84,7 +84,7 @@ def _numbers_in(row: Row, places: Sequence[int]) -> int:
     return sum(is_number(row.cells[place]) for place in places if place < len(row.cells))
 
 
-def _locate(rows: list[Row], wanted: Sequence[str], codes: set[str]) -> tuple[Row | None, list[int], list[Row]]:
+def _locate(rows: list[Row], wanted: Sequence[str]) -> tuple[Row | None, list[int], list[Row]]:
     """The header, the place of each wanted column, and the rows below."""
     named = [name for name in wanted if not name.isdecimal()]
     if any(int(name) == 0 for name in wanted if name.isdecimal()):
@@ -140,7 +140,7 @@ def _looks_like_header(text: list[str], texts: list[list[str]]) -> bool:
     return len(text) >= Counter(map(len, texts)).most_common(1)[0][0] and not any(map(is_number, text))
 
 
-def _trim(body: list[Row], header: Row | None, places: list[int], codes: set[str]) -> tuple[list[Row], list[str]]:
+def _trim(body: list[Row], header: Row | None, codes: set[str]) -> tuple[list[Row], list[str]]:
     """Drop a repeated header, a row of units and closing remarks, and say so. Refuse a row of totals."""
     body, skipped = [row for row in body if header is None or row.cells != header.cells], []
 

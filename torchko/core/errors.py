@@ -20,13 +20,14 @@ class FactorError(ValueError):
     """The covariance matrix is singular to working precision."""
 
 
-def warn(message: str) -> None:
-    """Raise a `CalibrationWarning` that points at the user's line."""
+def warn(*messages: str) -> None:
+    """Raise each as a `CalibrationWarning` that points at the user's line."""
     inside = (_PACKAGE, os.path.dirname(torch.__file__) + os.sep)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, CalibrationWarning, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, CalibrationWarning, stacklevel=level)
 
 
 def require(module: str, extra: str) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from torchko.estimation.estimate import Estimate, invert
+from torchko.estimation.estimate import Estimate
 
 TOLERANCE = 0.05  # standard errors
 _MARGIN = 0.7  # the estimate is of first order only, so it must fall this far under the tolerance
@@ -27,15 +27,14 @@ class Accuracy:
 
 def assess(estimate: Estimate) -> Accuracy:
     """With E = A − Ã and Z = Ã⁻¹[r J], the matrix [r J]′A⁻¹[r J] is off by −Z′EZ to first order."""
-    inverse = estimate.problem.tensor(invert(estimate.information_root)[0])
+    inverse = estimate.problem.tensor(estimate.inverse[0])
     stderr = inverse.diagonal().sqrt().clamp_min(1e-300)
-    errors, slack, coarse = list[float](), list[float](), list[bool]()
-    for block, columns, misfit, scale in zip(
-        estimate.blocks, estimate.point.columns, estimate.point.misfits, estimate.scales
-    ):
+    count = len(estimate.blocks)
+    errors, slack, coarse = [0.0] * count, [0.0] * count, [False] * count
+    for k, block in enumerate(estimate.blocks):
+        columns, misfit, scale = estimate.point.columns[k], estimate.point.misfits[k], estimate.scales[k]
         omission = block.solver.omission(columns)
         if omission is None or estimate.dof <= 0 or misfit < 1e8 * block.rounding:  # no errors to compare with
-            errors, slack, coarse = [*errors, 0.0], [*slack, 0.0], [*coarse, False]
             continue
         parts = torch.cat([omission.matrix[None], omission.samples])
         shifts = parts[:, 1:, 0] @ inverse / stderr / scale
@@ -46,9 +45,8 @@ def assess(estimate: Estimate) -> Accuracy:
         spread = scale * block.solver.variance(block.data.x[block.data.sample(64)]).mean().item()
         allowed = max(TOLERANCE**2 * spread, 1e-6 * columns[:, 0].square().mean().item(), 1e-300)
         curve = TOLERANCE * math.sqrt(omission.curve / allowed)
-        errors.append(bound.max().item() if len(stderr) else curve)
-        slack.append(omission.curve)
-        coarse.append(curve > TOLERANCE and len(block.data) * block.covariance.step(block.data)[1] ** 2 < _CHEAP)
+        errors[k], slack[k] = bound.max().item() if len(stderr) else curve, omission.curve
+        coarse[k] = curve > TOLERANCE and len(block.data) * block.covariance.step(block.data)[1] ** 2 < _CHEAP
     enough = _MARGIN * TOLERANCE
-    lacking = [rough or (sum(errors) > enough and own > enough / len(errors)) for own, rough in zip(errors, coarse)]
+    lacking = [rough or (sum(errors) > enough and own > enough / count) for own, rough in zip(errors, coarse)]
     return Accuracy(sum(errors), tuple(slack), tuple(lacking))

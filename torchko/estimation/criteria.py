@@ -15,8 +15,7 @@ def ml(point: Point) -> float:
 
 def reml(point: Point) -> float:
     """(n − p) log Q + log det A + log det J′A⁻¹J, which is `ml` + log det of θ's information."""
-    scales = [block.scale(misfit, block.data.count) for block, misfit in zip(point.blocks, point.misfits)]
-    root = np.vstack([root[:, 1:] / math.sqrt(scale) for root, scale in zip(point.roots, scales)])
+    root = np.vstack([root[:, 1:] / math.sqrt(scale) for root, scale in zip(point.roots, point.scales)])
     norms = np.linalg.norm(root, axis=0)
     root, norms = root[:, norms > 0], norms[norms > 0]
     # Directions that the data do not see would contribute only rounding.

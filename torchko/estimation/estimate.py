@@ -17,7 +17,7 @@ from torchko.estimation.objective import SINGULAR, Point
 from torchko.solvers.base import Interpolant
 
 
-def invert(root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _invert(root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pseudo-inverse of R′R, and which parameters lie in its null space."""
     norms = np.linalg.norm(root, axis=0)
     norms[norms < 1e-140] = math.inf
@@ -74,8 +74,8 @@ class Estimate:
         return np.vstack([root[:, 1:] / math.sqrt(s) for root, s in zip(self.point.roots, scales)])
 
     @cached_property
-    def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
-        return invert(self.information_root)
+    def inverse(self) -> tuple[np.ndarray, np.ndarray]:
+        return _invert(self.information_root)
 
     @cached_property
     def interpolants(self) -> list[Interpolant]:
@@ -84,12 +84,12 @@ class Estimate:
 
     @property
     def unidentified(self) -> np.ndarray:
-        return self._inverse[1]
+        return self.inverse[1]
 
     @property
     def cov(self) -> np.ndarray:
         """σ̂² (J′A⁻¹J)⁻¹, and what the errors of emulators add."""
-        return self._widened(self._inverse[0] + sum(self.emulated))
+        return self._widened(self.inverse[0] + sum(self.emulated))
 
     def _influence_of(self, study: int) -> Tensor:
         """`(p, N, outputs)`."""
@@ -115,7 +115,7 @@ class Estimate:
     @cached_property
     def influence(self) -> list[Tensor]:
         """∂θ̂/∂y of each output, `(n, p)`: A⁻¹J (J′A⁻¹J)⁻¹."""
-        inverse = self.problem.tensor(self._inverse[0])
+        inverse = self.problem.tensor(self.inverse[0])
         return [
             block.solver.solve(columns[:, 1:]) @ inverse / scale
             for block, columns, scale in zip(self.blocks, self.point.columns, self.scales)
@@ -143,7 +143,7 @@ class Estimate:
         span, own = self.problem.span(study), self.problem.studies[study]
         # This study's own emulator is counted apart, since its errors at x and at the data are correlated.
         others = sum(part for index, part in enumerate(self.emulated) if index != study)
-        theta, cov = self.problem.tensor(self.theta), self.problem.tensor(self._inverse[0] + others)
+        theta, cov = self.problem.tensor(self.theta), self.problem.tensor(self.inverse[0] + others)
         gains = [self.blocks[k].solver.smoother(self.blocks[k].data.x) for k in span] if own.emulator else []
 
         def part(points: Tensor) -> Tensor:

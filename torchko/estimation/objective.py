@@ -27,6 +27,11 @@ class Point:
     def misfits(self) -> np.ndarray:
         return np.array([block.misfit(root) for block, root in zip(self.blocks, self.roots)])
 
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """σ² = Q/n of each output."""
+        return np.array([block.scale(misfit, block.data.count) for block, misfit in zip(self.blocks, self.misfits)])
+
     @property
     def deviance(self) -> float:
         return sum(block.deviance(misfit) for block, misfit in zip(self.blocks, self.misfits))
@@ -39,9 +44,8 @@ class Point:
         mean of the σ̂ then makes the sum of squares an increasing function of that objective.
         """
         counts = np.array([block.data.count for block in self.blocks])
-        scales = np.array([b.scale(q, b.data.count) for b, q in zip(self.blocks, self.misfits)])
-        typical = np.exp(counts @ np.log(scales) / counts.sum())
-        stacked = np.vstack([root * np.sqrt(typical / scale) for root, scale in zip(self.roots, scales)])
+        typical = np.exp(counts @ np.log(self.scales) / counts.sum())
+        stacked = np.vstack([root * np.sqrt(typical / scale) for root, scale in zip(self.roots, self.scales)])
         width = stacked.shape[1]
         triangle = np.asarray(np.linalg.qr(np.vstack([stacked, np.zeros((width, width))]), mode="r"))
         return -triangle if triangle[0, 0] < 0 else triangle

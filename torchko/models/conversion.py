@@ -23,5 +23,4 @@ def model_from_estimate(estimate: Estimate, settings: Settings) -> KOModel:
         lam=covariance.nugget / len(table.x),
     )
     model._settings, model.theta = replace(settings, solver="auto"), estimate.theta
-    model._rescale()
     return model.eval()

@@ -118,8 +118,7 @@ class Emulator(Uncertain):
                 f"theta has shape {tuple(theta.shape)}, but the runs have {self._theta_range.shape[1]} parameters."
             )
         if (running := running_function()) is None:
-            for doubt in self.extrapolation(x, theta):
-                warn(doubt)
+            warn(*self.extrapolation(x, theta))
         elif not isinstance(running, Emulator) and vars(self).get("_wrapper") is not running:
             vars(self)["_wrapper"] = running
             warn("The emulator is wrapped in another function, so its uncertainty is left out. Pass it as it is.")

@@ -158,8 +158,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         if not isinstance(emulator, Uncertain) or gpytorch.settings.prior_mode.on():
             return prediction
         theta = self.theta.detach().double()
-        for doubt in emulator.extrapolation(x.detach().flatten(0, -2), theta):
-            warn(doubt)
+        warn(*emulator.extrapolation(x.detach().flatten(0, -2), theta))
         matrix = self.covar_module(train).add_diagonal(self.likelihood.noise).to_dense()
         gain = torch.linalg.solve(matrix, self.covar_module(train, x).to_dense())
         return with_emulator_error(prediction, emulator, theta, x, train, gain)
@@ -300,10 +299,9 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         problem = self._problem()
         outcome = fit_blocks(problem, [self._block(problem.data[0])], self._settings, problem.parameters.start)
         self.theta = outcome.estimate.theta
-        self._rescale()
-        for doubt in outcome.doubts:
-            warn(doubt)
-        return mll.eval()
+        mll.eval()
+        warn(*outcome.doubts)
+        return mll
 
     def _problem(self) -> Problem:
         return build_problem(self.mean_module._describe(), [(self.mean_module._held.function, self._table())])
@@ -314,8 +312,7 @@ def _covariance(problem: Problem, settings: Settings) -> Covariance:
     if not settings.tuned:
         return first_covariance(settings, problem.data[0])
     outcome = fit_problem(problem, settings)
-    for doubt in outcome.doubts:
-        warn(doubt)
+    warn(*outcome.doubts)
     return outcome.estimate.blocks[0].covariance
 
 

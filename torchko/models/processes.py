@@ -14,6 +14,12 @@ from torchko.core.kernels import matern
 from torchko.core.memory import check_memory
 
 _NU = 2.5
+# L-BFGS-B moves the logarithms, within these limits.
+_LIMITS = {
+    "model.covar_module.base_kernel.raw_lengthscale": (1e-2, 1e3),
+    "model.covar_module.raw_outputscale": (1e-4, 1e4),
+    "likelihood.noise_covar.raw_noise": (1e-9, 2),
+}
 _TOLERANCE: list[dict[str, Any]] = [{"ftol": 1e-6}, {"factr": 1e-6 * 2**52}]  # SciPy's name, and the batched one
 
 
@@ -107,12 +113,6 @@ def fit_processes(inputs: Tensor, targets: Tensor, most: float = 400) -> tuple[P
 
     from torchko.models.kernel import positive
 
-    def between(low: float, high: float) -> Any:
-        """L-BFGS-B then moves the logarithm, within these limits."""
-        limits.append((math.log(low), math.log(high)))
-        return positive()
-
-    limits: list[Any] = []
     low, high = inputs.aminmax(dim=0)
     width, count = (high - low).masked_fill(high == low, 1.0), targets.shape[1]
     rows = np.sort(np.random.default_rng(0).permutation(len(inputs))[: int(min(most, len(inputs)))]).tolist()
@@ -125,10 +125,10 @@ def fit_processes(inputs: Tensor, targets: Tensor, most: float = 400) -> tuple[P
             ard_num_dims=len(width),
             batch_shape=batch,
             lengthscale_prior=prior,
-            lengthscale_constraint=between(1e-2, 1e3),
+            lengthscale_constraint=positive(),
         )
-        kernel = gpytorch.kernels.ScaleKernel(shape, batch_shape=batch, outputscale_constraint=between(1e-4, 1e4))
-        likelihood = gpytorch.likelihoods.GaussianLikelihood(batch_shape=batch, noise_constraint=between(1e-9, 2))
+        kernel = gpytorch.kernels.ScaleKernel(shape, batch_shape=batch, outputscale_constraint=positive())
+        likelihood = gpytorch.likelihoods.GaussianLikelihood(batch_shape=batch, noise_constraint=positive())
         model = SingleTaskGP(
             (inputs[rows] - low) / width,
             targets[rows],
@@ -137,13 +137,8 @@ def fit_processes(inputs: Tensor, targets: Tensor, most: float = 400) -> tuple[P
             outcome_transform=None,
         )
         likelihood.raw_noise.data.fill_(math.log(1e-3))
-        names = (
-            "model.covar_module.base_kernel.raw_lengthscale",
-            "model.covar_module.raw_outputscale",
-            "likelihood.noise_covar.raw_noise",
-        )
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(likelihood, model).train()
-        bounds = dict(zip(names, limits))
+        bounds: Any = {name: (math.log(least), math.log(greatest)) for name, (least, greatest) in _LIMITS.items()}
         fit_gpytorch_mll_scipy(mll, bounds=bounds, options={"maxiter": 80} | _TOLERANCE[count > 1])
     model.eval().requires_grad_(False)
     lengthscale = shape.lengthscale.reshape(count, -1) * width

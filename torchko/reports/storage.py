@@ -128,8 +128,8 @@ def _verified(study: Study, stored: Stored, theta: torch.Tensor) -> Study:
     size, span = expected.abs().amax(1, keepdim=True), expected[0].amax(0) - expected[0].amin(0)
     scale = study.x.new_tensor(study.simulator.parameters.scale)[:, None, None]
     allowed = torch.cat([1e-7 * span + 1e-11 * size[:1], 1e-4 * size[1:] + 1e-8 * size[0] / scale])
-    if not bool(((found - expected).abs() <= allowed).all()):
-        part = "slopes in theta" if bool(((found - expected).abs() <= allowed)[0].all()) else "outputs"
+    if not (agree := (found - expected).abs() <= allowed).all():
+        part = "slopes in theta" if agree[0].all() else "outputs"
         raise ValueError(f"{refusal}: its {part} differ from the stored ones.")
     return study
 

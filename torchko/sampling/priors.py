@@ -15,6 +15,7 @@ from torchko.core.parameters import Parameters, as_entries, parse_parameters
 
 # Each hyperparameter is exp(centre + width · z), for a standard normal z within ±REACH.
 REACH, LENGTH_WIDTH, NUGGET_WIDTH = 3.5, 1.0, 4.0
+_DRAWS = 20_000
 
 
 def nugget_centre(data: Observations) -> float:
@@ -87,9 +88,6 @@ class Prior:
         return np.array(curves)
 
 
-_DRAWS = 20_000
-
-
 def _device(distribution: Distribution) -> torch.device:
     owner = getattr(distribution, "base_dist", distribution)
     return next(
@@ -106,9 +104,8 @@ def _draws(distribution: Distribution, low: float, high: float) -> np.ndarray:
     device = _device(distribution)
     # torch.distributions can only draw from the global generator, so that is put back afterwards.
     with torch.random.fork_rng([device] if device.type == "cuda" else []), torch.device(device):
-        (torch.cuda.default_generators[device.index] if device.type == "cuda" else torch.default_generator).manual_seed(
-            0
-        )
+        generator = torch.cuda.default_generators[device.index] if device.type == "cuda" else torch.default_generator
+        generator.manual_seed(0)
         values = distribution.sample(torch.Size([_DRAWS])).double().cpu().numpy().ravel()
     return values[(values > low) & (values < high)]
 

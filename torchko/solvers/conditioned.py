@@ -1,6 +1,5 @@
 """Discrepancies under a constraint, each built on a solver for the unconstrained one."""
 
-import math
 from functools import cached_property
 
 import torch
@@ -57,7 +56,7 @@ class Downdated(Solver):
 
     @cached_property
     def log_det(self) -> float:
-        return self.base.log_det + 2 * math.fsum(self.inner.diagonal().log().tolist())
+        return self.base.log_det + 2 * self.inner.diagonal().log().sum().item()
 
     def whiten(self, columns: Tensor) -> Tensor:
         return torch.cat([self.base.whiten(columns), self.update.T @ columns])

@@ -47,7 +47,6 @@ class LowRank(Solver):
         self.lower = torch.linalg.cholesky(kernel(centres, centres) + 1e-11 * eye)
         fits = 8 * len(x) * len(centres) <= min(_MOST_STORED, free_memory(x.device) / 2)
         stored = allocate(x, len(x), len(centres)) if fits else None
-        self.stored: Tensor | None = None
         self.missing, capacitance = torch.empty_like(noise), eye.clone()
         for rows in self._blocks():
             features = self._features(x[rows])
@@ -102,11 +101,11 @@ class LowRank(Solver):
         return (self.diagonal.log().sum() + 2 * self.inner.diagonal().log().sum()).item()
 
     def whiten(self, columns: Tensor) -> Tensor:
-        scaled = columns / self.diagonal[:, None]
         if self.stored is not None:
             # The penalised residuals, whose squares add up without cancelling.
             weights = self._weights(columns)
             return torch.cat([self._solve(columns, weights) * self.diagonal.sqrt()[:, None], weights])
+        scaled = columns / self.diagonal[:, None]
         seen = torch.linalg.solve_triangular(self.inner, self._project(scaled), upper=False)
         return square_root(columns.T @ scaled - seen.T @ seen)
 

@@ -102,6 +102,5 @@ def calibrate_joint(
 def finish(problem: Problem, settings: Settings) -> Calibration:
     """Fit a checked problem, and raise its doubts."""
     outcome = fit_by_method(problem, settings)
-    for doubt in outcome.doubts:
-        warn(doubt)
+    warn(*outcome.doubts)
     return Calibration(outcome.estimate, settings, outcome.converged, outcome.doubts)

@@ -81,8 +81,7 @@ def compare(
         fits[method] = Calibration(outcome.estimate, settings, outcome.converged, outcome.doubts)
         doubts += [f"{method}: {doubt}" for doubt in outcome.doubts]
         doubts += [f"{method}: {failures} folds of the cross-validation did not converge."] * bool(failures)
-    for doubt in doubts:
-        warn(doubt)
+    warn(*doubts)
     return Methods(fits, errors, refused, tuple(doubts))
 
 

@@ -93,8 +93,7 @@ def sample_posterior(
             f"Sampling did not converge in its budget of {budget:,} evaluations: R-hat is {chains.rhat.max():.3f} "
             f"(under {GOOD_RHAT} is needed), with {ess.min():.0f} effective draws. Raise budget, or narrow the priors."
         )
-    for doubt in doubts:
-        warn(doubt)
+    warn(*doubts)
     ess_, rhat, curves = map(problem.tensor, (ess, chains.rhat, prior.curves(theta.cpu().numpy())))
     return Draws(
         theta[:draws], ess_, rhat, chains.passed, tuple(doubts), problem, settings, hyperparameters[:draws], curves

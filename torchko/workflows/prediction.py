@@ -48,7 +48,6 @@ def as_prediction(parts: Tensor, dof: float) -> Prediction:
 
 
 def doubt_prediction(study: Study, x: Tensor, values: Tensor) -> None:
-    for doubt in study.extrapolation(x):
-        warn(doubt)
+    warn(*study.extrapolation(x))
     if not all_finite(values):
         warn(f"The simulator is not finite at x_new in {describe_rows(~values.isfinite())}.")

@@ -113,8 +113,7 @@ def limit_theta(
             parameters = replace(parameters, start=levels[-1].estimate.theta)
     if len(levels) < 3:
         raise ValueError("The kernel is too smooth to resolve the norm in float64. Lower nu or lengthscale.")
-    for doubt in levels[-1].doubts:
-        warn(doubt)
+    warn(*levels[-1].doubts)
     squares = [each.estimate.point.misfits[0] / (each.estimate.problem.count if norm == "l2" else 1) for each in levels]
     before, last = np.abs(np.diff(squares[-3:]))
     exact = levels[-1].estimate.point.exact(1e8)
