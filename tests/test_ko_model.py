@@ -12,7 +12,12 @@ import numpy as np
 import pytest
 import reference as ref
 import torch
-from botorch.acquisition import qKnowledgeGradient, qLogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.acquisition import (
+    UpperConfidenceBound,
+    qKnowledgeGradient,
+    qLogExpectedImprovement,
+    qLogNoisyExpectedImprovement,
+)
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
@@ -21,6 +26,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from reference import close, wave, wave_data
+from scipy import optimize
 
 import torchko
 from torchko import KOModel, SimulatorMean
@@ -326,3 +332,64 @@ def test_tensors_stay_on_the_device_of_the_data():
         model = fitted(bounds=[(0, 5), (1, 2)])
         mean = model.posterior(NEW).mean
     close(mean[:, 0], dense_posterior(model.theta)[0])
+
+
+@pytest.mark.parametrize("start", [[1, 1.3], [3, 1.6]])
+def test_a_priors_weight_does_not_depend_on_the_start(start):
+    x, y = X[:, 0].numpy(), Y[:, 0].numpy()
+    inverse = np.linalg.inv(ref.matern(x, x, 2.5, 1) + 0.2 * np.eye(20))
+
+    def loss(theta):
+        r = y - ref.wave_numpy(x, theta)
+        return 20 * np.log(r @ inverse @ r) + ((theta[0] - 1.7) / 0.1) ** 2
+
+    models = [KOModel(X, Y, wave, start, lengthscale=1, lam=0.01) for _ in range(2)]
+    for model in models:
+        model.register_prior("height", gpytorch.priors.NormalPrior(1.7, 0.1), lambda m: m.theta[0])
+    for model in (fit_gpytorch_mll(likelihood_of(models[0])).model, adam(models[1], 250)):
+        close(model.theta, optimize.minimize(loss, [2, 1.5]).x, 1e-3)
+
+
+def test_the_scale_of_a_kernel_of_ones_own_changes_nothing():
+    kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel()).double()
+    kernel.outputscale, kernel.base_kernel.lengthscale = 1e-6, np.ptp(X.numpy()) / 2
+    model = fitted(covar_module=kernel)
+    check_posterior(model, rtol=1e-6)
+    model.set_train_data(X, Y)
+    check_posterior(model, rtol=1e-6)
+
+
+def test_only_its_own_cast_takes_it_to_float32():
+    model = fitted(lam=1e-8)
+    before = model.posterior(NEW).variance
+    UpperConfidenceBound(model, 1.0)(NEW.float()[:, None])
+    assert torch.equal(model.posterior(NEW).variance, before)
+    close(fit_gpytorch_mll(likelihood_of(model).float()).model.posterior(NEW).variance, before, 1e-4)
+    with pytest.warns(torchko.CalibrationWarning, match="float32"):
+        fitted(lam=1e-6).float().posterior(NEW)
+
+
+def test_slips_in_porting_a_model():
+    model, old = KOModel(X, Y, wave, {"a": 1, "b": 1.3}), gpytorch.likelihoods.GaussianLikelihood()
+    assert torch.equal(likelihood_of(model)(model(X), Y), likelihood_of(model)(model(X), Y[:, 0]))
+    with pytest.raises(ValueError, match=r"model\.likelihood"):
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(old, model))
+    with pytest.raises(TypeError, match="own likelihood"):
+        KOModel(X, Y, old, wave)
+    with pytest.raises(ValueError, match="covar_module="):
+        model.covar_module = gpytorch.kernels.RBFKernel()
+    with pytest.raises(ValueError, match="b, a in another order"):
+        KOModel(X, Y, wave, {"b": 1, "a": 1.3}).load_state_dict(model.state_dict())
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+def test_simulator_mean_refuses_several_outputs():
+    with pytest.raises(ValueError, match="one output"):
+        SingleTaskGP(X, Y.repeat(1, 2), mean_module=SimulatorMean(wave, [1, 1]), outcome_transform=None).posterior(NEW)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_simulator_that_scales_by_any_columns_largest_value_is_refused(seed):
+    x = np.random.default_rng(seed).random((20, 2))
+    with pytest.raises(ValueError, match="only on that row"):
+        KOModel(x, Y, lambda x, t: wave(x[:, 1] / x[:, 1].max(), t), [1, 1.3])

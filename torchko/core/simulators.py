@@ -160,8 +160,10 @@ class Simulator:
         rows = some_rows(torch.arange(1, len(x) - 1, device=x.device))
         rows = rows[rows != rows[len(rows) // 3]] if len(rows) > 2 else rows
         rule = "each row of its output must depend only on that row of x, and on theta"
+        # Those may still hold a column's extremes, but two pairs from their ends cannot both.
+        subsets = [rows, rows[:2], rows[-2:]] if len(rows) > 3 else [rows]
         try:
-            again = self(x[rows], theta)
+            rows, again = torch.cat(subsets), torch.cat([self(x[subset], theta) for subset in subsets])
         except (RuntimeError, IndexError, ValueError) as error:
             raise ValueError(f"The simulator failed on a subset of the rows ({error}); {rule}.") from error
         allowed = 1e-3 * (value.amax(0) - value.amin(0)) + 1e-6 * value[rows].abs()

@@ -15,6 +15,10 @@ class Normal(MultivariateNormal):
         diagonal = self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2)
         return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny).expand(self.mean.shape)
 
+    def log_prob(self, value: Tensor) -> Tensor:
+        # A column of targets would broadcast to one likelihood for each row.
+        return super().log_prob(value[:, 0] if value.shape == (*self.mean.shape, 1) and value.ndim == 2 else value)
+
 
 def with_emulator_error(
     prediction: MultivariateNormal, emulator: Uncertain, theta: Tensor, x: Tensor, train: Tensor, gain: Tensor

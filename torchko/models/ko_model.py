@@ -28,13 +28,14 @@ from torchko.core.table import Table, parse_table
 from torchko.estimation.blocks import Block
 from torchko.estimation.covariances import Covariance, first_covariance
 from torchko.estimation.fitting import fit_blocks, fit_problem
-from torchko.estimation.settings import CHOSEN, Settings, parse_settings
+from torchko.estimation.settings import CHOSEN, RULES, Settings, parse_settings
 from torchko.models.distributions import Normal, with_emulator_error
 from torchko.models.kernel import ModuleCovariance, fixed_matern, positive
+from torchko.models.precision import KeepsPrecision
 from torchko.models.simulator_mean import TRANSFORMS, SimulatorMean
 
 
-class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: ignore[misc]
+class KOModel(KeepsPrecision, gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: ignore[misc]
     """An exact GP whose mean is a simulator and whose covariance σ²(Φ + nλI) is frozen: only θ trains.
 
     Use it with a GPyTorch training loop or with BoTorch. For standard errors, several outputs or large
@@ -50,7 +51,8 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         nu: As in `calibrate`.
         lengthscale: As in `calibrate`.
         lam: As in `calibrate`.
-        covar_module: A kernel to use as Φ. It is copied and frozen.
+        covar_module: A kernel to use as Φ. It is copied and frozen. The rules for λ are multiplied by its
+            mean variance at `train_X`, so its scale changes nothing; a number given as `lam` is used as it is.
     """
 
     _num_outputs = 1
@@ -75,6 +77,8 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         lam: float | str = "improved",
         covar_module: gpytorch.kernels.Kernel | None = None,
     ) -> None:
+        if isinstance(simulator, gpytorch.likelihoods.Likelihood):
+            raise TypeError("KOModel makes its own likelihood: pass the simulator third, and use model.likelihood.")
         if covar_module is not None:
             if not isinstance(covar_module, gpytorch.kernels.Kernel):
                 raise TypeError(f"covar_module must be a GPyTorch kernel, but is {covar_module!r}.")
@@ -105,7 +109,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         self._settings, self._own_kernel = settings, covar_module is None
         self._fast = True
         self._seen: list[Tensor] = []
-        self._set_covariance(1.0, covariance.nugget)
+        self._set_covariance(1.0, self._nugget(covariance))
         self._rescale()
 
     @property
@@ -129,6 +133,8 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
             raise ValueError(f"KOModel takes no {name}: the simulator needs physical units.")
         if name == "likelihood" and not isinstance(value, gpytorch.likelihoods.GaussianLikelihood | None):
             raise ValueError("KOModel has equal noise at every point; for error bars, use calibrate with noise_std.")
+        if name == "covar_module" and hasattr(self, name):
+            raise ValueError("To use another kernel, pass it to KOModel as covar_module=, which ties it to the noise.")
         super().__setattr__(name, value)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
@@ -140,6 +146,10 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         if x.shape[-1] != self.train_inputs[0].shape[-1]:
             raise ValueError(f"x has {x.shape[-1]} columns, but train_X has {self.train_inputs[0].shape[-1]}.")
         if self.training:
+            # θ alone has one optimum for any σ². A prior or a free kernel is weighed against σ², which must keep up.
+            if not (self._only_theta() or self._scale_trains() or self.conditioned):
+                with contextlib.suppress(ValueError):  # the loss is NaN there, and the optimiser backs away
+                    self._rescale()
             return super().__call__(x, **kwargs)
         # With a detached cache, only half of the gradient in θ would flow: give all of it or none.
         through_cache = gpytorch.settings.detach_test_caches.off() and not self.conditioned
@@ -152,6 +162,15 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
                 return self._with_emulator_error(super().__call__(x, **kwargs), x)
         finally:
             self.mean_module._differentiable = True
+
+    def _only_theta(self) -> bool:
+        """Whether nothing but θ trains, and it has no prior."""
+        trainable = [name for name, parameter in self.named_parameters() if parameter.requires_grad]
+        priors = [name for name, module, *_ in gpytorch.Module.named_priors(self) if module in (self, self.mean_module)]
+        return trainable == ["mean_module.raw_theta"] and not priors
+
+    def _scale_trains(self) -> bool:
+        return self.covar_module.raw_outputscale.requires_grad or self.likelihood.raw_noise.requires_grad
 
     def _with_emulator_error(self, prediction: MultivariateNormal, x: Tensor) -> MultivariateNormal:
         emulator, train = self.mean_module._held.function, self.train_inputs[0]
@@ -175,6 +194,8 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
             self._clear_cache()
             if not self.conditioned:
                 self._rescale()
+            if self.outputscale.dtype != torch.float64 and self.likelihood.noise < 1e-5 * self.count * self.outputscale:
+                warn("float32 has too few digits for a lam this small, so predictions may be wrong. Call .double().")
             self._seen = self._snapshot()
         if through_cache or getattr(self.prediction_strategy, "holds_graph", False):
             self._clear_cache()
@@ -206,6 +227,13 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         return Block.of(data, ModuleCovariance(self._settings, data.half_range, nugget, module))
 
     @torch.no_grad()
+    def _nugget(self, covariance: Covariance) -> float:
+        """nλ. The rules for λ are meant for a kernel of variance 1."""
+        if self._own_kernel or self._settings.lam not in RULES:
+            return covariance.nugget
+        return covariance.nugget * self.covar_module.base_kernel(self.train_inputs[0], diag=True).mean().item()
+
+    @torch.no_grad()
     def _set_covariance(self, scale: float, nugget: float) -> None:
         for raw, value in ((self.covar_module.raw_outputscale, scale), (self.likelihood.raw_noise, scale * nugget)):
             raw.data = torch.full_like(raw, math.log(value) if value else -math.inf)
@@ -226,7 +254,7 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         covariance = _covariance(problem, self._settings)
         if self._own_kernel and self._settings.lengthscale in (None, "learn"):
             self.covar_module.base_kernel.raw_lengthscale.data = covariance.lengthscale[None].to(self.outputscale)
-        self._set_covariance(self.outputscale.item(), covariance.nugget)
+        self._set_covariance(self.outputscale.item(), self._nugget(covariance))
         self.count = self.count.new_tensor(problem.count)
         self.conditioned, self._seen = torch.zeros_like(self.count), []
 
@@ -284,12 +312,11 @@ class KOModel(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):  # type: 
         return self._fit
 
     def _fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
+        if mll.likelihood is not self.likelihood:
+            raise ValueError("mll holds another likelihood than the model's; build it with model.likelihood.")
         mll.train().zero_grad()
-        trainable = [parameter for parameter in mll.parameters() if parameter.requires_grad]
-        only_theta = len(trainable) == 1 and trainable[0] is self.mean_module.raw_theta
-        priors = [name for name, module, *_ in gpytorch.Module.named_priors(self) if module in (self, self.mean_module)]
         plain = type(mll) is ExactMarginalLogLikelihood and all(value is None for value in options.values())
-        if not (only_theta and plain) or priors:
+        if not (self._only_theta() and plain):
             # Another objective or optimiser was asked for, so BoTorch's own path must run.
             self._fast = False
             try:

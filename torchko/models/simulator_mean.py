@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -45,6 +46,7 @@ class SimulatorMean(gpytorch.means.Mean):
     lower: Tensor
     upper: Tensor
     scale: Tensor
+    name_codes: Tensor
 
     def __init__(self, simulator: SimulatorFunction, theta0: Any = None, bounds: Any = None) -> None:
         super().__init__()
@@ -56,6 +58,8 @@ class SimulatorMean(gpytorch.means.Mean):
         self.names = parameters.names
         for name in ("lower", "upper", "scale"):
             self.register_buffer(name, as_tensor(getattr(parameters, name), name, pick_device(None, theta0)))
+        codes = [zlib.crc32(name.encode()) for name in self.names]  # state_dict can hold tensors only
+        self.register_buffer("name_codes", torch.tensor(codes, device=self.scale.device))
         self.raw_theta = torch.nn.Parameter(torch.zeros_like(self.scale))
         # The gradient of the transform is 0 on a bound, so an optimiser could not leave a start there.
         gap = 1e-3 * parameters.scale
@@ -115,7 +119,7 @@ class SimulatorMean(gpytorch.means.Mean):
 
     def _check(self, simulator: Simulator, rows: Tensor, theta: Tensor) -> None:
         if "theta" not in self._checked:
-            self._refuse_transforms()
+            self._check_owner()
             if self.training:
                 simulator.check_start(rows.detach(), theta)
             simulator.check_gradient(rows.detach(), theta)
@@ -124,12 +128,14 @@ class SimulatorMean(gpytorch.means.Mean):
             _check_input_gradient(simulator, some_rows(rows.detach()), theta)
             self._checked.add("x")
 
-    def _refuse_transforms(self) -> None:
+    def _check_owner(self) -> None:
         # A module is not told who owns it, and SingleTaskGP standardises y unless asked not to.
         frame = inspect.currentframe()
         while frame is not None:
             owner = frame.f_locals.get("self") if frame.f_code.co_name == "forward" else None
             if isinstance(owner, gpytorch.models.GP) and any(module is self for module in owner.modules()):
+                if getattr(owner, "_num_outputs", 1) > 1:
+                    raise ValueError("SimulatorMean is the mean of one output; for several, use calibrate.")
                 for name in TRANSFORMS:
                     if getattr(owner, name, None) is not None:
                         raise ValueError(
@@ -142,6 +148,12 @@ class SimulatorMean(gpytorch.means.Mean):
         if mode != self.training:
             self._checked.clear()  # a broken gradient can hide at the start, behind an amplitude of 0
         return super().train(mode)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        own, stored = self.name_codes.tolist(), state_dict.get(prefix + "name_codes", self.name_codes).tolist()
+        if moved := [name for name, code, other in zip(self.names, own, stored) if code != other and code in stored]:
+            raise ValueError(f"state_dict has {', '.join(moved)} in another order; list the parameters as they were.")
+        super()._load_from_state_dict(state_dict | {prefix + "name_codes": self.name_codes}, prefix, *args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
