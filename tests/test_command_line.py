@@ -97,6 +97,7 @@ def test_save_and_predict_with_two_outputs(run, tmp_path):
         (FIT.replace("--y y", ""), "required: --y"),
         (FIT.replace("b*x", "b*z"), "not an input; add it with --x"),
         (FIT.replace("b*x", "bb*x"), "Did you mean b?"),
+        (FIT.replace("b*x", "b*x/X"), "has both x and X"),
         (FIT.replace("a=0:5", "a=0-5"), "must look like"),
         (FIT.replace("a=0:5", "a=9,0:5"), "outside its bounds"),
         (f"{FIT} --param c=1", "c does not appear"),
@@ -125,6 +126,34 @@ def test_predict_finds_columns_by_their_header_and_notices_units(run, tmp_path):
     printed = run("predict fit new.csv")
     assert printed.out.splitlines()[1].startswith("2.5,")
     assert "units differ" in printed.err
+
+
+def test_predict_tells_columns_apart_by_their_brackets(run, tmp_path):
+    pd.DataFrame({"T (in)": X, "T (out)": X**2, "y": Y}).to_csv("data.csv", index=False)
+    run("calibrate data.csv --x 1 --x 2 --y y --model a*x1+x2 --param a=1 --save fit")
+    (tmp_path / "new.csv").write_text("T (out),T (in)\n4,2\n")
+    assert run("predict fit new.csv").out.splitlines()[1].startswith("2.0,4.0,")
+    (tmp_path / "new.csv").write_text("T (out),other\n4,2\n")
+    assert "more than once" in run("predict fit new.csv", 1).err
+
+
+def test_predict_notices_a_symbol_in_another_case(run, tmp_path):
+    run(f"{FIT} --save fit")
+    (tmp_path / "new.csv").write_text("X,other\n4,2\n")
+    assert "X is used as x" in run("predict fit new.csv").err
+
+
+@pytest.mark.parametrize("flags", ["--y z --replicates", "--noise-std s", "--noise-std p"])
+def test_columns_that_must_share_a_unit(run, flags):
+    pd.DataFrame({"x": X, "y (mm)": Y, "z (m)": Y + 0.1, "s (m)": 1.0, "p (%)": 1.0}).to_csv("data.csv", index=False)
+    assert "units differ" in run(f"{FIT} --method ls --json {flags}").err
+
+
+def test_a_leading_minus_and_a_parameter_called_theta0(run):
+    printed = run("calibrate data.csv --x x --y y --model -theta0*c*x --param theta0=1 --param c=1 --missing -9,9").out
+    assert "\ntheta0 " in printed
+    assert "apart theta0, c" in printed
+    assert "another start in --param" in " ".join(printed.split())
 
 
 def test_formulas_follow_the_rules_of_arithmetic():

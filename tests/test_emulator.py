@@ -166,3 +166,26 @@ def test_ball_from_its_stored_runs(tmp_path, capsys):
     )
     close(json.loads(capsys.readouterr().out)["params"]["g"], 7.855866, rtol=0, atol=0.25 * 0.429877)
     assert main(["predict", str(tmp_path / "f"), str(field)]) == 0
+
+
+def test_repeated_runs_that_disagree_are_reported():
+    x, theta, y = (np.r_[each, each[:2]] for each in runs(12))
+    y[13] += 0.1
+    with pytest.warns(torchko.CalibrationWarning, match="different outputs, in rows 1, 13 "):
+        torchko.emulate(x, theta, y)
+
+
+def test_the_command_line_keeps_its_error_however_it_is_given(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    x, theta, y = runs(25, noise=0.05)
+    pd.DataFrame({"x": x, "a": theta[:, 0], "b": theta[:, 1], "y": y}).to_csv("runs.csv", index=False)
+    pd.DataFrame({"x": X, "y": Y}).to_csv("data.csv", index=False, sep=";", decimal=",")
+    (tmp_path / "m.py").write_text(
+        "import pandas, torchko\nr = pandas.read_csv('runs.csv')\nf = torchko.emulate(r.x, r[['a', 'b']], r.y)\n"
+    )
+    emulator = torchko.emulate(x, theta, y)
+    for flags in ("--runs runs.csv --param a --param b", "--simulator m.py:f"):
+        assert main(f"calibrate data.csv --x x --y y --decimal , --json {flags}".split()) == 0
+        found = json.loads(capsys.readouterr().out)
+        close(list(found["stderr"].values()), torchko.calibrate(emulator, X, Y).stderr, 1e-3)
+        close(found["emulator"]["cv_error"], emulator.cv_error, 1e-3)

@@ -60,7 +60,8 @@ def test_known_noise_maximises_its_likelihood():
 
 def test_known_noise_without_a_discrepancy_is_curve_fit():
     s = np.linspace(0.03, 0.1, 20)
-    fit = torchko.calibrate(wave, X, Y, [2, 1.5], noise_std=s, method="ls")
+    with pytest.warns(torchko.CalibrationWarning, match="as large as noise_std allows"):
+        fit = torchko.calibrate(wave, X, Y, [2, 1.5], noise_std=s, method="ls")
     theta, cov = optimize.curve_fit(lambda x, *t: ref.wave_numpy(x, t), X, Y, [2, 1.5], s, True, ftol=1e-14)
     close(fit.theta, theta, 1e-6)
     close(fit.cov, cov, 1e-5)

@@ -171,6 +171,15 @@ def test_a_peak_in_very_wide_bounds_is_found_or_missed_aloud():
         sample_posterior(lambda x, t: 9 * (-((t[0] + 5e3 - x) ** 2)).exp(), t, y, bounds=[(-1e9, 1e9)], method="ls")
 
 
+def test_a_prior_outside_its_bounds_warns_and_a_wide_one_does_not():
+    options = {"bounds": {"b": (1, 2)}, "method": "ls", "draws": 400}
+    with pytest.warns(torchko.CalibrationWarning, match="prior of b lies almost wholly outside"):
+        assert "b pile up against a bound" in str(
+            sample_posterior(rate, X, Y, priors={"b": Normal(99, 0.1)}, **options)
+        )
+    assert "pile up" not in str(sample_posterior(rate, X, Y, priors={"b": Normal(0, 1e4)}, **options))
+
+
 def test_a_spent_budget_warns():
     with pytest.warns(torchko.CalibrationWarning, match="budget of 13,000"):
         post = sample_posterior(

@@ -36,6 +36,8 @@ def read(tmp_path):
         CLEAN.replace("-0.45", "−.45").replace("6.5e-3", "+6.5D-03"),
         CLEAN.replace("height,time", ' HEIGHT ,"Time\n(s)"'),
         CLEAN.replace("height,time", "height,time\n(m),(1/s)"),
+        CLEAN.replace("height,time", "height,time\n(m),(1/s)\nSmp,Smp"),
+        CLEAN.replace(",", "  ").replace("height  time", "Height (m)  Time [s, corrected]"),
         "# " + CLEAN,
         "Drop test, 2024\n# height,time\n\n" + CLEAN + "# done\nMeasured indoors\n",
         CLEAN.replace("\n2,", "\nheight,time\n2,"),
@@ -47,7 +49,9 @@ def test_variants_give_the_clean_result(read, content):
     close(read(content).values, VALUES, 0)
 
 
-@pytest.mark.parametrize("top", ["", "height,time\n", "A title\n\nheight,time\n", "# 1,2\n"])
+@pytest.mark.parametrize(
+    "top", ["", "height,time\n", "A title\n\nheight,time\n", "# 1,2\n", "Ambient,21.5\nheight,time\n"]
+)
 def test_columns_by_number(read, top):
     close(read(top + CLEAN.split("\n", 1)[1], ["1", "2"]).values, VALUES, 0)
 
@@ -73,6 +77,8 @@ def test_one_column_with_decimal_commas(read):
         ("height\ttime\n1,250\t3\n2,500\t4\n", "line 2, column height.*--decimal"),
         ("id,height,time\na,1,2\nb,2,3\nTotal,3,5\n", "line 4 looks like a summary"),
         ("id,height,time\na,1,2\nb,2,3\n\nStd dev,0.7,0.7\n", "line 5 looks like a summary"),
+        ("id,height,time\nMean,2,3\nSD,1,1\na,1,2\nb,2,3\nc,3,4\n", "line 2 looks like a summary"),
+        ("By,Ann\nAt,21\nheight,seconds\nm,s\n1,2\n", "seem to be .'height', 'seconds'"),
         ("height,time,time\n1,2,3\n", r"columns \[2, 3\]"),
         (CLEAN.replace("time", "seconds"), "no column is named 'time'.*'seconds'"),
         ("height,time\n", "no data"),
@@ -102,6 +108,8 @@ def test_flags_settle_what_is_ambiguous(read):
     [
         ("id,height,time\ne,5,9\n", "Line 6 repeats the header"),
         (",10,3020.25\n", "Line 6 is the sum"),
+        ("\n,2.5,755.06\n", "Line 7 is the mean"),
+        ("e,5,32767\n", "Line 6, column time has 32767"),
         ("#5,5,9\n", "Line 6 holds numbers"),
         ("e,5,9.9E+37\n", "Line 6, column time has 9.9e+37"),
         ("", None),
@@ -110,6 +118,30 @@ def test_flags_settle_what_is_ambiguous(read):
 def test_what_may_not_be_data_is_remarked_on(read, rest, match):
     remarks = read("id,height,time\na,1,600\nb,2,700.25\nc,3,820\nd,4,900\n" + rest).remarks
     assert [match in remark for remark in remarks] == [True] * bool(match)
+
+
+def test_settings_above_the_rows_are_remarked_on(read):
+    rows = "".join(f"12:0{k},{k},{k * k}\n" for k in range(6))
+    assert "Line 2 starts with 'Gain'" in read("at,height,time\nGain,100,100\n" + rows).remarks[0]
+    assert not read("level,height,time\nmin,1,2\nnominal,2,5\nmax,3,4\nmin,1,3\nmax,4,9\n").remarks
+
+
+def test_the_case_of_a_name_picks_between_columns_with_units(read):
+    close(read("T (K),t (s)\n300,2\n", ["t", "T"]).values, [[2, 300]], 0)
+
+
+def test_a_sheet_that_shows_other_values_than_it_holds(read, tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["height", "time"], *VALUES):
+        book.active.append(row)
+    book.active.row_dimensions[3].hidden, book.active["B2"].number_format = True, "0.0%"
+    book.save(tmp_path / "book.xlsx")
+    found = read((tmp_path / "book.xlsx").read_bytes(), sheet="sheet")
+    close(found.values, VALUES, 0)
+    assert "hides or filters out were read too: 1, from line 3" in found.remarks[0]
+    assert "Line 2, column time shows percentages" in found.remarks[1]
+    with pytest.raises(ValueError, match="no sheet is named 'other'"):
+        read((tmp_path / "book.xlsx").read_bytes(), sheet="other")
 
 
 def test_points_that_may_group_thousands_between_tabs(read):

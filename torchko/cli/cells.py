@@ -4,17 +4,15 @@ import codecs
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
-import pandas as pd
-
 from torchko.cli.numbers import is_number
+from torchko.cli.sheets import read_sheet
 
-MOST_BYTES, MOST_XLSX_BYTES, MOST_LINE = 200 * 2**20, 100 * 2**20, 100_000
+MOST_BYTES, MOST_LINE = 200 * 2**20, 100_000
+_NAME_AND_UNIT = re.compile(r"\S*[^\s)\]] (?:\([^()]*\)|\[[^\[\]]*\])(?!\S)|\S+")
 _SEPARATORS = "\t;,| "
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|NV|NA\b|[A-Z/0]+[!?])|%|//)')
 
@@ -44,6 +42,8 @@ class Row:
     cells: list
     width: int
     comment: bool = False
+    hidden: bool = False
+    percent: tuple[int, ...] = ()
 
 
 def read_rows(path: str, layout: Layout) -> tuple[list[Row], str]:
@@ -115,7 +115,9 @@ def _split(lines: list[str], separator: str) -> list[Row]:
             text = text.split(" # ")[0]
         text = " ".join(text.split()) if separator == " " else text
         index += 1
-        if '"' not in text:
+        if separator == " " and '"' not in text and not any(map(is_number, text.split())):
+            cells = _NAME_AND_UNIT.findall(text)
+        elif '"' not in text:
             cells = text.split(separator)
         else:
             # A quoted cell may hold line ends, so the reader may take further lines.
@@ -155,27 +157,10 @@ def _detect(lines: list[str], decimal: str | None) -> str:
 
 
 def _sheet_rows(data: bytes, layout: Layout) -> list[Row]:
-    try:
-        size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        with warnings.catch_warnings(action="ignore"):  # openpyxl remarks on styles that it does not read
-            sheets = (
-                {}
-                if size > MOST_XLSX_BYTES
-                else pd.read_excel(
-                    io.BytesIO(data), sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-                )
-            )
-    except Exception as error:  # a damaged archive can fail in any of its parsers
-        raise ValueError(f"this is not a readable xlsx file ({error}).") from None
-    if size > MOST_XLSX_BYTES:
-        raise ValueError(f"the workbook unpacks to more than the limit of {MOST_XLSX_BYTES >> 20} MiB; save it as CSV.")
-    names = [name for name, sheet in sheets.items() if sheet.map(lambda cell: is_number(str(cell))).any(axis=None)]
-    if layout.sheet is not None:
-        names = [name for name in sheets if name == layout.sheet]
-    if len(names) != 1:
-        raise ValueError(f"choose one of the sheets {list(sheets)} with --sheet.")
-    rows = []
-    for line, values in list(enumerate(sheets[names[0]].itertuples(index=False), 1))[layout.span()]:
+    sheet, rows = read_sheet(data, layout.sheet), []
+    for line, values in list(enumerate(sheet.cells.itertuples(index=False), 1))[layout.span()]:
         cells = [float(cell) if type(cell) in (int, float) else str(cell) for cell in values]
-        rows.append(_row(line, cells, bool(_COMMENT.match(str(cells[0])))))
+        percent = tuple(place for place in range(len(cells)) if (line, place) in sheet.percent)
+        row = _row(line, cells, bool(_COMMENT.match(str(cells[0]))))
+        rows.append(replace(row, hidden=line in sheet.hidden, percent=percent))
     return [row for row in rows if row.cells]

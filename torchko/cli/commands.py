@@ -7,8 +7,9 @@ import sys
 import warnings
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,9 @@ import pandas as pd
 
 from torchko.cli.cells import Layout
 from torchko.cli.formula import Formulas
-from torchko.cli.models import FileSimulator, parse_params, parse_priors
-from torchko.cli.names import in_flags, without_unit
-from torchko.cli.suspicions import other_units
+from torchko.cli.models import load_simulator, parse_params, parse_priors
+from torchko.cli.names import Remembered, in_flags
+from torchko.cli.suspicions import other_meanings, other_units
 from torchko.cli.tables import Columns, MissingValue, read_columns, refuse_gaps
 from torchko.core.errors import CalibrationWarning, warn
 from torchko.reports import results, storage, summary
@@ -83,6 +84,11 @@ def _noise(text: str, arguments: Namespace) -> float | str:
     return match[1] if (match := re.fullmatch(r"column(\d+)", text)) else _number_or_text(text)
 
 
+def _refuse_repeats(names: Iterable[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"The column {repeated[0]} would be used more than once; check --x and --y.")
+
+
 def _data(arguments: Namespace) -> tuple[dict[str, Any], Columns]:
     """x, y and the noise, as `calibrate` takes them."""
     policy = arguments.nan_policy or ("omit" if arguments.missing else "raise")
@@ -100,19 +106,23 @@ def _data(arguments: Namespace) -> tuple[dict[str, Any], Columns]:
     x, y = (
         pd.concat([next(series) for _ in names] or [pd.DataFrame()], axis=1) for names in (arguments.x, arguments.y)
     )
-    if repeated := [name for name, count in Counter([*x.columns, *y.columns]).items() if count > 1]:
-        raise ValueError(f"The column {repeated[0]} is given more than once in --x and --y.")
+    _refuse_repeats([*x.columns, *y.columns])
     data = {"x": x.iloc[:, 0] if x.shape[1] == 1 else x if arguments.x else None, "y": y}
     for name, given in noise.items():
         if len(given) not in (0, 1, y.shape[1]):
             raise ValueError(f"Give --{name.replace('_', '-')} once, or once for each --y.")
         if given:
             parts = [next(series) if isinstance(each, str) else np.full(len(y), each) for each in given]
+            if name == "noise_std":
+                columns.remarks.extend(
+                    other_units([getattr(part, "name", "") for part in parts] * y.shape[1], y.columns)
+                )
             data[name] = np.broadcast_to(np.transpose(parts), y.shape)
             if (data[name] <= 0).any():
                 line = y.index[(data[name] <= 0).any(1)][0]
                 raise ValueError(f"--{name.replace('_', '-')} must be positive, but is not in line {line}.")
     if arguments.replicates:
+        columns.remarks.extend(other_units(y.columns[1:], y.columns))
         data = {name: np.ravel(value, order="F") for name, value in data.items() if name != "x"} | {
             "x": pd.concat([data["x"]] * y.shape[1])
         }
@@ -123,9 +133,13 @@ def _emulator(arguments: Namespace, parameters: list[str], measured: list[str]) 
     if not parameters or arguments.replicates or any(name.isdecimal() for name in arguments.x + arguments.y):
         raise ValueError("--runs needs --param, takes --x and --y by name, and does not go with --replicates.")
     layout = Layout(missing=arguments.missing, decimal=arguments.decimal, encoding=arguments.encoding)
-    runs = read_columns(arguments.runs, [*arguments.x, *parameters, *arguments.y], layout, gaps=True)
+    read = partial(read_columns, arguments.runs, [*arguments.x, *parameters, *arguments.y], gaps=True)
+    try:
+        runs = read(layout)
+    except ValueError:
+        runs = read(Layout(missing=arguments.missing))  # the flags were for the measurements alone
     start, stop, names = len(arguments.x), len(arguments.x) + len(parameters), list(runs.values.columns)
-    for remark in runs.remarks + other_units(names[:start] + names[stop:], measured):
+    for remark in runs.remarks + other_meanings(names[:start] + names[stop:], measured):
         warn(f"{arguments.runs}: {remark}")
     refuse_gaps(arguments.runs, runs.values.iloc[:, :stop])
     x, theta, y = (runs.values.iloc[:, part] for part in (slice(start), slice(start, stop), slice(stop, None)))
@@ -136,7 +150,7 @@ def _simulator(arguments: Namespace, columns: Columns, parameters: list[str]) ->
     """The simulator, and what a saved file needs to make it again."""
     inputs, outputs = list(columns.values.columns[: len(arguments.x)]), 1 if arguments.replicates else len(arguments.y)
     if arguments.simulator:
-        return FileSimulator(arguments.simulator), {}
+        return load_simulator(arguments.simulator), {}
     if arguments.runs:
         return _emulator(arguments, parameters, list(columns.values.columns)), {}
     if len(arguments.model) != outputs:
@@ -189,15 +203,16 @@ def predict(arguments: Namespace) -> None:
     recipe, table = stored["command_line"], stored["studies"][0]["table"]
     if len(stored["studies"]) > 1:
         raise ValueError(f"{arguments.fit} holds several experiments; predict from it in Python.")
-    wanted = arguments.x or list(map(without_unit, recipe.get("x") or table["input_names"] or ()))
+    wanted = arguments.x or list(map(Remembered, recipe.get("x") or table["input_names"] or ()))
     if len(wanted) != table["x"].shape[1]:
         raise ValueError(f"The fit has {table['x'].shape[1]} inputs; give that many columns with --x.")
     columns = _read(arguments, wanted)
-    remarks = columns.remarks + other_units(list(columns.values.columns), table["input_names"] or ())
+    _refuse_repeats(columns.values.columns)
+    remarks = columns.remarks + other_meanings(list(columns.values.columns), table["input_names"] or ())
     simulator: Any = None
     with _quiet(remarks):
         if arguments.simulator:
-            simulator = FileSimulator(arguments.simulator)
+            simulator = load_simulator(arguments.simulator)
         elif "formulas" in recipe:
             simulator = Formulas(recipe["formulas"], table["input_names"], stored["parameters"]["names"])
         result = results.restore(stored, simulator)

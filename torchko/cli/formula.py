@@ -47,6 +47,7 @@ class Formulas:
     ) -> None:
         self.inputs, self.parameters, self.others = list(inputs), list(parameters), list(others)
         self.used: set[str] = set()
+        self.spellings: dict[tuple[int, str], str] = {}
         if both := [name for name in parameters if name in inputs]:
             raise ValueError(f"{both[0]} is both an input and a --param; rename the parameter.")
         self.nodes = [self._parse(text) for text in texts]
@@ -121,6 +122,12 @@ class Formulas:
             raise ValueError(f"--model uses the column {columns[found[0]]}, which is not an input; add it with --x.")
         if found or name in aliases:
             column = found[0] if found else aliases[name]
+            # Case is forgiven in a header, but d and D in one formula are two things.
+            if (other := self.spellings.setdefault((column, name.casefold()), name)) != name:
+                raise ValueError(
+                    f"--model has both {other} and {name}, and each would be the input {columns[column]}. "
+                    "Spell them alike, or give the other with --x or --param."
+                )
             return lambda x, theta: x[:, column]
         if name in _CONSTANTS:
             return lambda x, theta: x.new_tensor(_CONSTANTS[name])

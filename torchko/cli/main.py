@@ -110,12 +110,22 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _attach_negatives(words: list[str]) -> list[str]:
+    """argparse would take a formula or a code that starts with a minus for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in ("--model", "--missing") and word.startswith("-") and not word.startswith("--"):
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    return joined
+
+
 def main(words: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if words is None else list(words)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a console's code page may lack a user's letters
-    arguments = build_parser().parse_args(words)
+    arguments = build_parser().parse_args(_attach_negatives(words))
     try:
         from torchko.cli import commands
 

@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor, distributions
 
 from torchko.core.checks import as_tensor
+from torchko.core.emulation import Uncertain
 
 
 def parse_params(texts: Sequence[str]) -> tuple[dict[str, float | None], dict[str, Any]]:
@@ -66,7 +67,13 @@ def parse_priors(texts: Sequence[str]) -> dict[str, distributions.Distribution]:
     return priors
 
 
-class FileSimulator:
+def load_simulator(target: str) -> Any:
+    """An emulator is handed on as it is, since a wrapper would hide its uncertainty."""
+    simulator = _FileSimulator(target)
+    return simulator.function if isinstance(simulator.function, Uncertain) else simulator
+
+
+class _FileSimulator:
     """A function from a user's file. Its errors become one line that points into that file."""
 
     def __init__(self, target: str) -> None:

@@ -7,24 +7,51 @@ import numpy as np
 import pandas as pd
 
 from torchko.cli.cells import Row
-from torchko.cli.names import unit_of
-from torchko.cli.numbers import column_named, is_number
+from torchko.cli.names import unit_of, without_unit
+from torchko.cli.numbers import column_named, is_missing, is_number
 
 _WORDS = "totals?|sum|summe|mean|average|avg|median|sd|std|stdev|min|max|σ|gesamt|mittelwert|moyenne|promedio"
 _SUMMARY = re.compile(rf"(grand |sub)?({_WORDS})(\W.*)?", re.IGNORECASE)
-_SENTINEL = re.compile(r"-9{2,}(\.9+|\.0)?|9{3,}(\.9+|\.0)?|.*e\+[3-9]\d+")
+_SENTINEL = re.compile(r"-9{2,}(\.9+|\.0)?|9{3,}(\.9+|\.0)?|(-127|-?3276[78]|65535)\.0|.*e\+[3-9]\d+")
 
 
 def refuse_summaries(body: list[Row]) -> None:
-    for row in body[-6:]:
-        for place, cell in enumerate(row.cells):
-            first = str(body[0].cells[place]) if place < len(body[0].cells) else ""
-            # A column that is labelled so from its first row on holds categories.
-            if _SUMMARY.fullmatch(str(cell)) and not _SUMMARY.fullmatch(first):
-                raise ValueError(f"line {row.line} looks like a summary, not a measurement. Leave it out with --lines.")
+    ends = body[:12] + body[12:][-6:]
+    for place in range(max(len(row.cells) for row in ends)):
+        marked = [place < len(row.cells) and bool(_SUMMARY.fullmatch(str(row.cells[place]))) for row in ends]
+        # A column that is labelled so from its first row on, and not only at the top, holds categories.
+        leading = marked.index(False) if not all(marked) else 0
+        if marked[0] and 0 < leading <= len(ends) - 3 and not any(marked[leading : leading + 3]):
+            advice = "Delete it, or start it with #."
+            raise ValueError(f"line {body[0].line} looks like a summary, not a measurement. {advice}")
+        if not marked[0] and any(marked[-6:]):
+            line = next(row.line for row, flag in zip(ends[-6:], marked[-6:]) if flag)
+            raise ValueError(f"line {line} looks like a summary, not a measurement. Leave it out with --lines.")
 
 
-def hidden_rows(rows: list[Row], header: Row | None, places: Sequence[int]) -> list[str]:
+def odd_rows(body: list[Row], places: Sequence[int], labels: Sequence[str]) -> list[str]:
+    """Among the rows that were read: those not on view, shown as percentages, or labelled unlike the rest."""
+    remarks = []
+    if hidden := [row.line for row in body if row.hidden]:
+        remarks.append(
+            f"Rows that the sheet hides or filters out were read too: {len(hidden)}, from line {hidden[0]}. "
+            "To leave them out, copy the others to a new sheet."
+        )
+    for place, label in zip(places, labels):
+        if row := next((row for row in body[:500] if place in row.percent), None):
+            remarks.append(f"Line {row.line}, {column_named(label)} shows percentages, and 1% was read as 0.01.")
+    # Settings such as a gain stand in rows of their own, above rows that start with a time or a count.
+    firsts = [str(row.cells[0]) for row in body]
+    worded = [row for row, first in zip(body, firsts) if first[:1].isalpha() and not is_missing(first, set())]
+    if 0 < len(worded) <= 5 and sum(first[:1].isdigit() for first in firsts) > 2 * len(worded):
+        remarks.append(
+            f"Line {worded[0].line} starts with {worded[0].cells[0]!r}, unlike most rows, and was read as a "
+            "measurement. If it is none, delete it."
+        )
+    return remarks
+
+
+def unread_rows(rows: list[Row], header: Row | None, places: Sequence[int]) -> list[str]:
     """Among the `rows` below the header: a second header, and data behind a comment sign."""
     again = [row.line for row in rows if header and row.cells == header.cells]
     hidden = [
@@ -48,6 +75,12 @@ def odd_values(values: pd.DataFrame, cells: pd.DataFrame) -> list[str]:
         remarks.append(
             f"Line {values.index[-1]} is the sum of those above. If it is a total, leave it out with --lines."
         )
+    for back in range(1, min(len(values) - 3, 5) if values.shape[1] > 1 else 0):
+        above = values.iloc[:-back]
+        if ((values.iloc[-back] - above.mean()).abs() < 1e-3 * above.std()).all() and (
+            values.index[-back] > above.index[-1] + 1
+        ):
+            remarks.append(f"Line {values.index[-back]} is the mean of those above. Leave it out with --lines.")
     for (name, column), (_, texts) in zip(values.items(), cells.items()):
         for extreme in {column.min(), column.max()}:
             rest = column[column != extreme].dropna()
@@ -69,9 +102,19 @@ def odd_values(values: pd.DataFrame, cells: pd.DataFrame) -> list[str]:
     return remarks
 
 
-def other_units(names: Sequence[str], earlier: Sequence[str]) -> list[str]:
+def other_units(names: Sequence[str], others: Sequence[str]) -> list[str]:
+    """For columns that must be in the units of `others`."""
     return [
-        f"The column {name} is used as {other}, but their units differ, and nothing was converted."
+        f"The column {name} is used with {other}, but their units differ, and nothing was converted."
+        for name, other in zip(names, others)
+        if unit_of(name) not in ("", unit_of(other)) and (unit_of(other) or unit_of(name) == "%")
+    ]
+
+
+def other_meanings(names: Sequence[str], earlier: Sequence[str]) -> list[str]:
+    """For columns that stand in for `earlier` ones. As a symbol, T is seldom t."""
+    return other_units(names, earlier) + [
+        f"The column {name} is used as {other}, though their case differs."
         for name, other in zip(names, earlier)
-        if unit_of(name) and unit_of(other) and unit_of(name) != unit_of(other)
+        if len(symbol := without_unit(name)) == 1 and symbol != without_unit(other) == symbol.swapcase()
     ]

@@ -10,7 +10,7 @@ import pandas as pd
 from torchko.cli.cells import Layout, Row, read_rows
 from torchko.cli.names import find_name
 from torchko.cli.numbers import column_named, is_missing, is_number, read_numbers
-from torchko.cli.suspicions import hidden_rows, odd_values, refuse_summaries
+from torchko.cli.suspicions import odd_rows, odd_values, refuse_summaries, unread_rows
 
 _RULE = re.compile(r"[-=_*+:|~\s]{3,}")
 
@@ -58,7 +58,7 @@ def _read(path: str, wanted: Sequence[str], layout: Layout) -> Columns:
         return _read(path, wanted, replace(layout, separator="\t"))
     names = [_text(cell) for cell in header.cells] if header else []
     labels = [names[place] if place < len(names) and names[place] else f"column {place + 1}" for place in places]
-    hidden = hidden_rows(body, header, places)
+    unread = unread_rows(body, header, places)
     body, remarks = _trim([row for row in body if not row.comment], header, codes)
     _check_widths(body, header, places, separator)
     cells = pd.DataFrame(
@@ -68,7 +68,7 @@ def _read(path: str, wanted: Sequence[str], layout: Layout) -> Columns:
         dtype=object,
     )
     values = read_numbers(cells, codes, layout.decimal, separator)
-    return Columns(values, names, remarks + hidden + odd_values(values, cells))
+    return Columns(values, names, remarks + unread + odd_rows(body, places, labels) + odd_values(values, cells))
 
 
 def _text(cell: str | float) -> str:
@@ -94,6 +94,7 @@ def _locate(rows: list[Row], wanted: Sequence[str]) -> tuple[Row | None, list[in
         start = next((i for i, row in enumerate(rows) if not row.comment and _numbers_in(row, places)), None)
         if start is None:
             raise ValueError(f"there are no numbers in column {' or '.join(wanted)}.")
+        start = _below_titles(rows, start, places)
         if stray := [row for row in rows[:start] if not row.comment and all(map(is_number, row.cells))]:
             raise ValueError(
                 f"line {stray[0].line} has numbers, but none in column {wanted[0]}. Mend it, or use --lines."
@@ -106,8 +107,11 @@ def _locate(rows: list[Row], wanted: Sequence[str]) -> tuple[Row | None, list[in
         i for i, text in enumerate(texts) if not all(map(is_number, text)) and all(find_name(n, text) for n in named)
     ]
     if not found:
+        # A block of titles can look like a header too, but the header stands just above the first row of numbers.
+        first = next((i for i, text in enumerate(texts) if sum(map(is_number, text)) > 1), 0)
         best = max(
-            texts, key=lambda text: (sum(bool(find_name(n, text)) for n in named), _looks_like_header(text, texts))
+            texts[max(first - 2, 0) :] + texts,
+            key=lambda text: (sum(bool(find_name(n, text)) for n in named), _looks_like_header(text, texts)),
         )
         lacking = next(name for name in named if not find_name(name, best))
         seen = (
@@ -136,13 +140,24 @@ def _locate(rows: list[Row], wanted: Sequence[str]) -> tuple[Row | None, list[in
     return rows[index], places, rows[index + 1 :]
 
 
+def _below_titles(rows: list[Row], start: int, places: list[int]) -> int:
+    """Where the data begin, if the first numbers at `start` belong to a block of titles such as "Ambient, 21.5"."""
+    for index in range(start, min(start + 500, len(rows))):
+        if not rows[index].comment and _numbers_in(rows[index], places) == len(places):
+            above = rows[index - 1].cells if index > start else []
+            names = {cell for cell in above if not is_number(cell) and not is_missing(cell, set())}
+            titles = not any(is_number(row.cells[0]) for row in rows[start:index])
+            return index if titles and len(names) == len(above) > max(places) else start
+    return start
+
+
 def _looks_like_header(text: list[str], texts: list[list[str]]) -> bool:
     return len(text) >= Counter(map(len, texts)).most_common(1)[0][0] and not any(map(is_number, text))
 
 
 def _trim(body: list[Row], header: Row | None, codes: set[str]) -> tuple[list[Row], list[str]]:
-    """Drop a repeated header, a row of units and closing remarks, and say so. Refuse a row of totals."""
-    body, skipped = [row for row in body if header is None or row.cells != header.cells], []
+    """Drop a repeated header, rows of units and closing remarks, and say so. Refuse a row of totals."""
+    body, skipped = [row for row in body if header is None or row.cells != header.cells], list[Row]()
 
     def wordy(row: Row) -> bool:
         cells = [cell for cell in row.cells if not is_missing(cell, codes)]
@@ -150,7 +165,7 @@ def _trim(body: list[Row], header: Row | None, codes: set[str]) -> tuple[list[Ro
             isinstance(c, float) or (re.fullmatch(r"[\W_]*\d.*", c) and "/" not in c) for c in cells
         )
 
-    if header and len(body) > 1 and wordy(body[0]):
+    while header and len(body) > 1 and len(skipped) < 3 and wordy(body[0]):
         skipped.append(body.pop(0))
     while len(body) > 1 and len(body[-1].cells) == 1 < len(body[0].cells) and wordy(body[-1]):
         skipped.append(body.pop())

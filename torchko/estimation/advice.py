@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
 
 from torchko.core.errors import FactorError
+from torchko.core.parameters import Parameters
 from torchko.core.problem import Problem
 from torchko.estimation.blocks import Block
 from torchko.estimation.criteria import reml
@@ -24,16 +24,16 @@ def omissions(problem: Problem) -> list[str]:
 
 
 def advise(estimate: Estimate, settings: Settings) -> list[str]:
-    notes = _rejected_rule(estimate, settings) + omissions(estimate.problem)
-    known, dof = estimate.blocks[0].known_scale, estimate.problem.count - len(estimate.theta)
-    if known and dof > 0:
-        chi2 = sum(misfit / scale for misfit, scale in zip(estimate.point.misfits, estimate.scales))
-        if stats.chi2.sf(chi2, dof) < 1e-3:
-            notes.append(
-                f"The residuals are {(chi2 / dof) ** 0.5:.2g} times as large as noise_std allows, "
-                "so the intervals are too narrow. Check noise_std."
-            )
-    return notes
+    return _rejected_rule(estimate, settings) + omissions(estimate.problem)
+
+
+def pressed(parameters: Parameters, draws: np.ndarray) -> list[str]:
+    """Bounds beside which the tenth of the draws nearest to them is much denser than the middle tenth."""
+    low, left, right, high = np.quantile(draws, [0.1, 0.45, 0.55, 0.9], axis=0)
+    piled = np.minimum(low - parameters.lower, parameters.upper - high) < 0.65 * (right - left)
+    return [f"The draws of {parameters.named(piled)} pile up against a bound, which shapes the result."] * bool(
+        piled.any()
+    )
 
 
 def _rejected_rule(estimate: Estimate, settings: Settings) -> list[str]:

@@ -1,5 +1,7 @@
 """Reasons to distrust an estimate."""
 
+from scipy import special
+
 from torchko.estimation.estimate import Estimate
 from torchko.estimation.optimiser import Optimum
 from torchko.estimation.starts import rivals
@@ -30,6 +32,11 @@ def find_doubts(estimate: Estimate, optima: list[Optimum]) -> list[str]:
             f"The noise of {vanished} rests on too few values, or is 0, so that output may outweigh the others and "
             "make the standard errors too small. Give noise_std, or more data."
         )
+    if (excess := _excess(estimate)) is not None:
+        doubts.append(
+            f"The residuals are {excess:.2g} times as large as noise_std allows, so the intervals may be too "
+            "narrow. Check noise_std, and the simulator."
+        )
     if (unknown := estimate.unidentified).any():
         what = "cannot tell apart" if unknown.sum() > 1 else "do not determine"
         doubts.append(
@@ -46,6 +53,15 @@ def find_doubts(estimate: Estimate, optima: list[Optimum]) -> list[str]:
     for study in estimate.problem.studies:
         doubts += study.extrapolation(study.x, estimate.problem.tensor(theta))
     return doubts
+
+
+def _excess(estimate: Estimate) -> float | None:
+    """The size of the residuals over that of known noise, if a χ² test rejects it."""
+    dof = estimate.problem.count - len(estimate.theta)
+    if not estimate.blocks[0].known_scale or dof <= 0:
+        return None
+    chi2 = sum(misfit / scale for misfit, scale in zip(estimate.point.misfits, estimate.scales))
+    return (chi2 / dof) ** 0.5 if special.chdtrc(dof, chi2) < 1e-3 else None
 
 
 def _vanished(estimate: Estimate) -> str:

@@ -173,8 +173,10 @@ class Emulator(Uncertain):
 
     def __repr__(self) -> str:
         errors = self.cv_error.tolist() if isinstance(self.cv_error, Tensor) else [self.cv_error]
+        runs = f"{len(self._scores.inputs):,} runs"
+        runs += f" at {len(self._curves.inputs):,} inputs each" if self._curves else ""
         return (
-            f"Emulator of {len(self._scores.inputs):,} runs ({self.dropped} failed and dropped): cross-validated error "
+            f"Emulator of {runs} ({self.dropped} failed and dropped): cross-validated error "
             f"{', '.join(f'{error:.3g}' for error in errors)}, 95% coverage {self.cv_coverage:.0%}"
         )
 

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torchko.core.problem import Problem
-from torchko.estimation.advice import omissions
+from torchko.estimation.advice import omissions, pressed
 from torchko.models.emulator import Emulator
 from torchko.sampling.chains import RUNS
 from torchko.workflows.calibration import Calibration
@@ -114,7 +114,14 @@ def _(draws: Draws) -> Outline:
         f"{len(draws.theta):,} draws from {RUNS} runs; {'converged' if draws.converged else 'NOT converged'}"
     )
     title = f"{_TITLES[draws.method]} posterior from {problem.count:,} observations"
-    return Outline(title, rows, details, _remarks(Warning=draws.warnings, Note=omissions(problem)))
+    return Outline(
+        title,
+        rows,
+        details,
+        _remarks(
+            Warning=draws.warnings, Note=omissions(problem) + pressed(problem.parameters, draws.theta.cpu().numpy())
+        ),
+    )
 
 
 @outline.register
@@ -150,4 +157,6 @@ def as_plain(result: Any) -> dict[str, Any]:
     else:
         for name in ("solver", "cov", "lam", "lengthscale", "noise_std", "log_likelihood"):
             plain[name] = getattr(result, name)
+    if isinstance(emulator := result._problem.studies[0].emulator, Emulator):
+        plain["emulator"] = {name: getattr(emulator, name) for name in ("cv_error", "cv_coverage", "dropped")}
     return finite(plain | {"notes": [text for kind, text in outline(result).remarks if kind == "Note"]})

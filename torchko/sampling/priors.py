@@ -73,6 +73,17 @@ class Prior:
                 columns.append(rng.uniform(*ends, count))
         return np.transpose(columns)
 
+    def doubts(self) -> list[str]:
+        """Priors that lie almost wholly to one side of their bounds, as a slip in their arguments makes them."""
+        own = self.parameters
+        return [
+            f"The prior of {name} lies almost wholly outside its bounds [{low:.6g}, {high:.6g}], so only its far "
+            "tail is used. Check its arguments; those of a lognormal are of the logarithm."
+            for name, each, low, high in zip(own.names, self.distributions, own.lower, own.upper)
+            if each is not None
+            and min(len(_draws(each, low, math.inf)), len(_draws(each, -math.inf, high))) < _DRAWS / 1000
+        ]
+
     def curves(self, theta: np.ndarray) -> np.ndarray:
         """For plots: each prior's density over the range of its draws, `(p, 2, 200)`."""
         curves = []

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchko.core.checks import as_table, check_finite, labels, pick_device
+from torchko.core.checks import as_table, check_finite, describe_rows, labels, pick_device
+from torchko.core.errors import warn
 from torchko.core.observations import distinct_rows
 from torchko.models.emulator import Emulator
 from torchko.models.processes import Processes, fit_processes
@@ -38,6 +39,7 @@ def emulate(x_runs: Any, theta_runs: Any, y_runs: Any, *, device: torch.device |
     x, good = tables.get("x_runs", theta[:, :0]), y.isfinite().all(1)
     check_finite(x, "x_runs")
     check_finite(theta, "theta_runs")
+    _doubt_repeats(torch.cat([x, theta], 1), y, good)
     emulator = build(x[good], theta[good], y[good]).emulator
     return replace(
         emulator,
@@ -46,6 +48,18 @@ def emulate(x_runs: Any, theta_runs: Any, y_runs: Any, *, device: torch.device |
         _names=labels(theta_runs),
         dropped=int((~good).sum()),
     )
+
+
+def _doubt_repeats(inputs: Tensor, y: Tensor, good: Tensor) -> None:
+    if good.sum() < 2:
+        return
+    y, place = y[good], distinct_rows(inputs[good])[1]
+    differ = good.masked_scatter(good, ((y - _means(y, place)[place]).abs() > 1e-4 * y.std(0) + 1e-12 * y.abs()).any(1))
+    if differ.any():
+        warn(
+            f"Runs with the same x and theta have different outputs, in {describe_rows(differ)}. They were averaged, "
+            "and the emulator's error leaves out their scatter. If another setting varied, make it a parameter."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +79,7 @@ def build(x: Tensor, theta: Tensor, y: Tensor, most: float = 400) -> Built:
     x_range, outputs = torch.stack(x.aminmax(dim=0)) if x.numel() else x[:2], y.shape[1]
     # Sorting makes the result independent of the order of the runs.
     rows, place = distinct_rows(torch.cat([theta, x], 1))
-    y = y.new_zeros(len(rows), outputs).index_add_(0, place, y) / place.bincount()[:, None]
+    y = _means(y, place)
     theta, x = rows[:, : theta.shape[1]], rows[:, theta.shape[1] :]
     settings, groups = distinct_rows(theta)
     inputs, nodes = torch.cat([x, theta], 1), None
@@ -86,6 +100,11 @@ def build(x: Tensor, theta: Tensor, y: Tensor, most: float = 400) -> Built:
     ranges = x_range, torch.stack(theta.aminmax(dim=0))
     shown: Any = cv_error.item() if outputs == 1 else cv_error
     return Built(Emulator(processes, curves, offset, loadings, inflation, *ranges, shown, coverage), model)
+
+
+def _means(y: Tensor, place: Tensor) -> Tensor:
+    counts = place.bincount()
+    return y.new_zeros(len(counts), y.shape[1]).index_add_(0, place, y) / counts[:, None]
 
 
 def _components(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -82,7 +82,7 @@ def sample_posterior(
     theta, latent = target.split(points.reshape(RUNS * each, -1))
     ess = effective_draws(theta.unflatten(0, (RUNS, each)).cpu().numpy())
     hyperparameters = target.likelihood.hyperparameters(theta, latent, np.random.default_rng([settings.seed, 1]))
-    doubts = problem.studies[0].extrapolation(table.x, theta)
+    doubts = prior.doubts() + problem.studies[0].extrapolation(table.x, theta)
     if (flat := ~(np.abs(modes[0][1]) * theta.std(0).cpu().numpy() > 1e-6).any(0)).any():
         doubts.append(
             f"At the best fit found, the data say nothing of {problem.parameters.named(flat)}. If they should, a "
