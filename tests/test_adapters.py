@@ -7,6 +7,7 @@ import pytest
 import reference as ref
 import torch
 from reference import close, wave, wave_data
+from scipy import integrate
 
 import torchko
 
@@ -126,3 +127,46 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "torchdiffeq", None)
     with pytest.raises(ImportError, match=r"torchko\[ode\]"):
         torchko.from_ode(two_steps, [100, 0])
+
+
+def bolus(t, k):
+    return 100 * np.exp(-k * t)
+
+
+@pytest.mark.parametrize("k", [0.02, 0.1])
+@pytest.mark.parametrize(("length", "stops", "branch"), [(0.25, (), False), (0.25, (), True), (1e-3, [24.0105], False)])
+def test_an_ode_does_not_step_over_a_dose(k, length, stops, branch):
+    def rhs(t, state, theta):
+        on = 1.0 * bool(24.01 <= t < 24.01 + length) if branch else ((t >= 24.01) & (t < 24.01 + length)).double()
+        return [100 * on / length - theta[0] * state[0]]
+
+    expected = bolus(48, k) + (bolus(23.99 - length, k) - bolus(23.99, k)) / (k * length)
+    close(torchko.from_ode(rhs, [100], stops=stops)([48.0], [k]), expected, 1e-5)
+
+
+def test_a_wrapped_ode_with_a_state_that_one_parameter_does_not_move():
+    solved = torchko.from_ode(lambda t, s, k: [-k[0] * s[0], k[0] * s[0] - k[1] * s[1]], [100, 0], rtol=1e-5)
+    t = np.linspace(0.25, 12, 15)
+    y = np.c_[bolus(t, 1.2), 1.2 * (bolus(t, 0.2) - bolus(t, 1.2))] + np.random.default_rng(0).normal(size=(15, 2))
+    expected = torchko.calibrate(solved, t, y, [1.2, 0.2]).theta
+    apart = [torchko.Experiment(lambda t, k, j=j: solved(t, k)[:, j], t, y[:, j]) for j in range(2)]
+    close(torchko.calibrate(lambda t, k: solved(t, k)[:, [0, 1]], t, y, expected).theta, expected, 1e-6)
+    close(torchko.calibrate_joint(apart, expected).theta, expected, 1e-6)
+    with pytest.raises(ValueError, match="graph for theta_2"):
+        torchko.calibrate(lambda t, k: solved(t, k[:2]) * k[2].item(), t, y, [1, 0.3, 1])
+
+
+@pytest.mark.parametrize(("rtol", "error"), [(1e-8, 3e-3), (1e-6, 3e-2)])
+def test_the_slope_in_the_time_of_a_switch(rtol, error):
+    solved = torchko.from_ode(lambda t, s, k: [10.0 * (t < k[1]) - k[0] * s[0]], [0], rtol=rtol)
+    for stop in (3.3, 3.9, 4.6):
+        theta = torch.tensor([0.3, stop], dtype=torch.float64, requires_grad=True)
+        close(torch.autograd.grad(solved([6.0], theta), theta)[0][1], 10 * np.exp(-0.3 * (6 - stop)), error)
+
+
+def test_code_that_needs_sorted_times_predicts_in_any_order():
+    def simulator(t, theta):
+        return integrate.odeint(lambda state, _: -theta[0] * state, [100.0], np.r_[0, t])[1:, 0]
+
+    fit, new = torchko.calibrate(torchko.from_numpy(simulator), X + 1, bolus(X + 1, 0.5) + Y, [1]), np.array([3, 1, 2])
+    close(fit.predict(new).simulator, bolus(new, fit.theta.item()), 1e-6)

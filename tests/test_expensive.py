@@ -64,7 +64,6 @@ def test_failures_are_recorded_and_avoided_and_the_runs_are_saved(tmp_path):
     assert torch.equal(loaded.predict([1.1]).interval(), fit.predict([1.1]).interval())
 
 
-@pytest.mark.filterwarnings("ignore:The emulator's error dominates")
 def test_a_failure_beside_the_best_guess_is_not_tried_again_and_again():
     def holed(x, theta):
         return x * np.nan if 1.1 < theta[0] < 1.45 else run(x, theta)

@@ -156,3 +156,25 @@ def test_an_output_with_too_few_values_warns():
     with pytest.warns(torchko.CalibrationWarning) as caught:
         torchko.calibrate_joint(experiments, [2, 1.5])
     assert any("lone: y rests on too few" in str(warning.message) for warning in caught)
+
+
+def test_noise_at_a_weight_that_no_row_has_warns():
+    fit = torchko.calibrate(wave, X, Y, [2, 1.5], weights=1 / np.linspace(0.03, 0.1, 20) ** 2)
+    fit.predict([1.0])
+    with pytest.warns(torchko.CalibrationWarning, match="weight 1"):
+        fit.predict([1.0], observation_noise=True)
+
+
+def test_error_bars_follow_the_names_of_the_outputs():
+    y, s = ref.pd.DataFrame({"plasma": Y, "urine": 9 * Y}), np.linspace(1, 2, 20)
+
+    def fit(weights):
+        return torchko.calibrate(
+            lambda x, t: wave(x, t)[:, None] * x.new_tensor([1, 9]), X, y, [2, 1.5], weights=weights
+        )
+
+    expected = fit(np.c_[s, np.full(20, 3)]).theta
+    close(fit({"urine": 3, "plasma": ref.pd.Series(s)}).theta, expected)
+    close(fit(ref.pd.DataFrame({"plasma_w": s, "urine_w": 3})).theta, expected)
+    with pytest.raises(ValueError, match="same order"):
+        fit(ref.pd.DataFrame({"urine_w": 3, "plasma_w": s}))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchko.core import derivatives
 from torchko.core.checks import as_number, as_tensor
 from torchko.core.parameters import Defaults
-from torchko.core.simulators import SimulatorFunction, parameters_in_force
+from torchko.core.simulators import SimulatorFunction, parameters_in_force, report_precision
 
 
 class _Mappable(torch.autograd.Function):
@@ -33,14 +33,18 @@ class _Mappable(torch.autograd.Function):
 
 
 class Numerical:
-    """A simulator whose derivatives are differences, of relative size `step`."""
+    """A simulator whose derivatives are differences, of relative size `step`. Its values are good to `precision`."""
 
     differenced = True
     step = derivatives.STEP
+    precision = 1e-7  # NumPy code often holds a solver with SciPy's default tolerance
 
     def run(self, x: Tensor, thetas: Tensor) -> Tensor:
         """The outputs at each row of `thetas`, stacked."""
         raise NotImplementedError
+
+    def step_at(self, theta: Tensor) -> float:
+        return self.step
 
     def input_slopes(self, x: Tensor, theta: Tensor, value: Tensor) -> Tensor:
         """Each row's slope in each of its own inputs, `(d, N, ...)`."""
@@ -54,9 +58,10 @@ class Numerical:
     def __call__(self, x: Any, theta: Any) -> Tensor:
         x = x.double() if isinstance(x, Tensor) else as_tensor(x, "x")
         theta = theta.double() if isinstance(theta, Tensor) else as_tensor(theta, "theta", x.device)
+        report_precision(max(self.precision, 10 * self.step**3))
         # A term slope · (v − v.detach()) is 0, and gives autograd the slope.
         if torch.is_grad_enabled() and theta.requires_grad:
-            points, weights = derivatives.stencil(theta, parameters_in_force(theta), self.step)
+            points, weights = derivatives.stencil(theta, parameters_in_force(theta), self.step_at(theta.detach()))
             values = self.run(x, points)
             value = values[0] + derivatives.combine(weights, values).movedim(0, -1) @ (theta - theta.detach())
         else:

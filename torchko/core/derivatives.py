@@ -95,8 +95,10 @@ def over_rows(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 @torch.no_grad()
-def disagreement(function: Function, theta: Tensor, parameters: Parameters, slopes: Tensor) -> list[bool]:
-    """For each parameter, whether differences contradict `slopes`.
+def disagreement(
+    function: Function, theta: Tensor, parameters: Parameters, slopes: Tensor, precision: float
+) -> list[bool]:
+    """For each parameter, whether differences of values with that relative `precision` contradict `slopes`.
 
     Several steps are tried, since small ones drown in a solver's error and large ones in curvature.
     A slope may lie anywhere between the two one-sided differences, which allows for kinks.
@@ -113,7 +115,7 @@ def disagreement(function: Function, theta: Tensor, parameters: Parameters, slop
             first, second = ((function(shifted(theta, index, h)) - value) / h for h in steps)
             middle, gap = (first + second) / 2, (first - second).abs()
             usable = middle.isfinite() & slope.isfinite()
-            noise = 1e-14 * value.abs() / abs(steps[1])
+            noise = precision * value.abs() / abs(steps[1])
             excess = ((slope - middle).abs() - gap - noise).clamp_min(0).where(usable, 0.0)
             middle, noise = middle.where(usable, 0.0), noise.where(usable, 0.0)
             # Each output is judged by its own size, so that none hides behind another's units.

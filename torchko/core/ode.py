@@ -11,6 +11,7 @@ from torchko.core.adapters import Numerical
 from torchko.core.checks import as_count, as_number, as_tensor, check_finite
 from torchko.core.derivatives import over_rows
 from torchko.core.errors import require
+from torchko.core.forcing import switches, turning_points
 from torchko.core.simulators import SimulatorFunction
 
 
@@ -28,8 +29,11 @@ class _OdeSimulator(Numerical):
     error cancels, and a Jacobian costs one solve instead of the 2 + p of autograd.
     """
 
-    def __init__(self, rhs: Callable[..., Any], initial: Any, t0: float, rtol: float, max_steps: int) -> None:
+    def __init__(
+        self, rhs: Callable[..., Any], initial: Any, t0: float, rtol: float, max_steps: int, stops: Tensor
+    ) -> None:
         self.rhs, self.initial, self.t0, self.rtol, self.max_steps = rhs, initial, t0, rtol, max_steps
+        self.stops, self.precision = stops, 10 * rtol
 
     def _slope(self, time: Tensor, state: Tensor, theta: Tensor) -> Tensor:
         try:
@@ -41,6 +45,14 @@ class _OdeSimulator(Numerical):
             raise ValueError(f"rhs returned {len(slope)} values for {len(state)} states.")
         return slope
 
+    def _initial(self, theta: Tensor) -> Tensor:
+        return _vector(self.initial(theta) if callable(self.initial) else self.initial, theta)
+
+    def step_at(self, theta: Tensor) -> float:
+        """Where θ moves a switch, the solver's error does not cancel, so the step must dwarf it."""
+        time, state = theta.new_tensor(self.t0), self._initial(theta)
+        return min(self.rtol ** (1 / 3), 0.05) if switches(lambda: self._slope(time, state, theta)) else self.step
+
     def run(self, x: Tensor, thetas: Tensor) -> Tensor:
         if x.numel() != len(x):
             raise ValueError(f"from_ode takes times of shape (N,) or (N, 1), but x has shape {tuple(x.shape)}.")
@@ -48,8 +60,7 @@ class _OdeSimulator(Numerical):
         if bool((x < 0).any()):
             raise ValueError(f"x has the time {x.min().item() + self.t0:g}, before t0 = {self.t0:g}. Change t0.")
         times, places = torch.cat([x.new_zeros(1), x]).unique(return_inverse=True)
-        initial = self.initial if callable(self.initial) else lambda theta: self.initial
-        states = over_rows(lambda theta: _vector(initial(theta), theta))(thetas)
+        states = over_rows(self._initial)(thetas)
         return self._solve(times, states, thetas)[places[1:]].transpose(0, 1)
 
     def input_slopes(self, x: Tensor, theta: Tensor, value: Tensor) -> Tensor:
@@ -77,14 +88,18 @@ class _OdeSimulator(Numerical):
         # Time runs from 0 to 1, and the tolerance of each state follows its size, so units do not matter.
         size = states.abs().where(states != 0, field(times[0], states).abs())
         least = size.masked_fill(size == 0, math.inf).amin(1, keepdim=True).nan_to_num(posinf=1e-6)
+        size = size.where(size > 0, least)
+        # At a state with no zeros, so that a pulse in a rate shows too.
+        turns = turning_points(lambda time: self._slope(time, size[0], thetas[0]), self.t0, span)
+        stops = torch.cat([turns, (self.stops.to(span) - self.t0) / span]).unique()
         try:
             return require("torchdiffeq", "ode").odeint(
                 field,
                 states,
                 times / span,
                 rtol=self.rtol,
-                atol=1e-2 * self.rtol * size.where(size > 0, least),
-                options={"norm": norm},
+                atol=1e-2 * self.rtol * size,
+                options={"norm": norm, "step_t": stops},
             )
         except (_GaveUp, AssertionError) as error:
             if not isinstance(error, _GaveUp) and not str(error).startswith(("underflow in dt", "non-finite")):
@@ -105,6 +120,7 @@ def from_ode(
     *,
     rtol: float = 1e-8,
     max_steps: int = 5000,
+    stops: Any = (),
 ) -> SimulatorFunction:
     """A simulator that solves d state / dt = rhs(t, state, theta), and returns `(N, states)`.
 
@@ -117,6 +133,8 @@ def from_ode(
         t0: The initial time.
         rtol: The solver's relative tolerance.
         max_steps: The most steps of one solve.
+        stops: Times at which a step must end. Give one inside each pulse that `rhs` has for less than a
+            thousandth of the whole time; longer pulses are found.
     """
     require("torchdiffeq", "ode")
     if not callable(rhs):
@@ -126,4 +144,5 @@ def from_ode(
         check_finite(initial, "initial")
     if (start := as_tensor(t0, "t0")).numel() != 1 or not start.isfinite():
         raise ValueError(f"t0 must be one finite number, but is {t0!r}.")
-    return _OdeSimulator(rhs, initial, start.item(), as_number(rtol, "rtol"), as_count(max_steps, "max_steps"))
+    check_finite(stops := as_tensor(stops, "stops").reshape(-1), "stops")
+    return _OdeSimulator(rhs, initial, start.item(), as_number(rtol, "rtol"), as_count(max_steps, "max_steps"), stops)

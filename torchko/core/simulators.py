@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -25,6 +25,12 @@ _IN_FORCE: ContextVar[tuple["Simulator", Tensor] | None] = ContextVar("simulator
 def running_function() -> SimulatorFunction | None:
     """The user's simulator that the package is now running, if any."""
     return running[0].function if (running := _IN_FORCE.get()) else None
+
+
+def report_precision(precision: float) -> None:
+    """Tell the running simulator that it holds an adapter whose values have this relative error."""
+    if running := _IN_FORCE.get():
+        running[0].precisions.add(precision)
 
 
 def parameters_in_force(theta: Tensor) -> Parameters:
@@ -51,12 +57,20 @@ class Simulator:
     flat: bool
     outputs: int = 1
     mode: str = "reverse"
+    precisions: set[float] = field(default_factory=lambda: {1e-14})
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise TypeError(f"simulator must be a function of (x, theta), but is {self.function!r}.")
 
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
+        if x.shape[1] == 1 and bool((x[1:] < x[:-1]).any()):
+            # The data arrive sorted, so code such as SciPy's odeint would fail only when it came to predict.
+            order = x[:, 0].argsort()
+            return self._run(x[order], theta)[order.argsort()]
+        return self._run(x, theta)
+
+    def _run(self, x: Tensor, theta: Tensor) -> Tensor:
         token = _IN_FORCE.set((self, theta))
         try:
             value = self.function((x[:, 0] if self.flat else x).clone(), theta.clone())
@@ -73,7 +87,8 @@ class Simulator:
         if value.shape not in shapes:
             raise ValueError(
                 f"The simulator returned shape {tuple(value.shape)} for x of shape "
-                f"{tuple(x.shape[: 2 - self.flat])}; it must return {' or '.join(map(str, shapes))}."
+                f"{tuple(x.shape[: 2 - self.flat])}; it must return {' or '.join(map(str, shapes))}: one row "
+                f"for each of those inputs, and one column for each of y's {self.outputs}."
             )
         return value.to(x.device, torch.float64).reshape(len(x), self.outputs)
 
@@ -105,11 +120,14 @@ class Simulator:
                     slopes = candidate.linearise(x, theta)[1]
             except (RuntimeError, TypeError):
                 continue
-            if mode == "differences" or not any(derivatives.disagreement(function, theta, self.parameters, slopes)):
+            if mode == "differences" or not any(self._disagreement(function, theta, slopes)):
                 return candidate
         # Adjoint solvers and custom functions may be right in plain reverse mode, and only there.
         self.check_gradient(x, theta)
         return replace(self, mode="differences")
+
+    def _disagreement(self, function: derivatives.Function, theta: Tensor, slopes: Tensor) -> list[bool]:
+        return derivatives.disagreement(function, theta, self.parameters, slopes, max(self.precisions))
 
     def check_gradient(self, x: Tensor, theta: Tensor) -> None:
         if any(wrong := self.broken_gradients(x, theta)):
@@ -141,7 +159,7 @@ class Simulator:
             except (RuntimeError, TypeError) as error:
                 raise ValueError(f"The simulator cannot be differentiated: {error} {_ADVICE}") from error
             found = torch.zeros_like(theta) if found is None else found
-            wrong.append(derivatives.disagreement(total, theta, self.parameters, found[:, None, None])[index])
+            wrong.append(self._disagreement(total, theta, found[:, None, None])[index])
         return wrong
 
     @torch.no_grad()

@@ -1,6 +1,7 @@
 """The rows of one experiment, checked."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -118,9 +119,26 @@ def _by_output(value: Any, name: str, y: Any) -> Any:
     keys, columns = list(value.keys()) if hasattr(value, "keys") else [], list(getattr(y, "columns", ()))
     if isinstance(value, Mapping) and set(keys) != set(columns):
         raise ValueError(f"{name} has the names {keys}, but y has the columns {columns}.")
-    if not keys or set(keys) != set(columns) or (len(columns) == len(y) and list(y.index) == keys):
+    if not keys or (len(columns) == len(y) and list(y.index) == keys):
         return value
-    return value[columns] if hasattr(value, "columns") else [[value[column] for column in columns]]
+    if set(keys) != set(columns):
+        _check_order(keys if len(keys) == len(columns) else [], name, columns)
+        return value
+    if hasattr(value, "columns"):
+        return value[columns]
+    _check_indexes(y=y, **{f"{name}[{column!r}]": value[column] for column in columns})
+    parts = [as_tensor(value[column], name).reshape(-1) for column in columns]
+    if {len(part) for part in parts} - {1, len(y)}:
+        raise ValueError(f"Each entry of {name} must be a number, or have one value for each of the {len(y)} rows.")
+    return torch.stack(torch.broadcast_tensors(*parts), 1)
+
+
+def _check_order(keys: list[Any], name: str, columns: list[Any]) -> None:
+    """Other labels are paired by position, which is a slip if urine_sd stands where plasma does."""
+    words = [[set(re.findall(r"[^\W_]+", str(each))) for each in names] for names in (keys, columns)]
+    for key, own in zip(*words):
+        if not own <= key and any(other and other < key for other in words[1]):
+            raise ValueError(f"{name} has the columns {keys}, but y has {columns}; put them in the same order.")
 
 
 def _per_value(value: Any, name: str, y: Tensor) -> Tensor:

@@ -186,9 +186,11 @@ class Tuner:
                     break  # σ² = 0: the known noise explains everything, which is no cause for doubt
                 what = "lam" if is_nugget else f"the lengthscale of input {space.inputs[own]}"
                 where = f" for {self.problem.labels[k]}" if len(self.spaces) > 1 else ""
+                given = is_nugget and point.blocks[k].known_scale
+                meaning = "the discrepancy dwarfs noise_std; check its units." if given else _MEANINGS[is_nugget, upper]
                 doubts.append(
                     f"By {name}, the best value of {what}{where} lies on the {'upper' if upper else 'lower'} "
-                    f"edge of the range searched: {_MEANINGS[is_nugget, upper]}"
+                    f"edge of the range searched: {meaning}"
                 )
                 if is_nugget and upper:
                     break  # without a discrepancy its lengthscales mean nothing

@@ -136,8 +136,10 @@ class Calibration:
         estimate, study = self._estimate, find_experiment(self._estimate.problem, experiment)
         x = estimate.problem.studies[study].table.new_inputs(x_new)
         parts = estimate.predict(study, x)
-        doubt_prediction(estimate.problem.studies[study], x, parts[..., 0])
-        if as_flag(observation_noise, "observation_noise"):
+        doubt_prediction(
+            estimate.problem.studies[study], x, parts[..., 0], as_flag(observation_noise, "observation_noise")
+        )
+        if observation_noise:
             parts[..., 2] += parts.new_tensor([estimate.noise_variances[k] for k in estimate.problem.span(study)])
         return as_prediction(parts, estimate.dof)
 

@@ -116,7 +116,7 @@ class Draws:
             return gather(ends, noise and part == "reality", 2)
 
         simulator, discrepancy, std = gather(moments, noise, 3).unbind(-1)
-        doubt_prediction(self._problem.studies[0], x, simulator)
+        doubt_prediction(self._problem.studies[0], x, simulator, noise)
         return PosteriorPrediction(simulator, discrepancy, std, np.inf, quantiles)
 
     def to_arviz(self) -> Any:

@@ -166,8 +166,12 @@ def _conclude(journal: Journal, table: Table, parameters: Parameters, settings: 
     )
     problem = build_problem(parameters, [(emulator, table)])
     fit = finish(problem, settings)
-    if fit._estimate.emulated_share > 0.5:
-        doubt = "The emulator's error dominates the uncertainty of θ. Raise budget, or narrow bounds."
+    # At a fifth, it moves θ by half a standard error, and so few runs cannot even tell its size well.
+    if (share := fit._estimate.emulated_share) > 0.2:
+        doubt = (
+            f"The emulator's error makes {share:.0%} of a parameter's variance, and may be understated. "
+            "Raise budget, or narrow bounds."
+        )
         warn(doubt)
         return replace(fit, warnings=(doubt, *fit.warnings))
     return fit

@@ -47,7 +47,14 @@ def as_prediction(parts: Tensor, dof: float) -> Prediction:
     return Prediction(simulator, discrepancy, variance.clamp_min(0).sqrt(), dof)
 
 
-def doubt_prediction(study: Study, x: Tensor, values: Tensor) -> None:
+def doubt_prediction(study: Study, x: Tensor, values: Tensor, noise: bool) -> None:
+    if noise and study.table.weight is not None and study.table.noise_variance is None:
+        weight = study.table.weight
+        if not ((weight <= 5).any(0) & (weight >= 0.2).any(0)).all():
+            warn(
+                "observation_noise adds the noise at weight 1, which is far from the weights of the data. "
+                "Divide weights by that of a new measurement, such as their mean, and fit again."
+            )
     warn(*study.extrapolation(x))
     if not all_finite(values):
         warn(f"The simulator is not finite at x_new in {describe_rows(~values.isfinite())}.")
