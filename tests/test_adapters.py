@@ -129,6 +129,10 @@ def test_a_missing_extra_is_named(monkeypatch):
         torchko.from_ode(two_steps, [100, 0])
 
 
+def test_rhs_gets_the_time_itself_not_the_time_since_t0():
+    close(torchko.from_ode(lambda t, s, theta: theta * t, [0], t0=3)([5.0], [2.0]), 25 - 9)
+
+
 def bolus(t, k):
     return 100 * np.exp(-k * t)
 

@@ -63,11 +63,12 @@ def test_l2_intervals_hold_their_level():
     assert 0.84 <= ((low < 0.4702) & (high > 0.4702)).double().mean() <= 0.96
 
 
-def test_the_l2_sandwich_is_the_spread_of_the_estimate():
+@pytest.mark.parametrize("lam", [1e-3, 0.1])
+def test_the_l2_sandwich_is_the_spread_of_the_estimate(lam):
     x, y = noisy_decay(0, 12)
 
     def fit(y):
-        return torchko.calibrate(decay, x, y, [0.5], method="l2", lam=1e-3)
+        return torchko.calibrate(decay, x, y, [0.5], method="l2", lam=lam)
 
     slopes = np.array([(fit(y + step).theta - fit(y - step).theta).item() / 2e-4 for step in 1e-4 * np.eye(12)])
     close(fit(y).stderr, fit(y).noise_std * np.linalg.norm(slopes), 1e-4)
@@ -107,6 +108,13 @@ def test_compare_holds_replicates_out_together():
     x, y = noisy_decay(0, 6)
     once, twice = (torchko.compare(decay, x.repeat(k), y.repeat(k), [0.5], folds=2, lam=1e-3) for k in (1, 2))
     close(twice.cv_error["ko"], once.cv_error["ko"])
+
+
+def test_compare_weighs_its_errors():
+    (x, y), weights = noisy_decay(0, 6), np.arange(1.0, 7)
+    result = torchko.compare(lambda x, t: t[0].expand(len(x)), x, y, [1], folds=6, weights=weights, lam=1e-3)
+    others = (weights @ y - weights * y) / (weights.sum() - weights)
+    close(result.cv_error["ls"], np.sqrt(np.average((y - others) ** 2, weights=weights)))
 
 
 def test_methods_that_do_not_apply_are_refused_by_name():
