@@ -70,7 +70,7 @@ def test_a_module_gives_names_and_starts_and_is_unchanged():
     before, x = module[0].weight.clone(), np.c_[X, X**2]
     fit = torchko.calibrate(torchko.from_module(module), x, Y, bounds={"0.bias": (-9, 9)}, method="ls")
     assert list(fit.params) == ["0.weight[0,0]", "0.weight[0,1]", "0.bias"]
-    close(fit.theta, np.linalg.lstsq(np.c_[x, np.ones(15)], Y)[0])
+    close(fit.theta, np.linalg.lstsq(np.c_[x, np.ones(15)], Y, rcond=None)[0])
     assert torch.equal(module[0].weight, before)
     assert module.training
     with pytest.raises(ValueError, match="unknown names"):

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import zipfile
 
 import numpy as np
 import pytest
@@ -86,7 +87,7 @@ class Trap:
 
 
 def test_damaged_foreign_and_newer_files(path, tmp_path):
-    good, stored = path.read_bytes(), torch.load(path)
+    good, stored = path.read_bytes(), torch.load(path, weights_only=True)
     flipped = good.replace(Y[:1].tobytes(), (Y[:1] + 1).tobytes())
     for content in (b"", good[: len(good) // 2], flipped, b"x,y\n1,2\n"):
         path.write_bytes(content)
@@ -100,6 +101,18 @@ def test_damaged_foreign_and_newer_files(path, tmp_path):
     torch.save(stored | {"version": 99}, path)
     with pytest.raises(ValueError, match="newer format version 99"):
         torchko.load(path, wave)
+
+
+def test_torch_is_not_handed_the_formats_in_which_it_may_run_code(path, monkeypatch):
+    loaded, prefixed = [], b"another format" + path.read_bytes()
+    monkeypatch.setattr(torch, "load", lambda *arguments, **options: loaded.append(arguments))
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("archive/constants.pkl", b"")
+    for content in (path.read_bytes(), prefixed):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a file that torchko saved"):
+            torchko.load(path, wave)
+    assert not loaded
 
 
 def test_an_interrupted_save_leaves_the_old_file(path, monkeypatch):

@@ -63,9 +63,7 @@ def save(result: Any, path: str | os.PathLike[str], command_line: Stored | None 
 def read(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Stored:
     content = Path(path).read_bytes()
     try:
-        # torch does not check the archive's checksums itself.
-        whole = zipfile.ZipFile(io.BytesIO(content)).testzip() is None
-        stored = torch.load(io.BytesIO(content), device, weights_only=True) if whole else None
+        stored = torch.load(io.BytesIO(content), device, weights_only=True) if _is_plain_archive(content) else None
     except Exception:  # a foreign file can fail anywhere in the unpickler
         stored = None
     if not isinstance(stored, dict) or stored.get("format") != FORMAT or not isinstance(stored.get("version"), int):
@@ -73,6 +71,13 @@ def read(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> St
     if stored["version"] > VERSION:
         raise ValueError(f"{path} has the newer format version {stored['version']}; upgrade torchko to read it.")
     return stored
+
+
+def _is_plain_archive(content: bytes) -> bool:
+    """torch checks no checksums, and older releases ignore `weights_only` for TorchScript and for tar files."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    script = any("constants.pkl" in name.lower() for name in archive.namelist())
+    return content.startswith(b"PK\x03\x04") and not script and archive.testzip() is None
 
 
 def _plain(value: Any) -> Any:
