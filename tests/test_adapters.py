@@ -1,5 +1,6 @@
 """NumPy functions, modules and ODEs as simulators."""
 
+import math
 import sys
 
 import numpy as np
@@ -146,6 +147,22 @@ def test_an_ode_does_not_step_over_a_dose(k, length, stops, branch):
 
     expected = bolus(48, k) + (bolus(23.99 - length, k) - bolus(23.99, k)) / (k * length)
     close(torchko.from_ode(rhs, [100], stops=stops)([48.0], [k]), expected, 1e-5)
+
+
+@pytest.mark.parametrize("root", [torch.sqrt, math.sqrt])
+def test_doses_are_looked_for_at_a_state_that_rhs_can_take(root):
+    def rhs(t, state, theta):
+        dose = 4.0 * ((t >= 24.01) & (t < 24.26)).double()
+        return [theta[0] * (1 - state[0]), dose + 0 * root(2 - state[0])]
+
+    close(torchko.from_ode(rhs, [0, 1])([48.0], [0.05]), [[1 - np.exp(-2.4), 2]], 1e-5)
+
+
+def test_a_pulse_in_the_rate_of_a_state_that_starts_at_zero():
+    def rhs(t, state, theta):
+        return [theta[0] - 4.0 * ((t >= 24.01) & (t < 24.26)).double() * state[0]]
+
+    close(torchko.from_ode(rhs, [0])([48.0], [1.0]), 0.25 + (24.01 - 0.25) / np.e + 23.74, 1e-5)
 
 
 def test_a_wrapped_ode_with_a_state_that_one_parameter_does_not_move():

@@ -86,11 +86,13 @@ class _OdeSimulator(Numerical):
             return errors.max()
 
         # Time runs from 0 to 1, and the tolerance of each state follows its size, so units do not matter.
-        size = states.abs().where(states != 0, field(times[0], states).abs())
+        first = field(times[0], states)
+        size = states.abs().where(states != 0, first.abs())
         least = size.masked_fill(size == 0, math.inf).amin(1, keepdim=True).nan_to_num(posinf=1e-6)
         size = size.where(size > 0, least)
-        # At a state with no zeros, so that a pulse in a rate shows too.
-        turns = turning_points(lambda time: self._slope(time, size[0], thetas[0]), self.t0, span)
+        # Zeros would hide a pulse in a rate, and far from the initial state rhs may not be defined.
+        nudged = states.where(states != 0, 1e-6 * size.where(first >= 0, -size))[0]
+        turns = turning_points(lambda time: self._slope(time, nudged, thetas[0]), self.t0, span)
         stops = torch.cat([turns, (self.stops.to(span) - self.t0) / span]).unique()
         try:
             return require("torchdiffeq", "ode").odeint(
