@@ -166,7 +166,7 @@ def test_noise_at_a_weight_that_no_row_has_warns():
 
 
 def test_error_bars_follow_the_names_of_the_outputs():
-    y, s = ref.pd.DataFrame({"plasma": Y, "urine": 9 * Y}), np.linspace(1, 2, 20)
+    y, s = pd.DataFrame({"plasma": Y, "urine": 9 * Y}), np.linspace(1, 2, 20)
 
     def fit(weights):
         return torchko.calibrate(
@@ -174,7 +174,7 @@ def test_error_bars_follow_the_names_of_the_outputs():
         )
 
     expected = fit(np.c_[s, np.full(20, 3)]).theta
-    close(fit({"urine": 3, "plasma": ref.pd.Series(s)}).theta, expected)
-    close(fit(ref.pd.DataFrame({"plasma_w": s, "urine_w": 3})).theta, expected)
+    close(fit({"urine": 3, "plasma": pd.Series(s)}).theta, expected)
+    close(fit(pd.DataFrame({"plasma_w": s, "urine_w": 3})).theta, expected)
     with pytest.raises(ValueError, match="same order"):
-        fit(ref.pd.DataFrame({"urine_w": 3, "plasma_w": s}))
+        fit(pd.DataFrame({"urine_w": 3, "plasma_w": s}))

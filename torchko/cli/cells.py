@@ -115,10 +115,10 @@ def _split(lines: list[str], separator: str) -> list[Row]:
             text = text.split(" # ")[0]
         text = " ".join(text.split()) if separator == " " else text
         index += 1
-        if separator == " " and '"' not in text and not any(map(is_number, text.split())):
-            cells = _NAME_AND_UNIT.findall(text)
-        elif '"' not in text:
+        if '"' not in text:
             cells = text.split(separator)
+            if separator == " " and ("(" in text or "[" in text) and not any(map(is_number, cells)):
+                cells = _NAME_AND_UNIT.findall(text)
         else:
             # A quoted cell may hold line ends, so the reader may take further lines.
             more = (lines[later] + "\n" for later in range(index, index if comment else len(lines)))

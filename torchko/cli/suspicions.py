@@ -77,9 +77,8 @@ def odd_values(values: pd.DataFrame, cells: pd.DataFrame) -> list[str]:
         )
     for back in range(1, min(len(values) - 3, 5) if values.shape[1] > 1 else 0):
         above = values.iloc[:-back]
-        if ((values.iloc[-back] - above.mean()).abs() < 1e-3 * above.std()).all() and (
-            values.index[-back] > above.index[-1] + 1
-        ):
+        set_apart = values.index[-back] > above.index[-1] + 1
+        if set_apart and ((values.iloc[-back] - above.mean()).abs() < 1e-3 * above.std()).all():
             remarks.append(f"Line {values.index[-back]} is the mean of those above. Leave it out with --lines.")
     for (name, column), (_, texts) in zip(values.items(), cells.items()):
         for extreme in {column.min(), column.max()}:

@@ -20,3 +20,8 @@ def quadrature(low: np.ndarray, high: np.ndarray, power: int) -> np.ndarray:
 def grid(low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
     """`count` even steps along each side, faces included."""
     return np.stack(np.meshgrid(*np.linspace(low, high, count).T, indexing="ij"), -1).reshape(-1, len(low))
+
+
+def random_rows(count: int, most: float) -> list[int]:
+    """At most `most` of `count` rows, in order; always the same ones."""
+    return np.sort(np.random.default_rng(0).permutation(count)[: int(min(most, count))]).tolist()

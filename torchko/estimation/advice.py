@@ -31,9 +31,9 @@ def pressed(parameters: Parameters, draws: np.ndarray) -> list[str]:
     """Bounds beside which the tenth of the draws nearest to them is much denser than the middle tenth."""
     low, left, right, high = np.quantile(draws, [0.1, 0.45, 0.55, 0.9], axis=0)
     piled = np.minimum(low - parameters.lower, parameters.upper - high) < 0.65 * (right - left)
-    return [f"The draws of {parameters.named(piled)} pile up against a bound, which shapes the result."] * bool(
-        piled.any()
-    )
+    if not piled.any():
+        return []
+    return [f"The draws of {parameters.named(piled)} pile up against a bound, which shapes the result."]
 
 
 def _rejected_rule(estimate: Estimate, settings: Settings) -> list[str]:

@@ -36,9 +36,6 @@ class Estimate:
     solver_error: float = 0.0
     slack: tuple[float, ...] = ()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "interpolants"}  # closures
-
     @property
     def theta(self) -> np.ndarray:
         return self.point.theta

@@ -137,9 +137,9 @@ class Emulator(Uncertain):
         learnt = self._inflation[:, None, None] * self._scores.covariance(points, others)
         rest = (points[:, None] == others).all(2).expand(len(self._loadings) - len(learnt), -1, -1)
         scores = torch.cat([learnt, rest]).expand(-1, len(left), len(right))
-        total = torch.einsum(
-            "akq,qab,blq->akbl", self._spread(left, self._loadings), scores, self._spread(right, self._loadings)
-        )
+        spread = self._spread(left, self._loadings)
+        other = spread if right is left else self._spread(right, self._loadings)
+        total = torch.einsum("akq,qab,blq->akbl", spread, scores, other)
         if self._curves is None:
             return total
         guessed = self._curves.covariance(self._inputs(left), self._inputs(right))
@@ -167,9 +167,9 @@ class Emulator(Uncertain):
                 outside = (values < low - _MARGIN * (high - low)) | (values > high + _MARGIN * (high - low))
                 beyond = zip(names, outside.double().mean(0) > share, low.tolist(), high.tolist())
                 found += [f"{name} ({start:.4g} to {end:.4g})" for name, flag, start, end in beyond if flag]
-        return [f"The emulator is used outside the range of its runs in {', '.join(found)}. Add runs there."] * bool(
-            found
-        )
+        if not found:
+            return []
+        return [f"The emulator is used outside the range of its runs in {', '.join(found)}. Add runs there."]
 
     def __repr__(self) -> str:
         errors = self.cv_error.tolist() if isinstance(self.cv_error, Tensor) else [self.cv_error]

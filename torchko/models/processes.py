@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchko.core.designs import random_rows
 from torchko.core.kernels import matern
 from torchko.core.memory import check_memory
 
@@ -115,7 +115,7 @@ def fit_processes(inputs: Tensor, targets: Tensor, most: float = 400) -> tuple[P
 
     low, high = inputs.aminmax(dim=0)
     width, count = (high - low).masked_fill(high == low, 1.0), targets.shape[1]
-    rows = np.sort(np.random.default_rng(0).permutation(len(inputs))[: int(min(most, len(inputs)))]).tolist()
+    rows = random_rows(len(inputs), most)
     batch = torch.Size([count] * (count > 1))
     with torch.device(inputs.device), torch.enable_grad(), warnings.catch_warnings(action="ignore"):
         # The prior only keeps a few runs from choosing an extreme; its mode is at twice the range.

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchko.core.designs import random_rows
 from torchko.core.table import Table
 from torchko.workflows.calibration import Calibration
 from torchko.workflows.compare import Methods
@@ -76,7 +77,7 @@ def draw_experiment(table: Table, predict: Callable[[Tensor], Any], take: Callab
     """The panels of each output, on axes that `take` hands out."""
     outputs, varying = table.y.shape[1], _varying(table)
     inputs, names = table.input_labels, table.output_labels
-    rows = np.sort(np.random.default_rng(0).permutation(len(table.x))[:_MOST_POINTS]).tolist()
+    rows = random_rows(len(table.x), _MOST_POINTS)
     at_data, x = predict(table.x[rows]), table.x[rows][:, varying].cpu().numpy()
     if not varying:
         return _no_inputs(take(1)[0], table.y[rows], at_data, names)

@@ -57,8 +57,9 @@ class Predictive:
     def _smoothers(self) -> dict[int, list[Callable[[Tensor], Tensor]]]:
         smoothers = defaultdict(list)
         for k, draws, solver, _ in self.groups:
+            smoother = solver.smoother(self.study.outputs[k].data.x)
             for draw in draws:
-                smoothers[draw].append(solver.smoother(self.study.outputs[k].data.x))
+                smoothers[draw].append(smoother)
         return smoothers
 
 
