@@ -411,7 +411,7 @@ def test_the_jacobian_of_a_wrapped_ode_takes_one_solve(
     simulator = checked(lambda t, k: wrapper(solved, t, k), TIMES, [0.3, 0.2])
     batches.clear()
     found = simulator.linearise(TIMES, double([0.4, 0.2]))
-    assert len(batches) == (2 if traced else solves)  # the value, and then the sensitivities
+    assert len(batches) == (1 if traced else solves)
     expected = checked(closed, TIMES, [0.3, 0.2]).linearise(TIMES, double([0.4, 0.2]))
     close(found[0], expected[0], 1e-6)
     close(found[1], expected[1], error)

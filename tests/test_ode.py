@@ -15,7 +15,7 @@ from reference import close
 from scipy import integrate, linalg
 
 import torchko
-from torchko.simulators.ode import explicit, generation
+from torchko.simulators.ode import explicit, generation, lsoda
 from torchko.simulators.ode.recording import record
 from torchko.simulators.ode.system import Course, GaveUpError
 from torchko.simulators.ode.translation import translate
@@ -334,3 +334,72 @@ def test_crauste_from_near_its_optimum(petab):
     fit = petab.crauste_fit(2)
     assert 190.9 < -fit.log_likelihood < 191.0
     assert fit.converged
+
+
+def two_decays(t, state, theta):
+    return [-theta[0] * state[0], -theta[1] * state[1]]
+
+
+@quiet
+@pytest.mark.parametrize("unit", [1.0, 1e-6])
+def test_a_bare_ode_fits_as_its_closed_form_with_every_kind_of_parameter(unit):
+    def closed(t, theta):
+        return theta[2] * torch.exp(-t[:, None] * theta[:2])
+
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0.1, 3, 24) * unit
+    y = closed(double(times), double([0.7 / unit, 1.5 / unit, 2])).numpy()
+    y += 0.02 * rng.normal(size=y.shape)
+    theta0 = {
+        "slow": torchko.Param(1 / unit, log=True, per_experiment=True),
+        "fast": torchko.Param(1.5 / unit, fixed=True),
+        "amount": 1.0,
+    }
+    solved = torchko.from_ode(two_decays, lambda theta: [theta[2], theta[2]])
+    found, expected = (
+        torchko.calibrate(f, times, y, theta0, method="ls", groups=np.arange(24) % 2)
+        for f in (solved, closed)
+    )
+    assert "its sensitivities" in str(found)
+    np.testing.assert_allclose(found.theta, expected.theta, rtol=1e-5)
+    np.testing.assert_allclose(found.stderr, expected.stderr, rtol=1e-5)
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The number of unknowns in each call of the solver."""
+    sizes = []
+
+    def counted(rate, initial, *args, **kwargs):
+        sizes.append(len(initial))
+        return integrate.odeint(rate, initial, *args, **kwargs)
+
+    monkeypatch.setattr(lsoda, "odeint", counted)
+    return sizes
+
+
+def test_a_value_and_its_jacobian_take_one_solve(solves):
+    found = jacobian(torchko.from_ode(two_decays, [1, 1]), [2.0], [0.5, 1.5])
+    np.testing.assert_allclose(found[0], np.diag(-2 * np.exp([-1, -3])), rtol=1e-6)
+    assert solves == [6]
+
+
+@quiet
+def test_the_bend_of_a_weak_parameter_is_not_taken_for_noise(solves):
+    def rhs(t, state, theta):
+        weak = theta[1] + torch.exp(20 * (theta[1] - 1)) / 20  # bends only near the optimum
+        return -(theta[0] + 0.02 * weak * t) * state
+
+    times = np.linspace(0.1, 3, 20)
+    y = np.exp(-times - 0.0105 * times**2) + 1e-5 * np.cos(9 * times)
+    fit = torchko.calibrate(torchko.from_ode(rhs, [1.0]), times, y, [1.2, 0.5], method="ls")
+    np.testing.assert_allclose(fit.theta, [1, 1], rtol=0.02)
+    last_jacobian = max(place for place, size in enumerate(solves) if size > 1)
+    assert solves[last_jacobian + 1 :] == [1, 1]
+
+
+def test_a_random_initial_state_is_refused():
+    rng = np.random.default_rng(0)
+    simulator = torchko.from_ode(two_decays, lambda theta: [1 + rng.uniform(), 1.0])
+    with pytest.raises(ValueError, match="random numbers"):
+        torchko.calibrate(simulator, np.arange(1.0, 9), np.ones((8, 2)), [1, 1], method="ls")

@@ -10,6 +10,8 @@ from dataclasses import replace
 from itertools import starmap
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchko._utils.numerics import TINY_ROOT
 from torchko.inference.diagnostics import diagnose
@@ -45,8 +47,10 @@ def fit_theta(
 
 def conclude(likelihood: Likelihood, optima: list[Optimum]) -> Solution:
     """The solution at the first of `optima`, which descend further if the checks call for it."""
+    is_lone = optima[0].is_lone  # the search knows that, and a resumed descent does not
     likelihood, optima = _recheck(likelihood, optima)
     likelihood, optima = _descend_through_noise(likelihood, optima)
+    optima = [replace(optima[0], is_lone=is_lone), *optima[1:]]
     best = optima[0]
     solution = Solution(
         likelihood.problem, best.linearisation, best.converged, candidates=candidates(optima)
@@ -99,7 +103,7 @@ def _is_borne_out(problem: Problem, point: Linearisation) -> bool:
 
 
 def _predicts_a_step(problem: Problem, point: Linearisation) -> bool:
-    """One run, with all the parameters moved at once and each by a like effect on the output."""
+    """A run or two, with all the parameters moved at once and each by a like effect on y."""
     sizes = problem.data_sizes.clip(TINY_ROOT) * math.sqrt(sum(map(len, problem.data)))
     norms = [part[:, 1:].norm(dim=0).cpu().numpy() for part in point.augmented]
     slopes = np.linalg.norm(np.array(norms) / sizes[:, None], axis=0)
@@ -110,14 +114,29 @@ def _predicts_a_step(problem: Problem, point: Linearisation) -> bool:
     change = min(max(within_scales, _CLEAR_OF_SOLVER * problem.rtol), _CONFIRMING_CHANGE)
     shares = 1 - (_GOLDEN * np.arange(len(slopes)) % 1) / 2
     step = np.minimum(change * shares / slopes, _LONGEST_STEP * problem.theta_scale)
-    moved = point.theta + np.where(point.theta + step > problem.box.upper, -step, step)
-    moved = problem.box.clip(moved)
+    step = np.where(point.theta + step > problem.box.upper, -step, step)
+    allowed = TOLERANCE * change
+    ahead = _prediction_errors(problem, point, step, sizes)
+    if ahead.norm() <= allowed:
+        return True
+    back = point.theta - step
+    if np.any(problem.box.clip(back) != back):
+        return False
+    # A weak parameter takes a long step, which bends. The bend is the same in a step back.
+    behind = _prediction_errors(problem, point, -step, sizes)
+    return bool((ahead - behind).norm() / 2 <= allowed)
+
+
+def _prediction_errors(
+    problem: Problem, point: Linearisation, step: np.ndarray, sizes: np.ndarray
+) -> Tensor:
+    """What the Jacobian misses of a step within the bounds, in units of each output's size."""
+    moved = problem.box.clip(point.theta + step)
     taken = problem.tensor(moved - point.theta)
-    errors = [
-        (part[:, 0] - part[:, 1:] @ taken - residuals[0]).norm().item()
-        for part, residuals in zip(point.augmented, problem.residuals(moved[None]))
-    ]
-    return bool(np.linalg.norm(errors / sizes) <= TOLERANCE * change)
+    parts = zip(point.augmented, problem.residuals(moved[None]), sizes.tolist())
+    return torch.cat(
+        [(part[:, 0] - part[:, 1:] @ taken - found[0]) / size for part, found, size in parts]
+    )
 
 
 def _behaves_alike(old: Simulator, new: Simulator) -> bool:

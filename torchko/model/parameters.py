@@ -81,6 +81,17 @@ class ParameterSet:
         physical = self.to_physical(theta)
         return physical[..., list(self.arguments[experiment])] if self.arguments else physical
 
+    def free_jacobian(self, theta: Tensor, jacobian: Tensor, experiment: int = 0) -> Tensor:
+        """A Jacobian in one experiment's arguments, `(arguments, N, k)`, as `(free, N, k)`."""
+        if self.arguments:
+            places = torch.tensor(self.arguments[experiment], device=theta.device)
+            whole = jacobian.new_zeros(len(self.names), *jacobian.shape[1:])
+            jacobian = whole.index_add(0, places, jacobian)
+        if self.fixed:
+            jacobian = jacobian[self.places]
+        log = torch.as_tensor(self.free.log, device=theta.device)
+        return jacobian * theta.where(log, 0.0).exp()[:, None, None]
+
     def unused_by(self, experiment: int) -> frozenset[int]:
         """The free coordinates that belong to other experiments."""
         if not self.arguments:

@@ -4,7 +4,6 @@ The penalty is −2 log of the prior's density in the free coordinates. So the m
 on the log scale is that of its logarithm, like its interval.
 """
 
-import contextlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,6 +13,8 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchko._utils.gradients import gradients
 
 _FLOOR_MARGIN = 1e4  # more than a heavy tail lies below a start's quadratic, and few lost digits
 
@@ -129,12 +130,9 @@ def _gradient(value: Tensor, point: Tensor) -> Tensor:
 
 
 def _hessian(gradient: Tensor, point: Tensor) -> Tensor:
-    eye = torch.eye(len(point), dtype=point.dtype, device=point.device)
-    with contextlib.suppress(RuntimeError):  # not every backward pass can be batched
-        return torch.autograd.grad(gradient, point, eye, retain_graph=True, is_grads_batched=True)[
-            0
-        ]
-    return torch.stack([_gradient(entry, point) for entry in gradient])
+    if not gradient.requires_grad:
+        return point.new_zeros(len(point), len(point))
+    return gradients(gradient, point, batch=len(point), allow_unused=True)
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:

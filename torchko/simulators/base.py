@@ -20,10 +20,12 @@ class Adapter(ABC):
     Attributes:
         defaults: The names, starts and bounds of its parameters, if it knows them.
         takes_series: Whether it must get all the rows of x, in the order given.
+        has_independent_rows: Whether that is so by construction, and needs no check.
     """
 
     defaults: Defaults | None = None
     takes_series = False
+    has_independent_rows = False
 
     @abstractmethod
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
@@ -57,6 +59,11 @@ class Uncertain(Adapter):
 def is_series(function: object) -> bool:
     """Whether it came from `from_series`."""
     return isinstance(function, Adapter) and function.takes_series
+
+
+def has_independent_rows(function: object) -> bool:
+    """Whether each row of its output is known to depend on that row of x alone."""
+    return isinstance(function, Adapter) and function.has_independent_rows
 
 
 def refuse_series(function: object, task: str, reason: str = "runs it on rows of its own") -> None:

@@ -10,10 +10,8 @@ Each takes a function of θ, `(p,)`, and gives its value, `(...)`, and the Jacob
 The first three run `batch` passes at once where `vmap` can follow them, and else one at a time.
 """
 
-import contextlib
 import math
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
@@ -22,6 +20,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchko._utils.gradients import attempting_vmap, directions, gradients
 from torchko._utils.numerics import TINY_ROOT
 from torchko.model.box import Box
 
@@ -29,7 +28,6 @@ Function: TypeAlias = Callable[[Tensor], Tensor]
 
 STEP = 6e-6  # ε^(1/3) balances the rounding and the truncation of a central difference
 _LEAST_SIZE = 1e-2  # of a parameter's scale: keeps its step from vanishing as it nears 0
-_LEAST_BATCH = 8  # fewer backward passes do not repay the overhead of `vmap`
 _WIDEST_STEP = 0.25  # of the bounds' width: two such steps fit to one side or the other
 
 
@@ -45,7 +43,7 @@ def jacobian_from_graph(value: Tensor, theta: Tensor, batch: int = 1) -> tuple[T
     """J′v is linear in v, so the gradient of each of its entries in v is a column of J."""
     cotangent = torch.zeros_like(value, requires_grad=True)
     (product,) = torch.autograd.grad(value, theta, cotangent, create_graph=True)
-    return value.detach(), _gradients(product, cotangent, batch)
+    return value.detach(), gradients(product, cotangent, batch)
 
 
 @torch.enable_grad()
@@ -53,35 +51,8 @@ def reverse_once(function: Function, theta: Tensor, batch: int = 1) -> tuple[Ten
     """One forward pass, and a plain backward pass for each value."""
     theta = theta.detach().requires_grad_()
     value = function(theta)
-    rows = _gradients(value.flatten(), theta, batch)
+    rows = gradients(value.flatten(), theta, batch)
     return value.detach(), rows.T.reshape(len(theta), *value.shape)
-
-
-def _gradients(vector: Tensor, leaf: Tensor, batch: int) -> Tensor:
-    """The gradient in `leaf` of each entry of `vector`, stacked."""
-
-    def backward(cotangent: Tensor) -> Tensor:
-        return torch.autograd.grad(vector, leaf, cotangent, retain_graph=True)[0]
-
-    if batch > 1 and len(vector) >= _LEAST_BATCH:
-        with _attempting_vmap():
-            return torch.cat([torch.vmap(backward)(part) for part in _directions(vector, batch)])
-    return torch.stack([torch.autograd.grad(entry, leaf, retain_graph=True)[0] for entry in vector])
-
-
-def _directions(vector: Tensor, batch: int) -> Iterator[Tensor]:
-    """The rows of the identity that `vector` is a vector of, `batch` at a time."""
-    places = torch.arange(len(vector), device=vector.device)
-    for part in places.split(batch):
-        yield (part[:, None] == places).to(vector.dtype)
-
-
-@contextlib.contextmanager
-def _attempting_vmap() -> Iterator[None]:
-    """Leaves the block if `vmap` cannot follow. A real error comes again from the loop after it."""
-    with contextlib.suppress(RuntimeError, TypeError, ValueError), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
-        yield
 
 
 @torch.no_grad()
@@ -92,8 +63,8 @@ def forward_mode(function: Function, theta: Tensor, batch: int = 1) -> tuple[Ten
         return torch.func.jvp(function, (theta.detach(),), (direction,))
 
     if batch > 1 and len(theta) > 1:
-        with _attempting_vmap():
-            parts = [torch.vmap(along)(part) for part in _directions(theta, batch)]
+        with attempting_vmap():
+            parts = [torch.vmap(along)(part) for part in directions(theta, batch)]
             values, _ = parts[0]
             return values[0].clone(), torch.cat([tangents for _, tangents in parts])
     columns = []

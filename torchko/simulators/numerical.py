@@ -51,9 +51,14 @@ class Numerical(Adapter):
         """The relative step for differences at `theta`, taken in one `run` or in separate ones."""
         return self.step
 
-    def as_last_run(self) -> "Numerical":
-        """The adapter that gives the derivatives of its last run, when they are asked for later."""
-        return self
+    def run_for_gradients(
+        self, x: Tensor, theta: Tensor, in_theta: bool
+    ) -> tuple[Tensor, "Numerical"]:
+        """The outputs at one θ, and the adapter that gives their derivatives when asked later.
+
+        Those in θ are asked for only if `in_theta`.
+        """
+        return self.run(x, theta[None])[0], self
 
     def knows_jacobian(self, theta: Tensor) -> bool:
         """Whether `jacobian` is exact, and runs the adapter at no other θ."""
@@ -92,10 +97,10 @@ class Numerical(Adapter):
         theta = theta.double() if isinstance(theta, Tensor) else as_tensor(theta, "theta", x.device)
         # Detaching every θ would drop a tangent of forward mode, which must be refused instead.
         plain_theta = theta.detach() if theta.requires_grad else theta
-        value = _Run.apply(self, x.detach(), plain_theta)
         if not torch.is_grad_enabled() or not (x.requires_grad or theta.requires_grad):
-            return value
-        call = NumericalCall(self.as_last_run(), x.detach().clone(), plain_theta.clone(), value)
+            return _Run.apply(self, x.detach(), plain_theta)
+        value, adapter = _RunForGradients.apply(self, x.detach(), plain_theta, theta.requires_grad)
+        call = NumericalCall(adapter, x.detach().clone(), plain_theta.clone(), value)
         return attach(_WithDifferences.apply(call, value, x, theta), call)
 
 
@@ -154,6 +159,20 @@ class _Run(torch.autograd.Function):
         if x_axis is None:
             return adapter.run(x, thetas), 0
         return adapter.run_pairs(x.movedim(x_axis, 0), thetas), 0
+
+
+class _RunForGradients(torch.autograd.Function):
+    """Hands an adapter plain tensors, even inside `torch.func.grad`."""
+
+    @staticmethod
+    def forward(
+        adapter: Numerical, x: Tensor, theta: Tensor, in_theta: bool
+    ) -> tuple[Tensor, Numerical]:
+        return adapter.run_for_gradients(x, theta, in_theta)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        """Nothing to keep, since gradients do not pass through here."""
 
 
 class _WithDifferences(torch.autograd.Function):

@@ -150,7 +150,10 @@ class Simulator:
             return self._differences(x, theta)
         if self.mode == "adjoint" and not self.takes_rows(len(x)):
             return self._differences(x, theta)
-        value, jacobian = _AUTOGRAD[self.mode](function, theta, self.batch(len(x)))
+        if isinstance(self.function, Numerical) and self.function.has_independent_rows:
+            value, jacobian = self._from_adapter(self.function, x, theta.detach())
+        else:
+            value, jacobian = _AUTOGRAD[self.mode](function, theta, self.batch(len(x)))
         if not all_finite(jacobian) and all_finite(value):
             # Autograd makes 0 · ∞ of harmless cases such as sqrt(x / θ) at x = 0.
             _, fallback = self._differences(x, theta)
@@ -189,6 +192,15 @@ class Simulator:
             return self.plan or DifferencePlan()
         step = self.function.step_at(self.arguments(theta.detach()))
         return DifferencePlan(step, together=self.function.shares_error)
+
+    @torch.no_grad()
+    def _from_adapter(self, adapter: Numerical, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """What autograd would find by p + 1 backward passes, where no wrapper lies in between."""
+        arguments = self.arguments(theta).clone()
+        value, run = adapter.run_for_gradients(x, arguments, in_theta=True)
+        self._check_output(value, x)
+        jacobian = run.jacobian(x, arguments, value)
+        return value, self.parameters.free_jacobian(theta, jacobian, self.experiment)
 
     def _differences(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         function = partial(self.evaluate, x)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchko._utils.checks import all_finite
 from torchko.model.box import Box
-from torchko.simulators.base import is_series
+from torchko.simulators.base import has_independent_rows, is_series
 from torchko.simulators.gradient_checks import GRAPH_ADVICE, DifferenceCheck, unreached_parameters
 from torchko.simulators.jacobians import open_box
 from torchko.simulators.probing import Prober
@@ -59,7 +59,7 @@ def check_start(simulator: Simulator, x: Tensor, theta: Tensor) -> None:
             f"The simulator is not finite at the start, {start}, "
             f"for example at {first_failure(simulator, x, value)}. Change theta0 or bounds."
         )
-    if is_series(simulator.function):
+    if is_series(simulator.function) or has_independent_rows(simulator.function):
         _check_repeatable(simulator, x, theta, value)
     elif len(x) > 2:
         _check_rows_independent(simulator, x, theta, value)
@@ -96,8 +96,9 @@ def check_no_hidden_series(simulator: Simulator, trace: Trace) -> None:
 
 def _check_repeatable(simulator: Simulator, x: Tensor, theta: Tensor, value: Tensor) -> None:
     if not _agrees(simulator(x, theta), value, value):
+        source = "from_series" if is_series(simulator.function) else "from_ode"
         raise ValueError(
-            "The simulator in from_series gave other values when run again. Look for random "
+            f"The simulator in {source} gave other values when run again. Look for random "
             "numbers, or a state that it keeps from one call to the next."
         )
 

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,6 +34,7 @@ class OdeSimulator(Numerical, Versioned):
 
     shares_error = True
     may_know_jacobian = True
+    has_independent_rows = True
 
     def __init__(self, system: OdeSystem, rtol: float, max_steps: int, stops: Tensor) -> None:
         self.system = system
@@ -51,10 +53,22 @@ class OdeSimulator(Numerical, Versioned):
         course, places = self.course(x)
         thetas = thetas.detach()
         initial = over_rows(self.system.initial_state)(thetas).detach()
-        route = self._router.route(initial[0], thetas[0], course.times[-1])
-        if course.span == 0:
-            return initial[:, None].repeat(1, len(x), 1)
-        return route.solve(course, initial, thetas)[places].transpose(0, 1)
+        route = self._choose(initial[0], thetas[0], course.times[-1])
+        return _states(route, course, initial, thetas)[places].transpose(0, 1)
+
+    def run_for_gradients(
+        self, x: Tensor, theta: Tensor, in_theta: bool
+    ) -> tuple[Tensor, Numerical]:
+        course, places = self.course(x)
+        initial = self.system.initial_state(theta).detach()
+        route = self._choose(initial, theta, course.times[-1])
+        if not isinstance(route, TracedRoute) or route.sensitivities is None:
+            return _states(route, course, initial[None], theta[None])[places, 0], self
+        if not in_theta:
+            states = _states(route, course, initial[None], theta[None])
+            return states[places, 0], _TracedRun(self, route, None)
+        states, jacobian = route.linearise(course, initial, theta)
+        return states[places], _TracedRun(self, route, jacobian[places].transpose(0, 1))
 
     def run_pairs(self, inputs: Tensor, thetas: Tensor) -> Tensor:
         """One solve to all the times, for a wrapper in which θ delays or stretches them."""
@@ -63,12 +77,6 @@ class OdeSimulator(Numerical, Versioned):
         states = self.run(inputs.flatten(0, 1), thetas).unflatten(1, inputs.shape[:2])
         pairs = torch.arange(len(thetas), device=thetas.device)
         return states[pairs, pairs]
-
-    def as_last_run(self) -> Numerical:
-        route = self._router.latest
-        if isinstance(route, TracedRoute) and route.sensitivities is not None:
-            return _TracedSimulator(self, route)
-        return self
 
     def input_derivatives(self, x: Tensor, theta: Tensor, value: Tensor) -> Tensor:
         rates = over_rows(partial(self.system.rate, theta=theta))
@@ -83,7 +91,7 @@ class OdeSimulator(Numerical, Versioned):
         if course.span == 0 or not initial.isfinite().all():
             return None
         try:
-            route = self._router.route(initial, theta, course.times[-1])
+            route = self._choose(initial, theta, course.times[-1])
             route.integrate(course, initial[None], theta[None])
         except GaveUpError as error:
             return str(error)
@@ -91,7 +99,10 @@ class OdeSimulator(Numerical, Versioned):
 
     def _route(self, theta: Tensor) -> Route:
         theta = theta.detach()
-        return self._router.route(self.system.initial_state(theta).detach(), theta, self.system.t0)
+        return self._choose(self.system.initial_state(theta).detach(), theta, self.system.t0)
+
+    def _choose(self, initial: Tensor, theta: Tensor, end: float) -> Route:
+        return self._router.route(initial, theta, end)
 
     def course(self, x: Tensor) -> tuple[Course, Tensor]:
         """A course through the distinct times, and each row's place among them."""
@@ -100,12 +111,12 @@ class OdeSimulator(Numerical, Versioned):
                 f"from_ode takes times of shape (N,) or (N, 1), but x has shape {tuple(x.shape)}."
             )
         t0 = self.system.t0
-        asked = x.detach().reshape(-1)
-        times, places = torch.cat([asked.new_tensor([t0]), asked]).unique(return_inverse=True)
+        asked = x.detach().reshape(-1).cpu().numpy()
+        times, places = np.unique(np.append(t0, asked), return_inverse=True)
         if times[0] < t0:
             raise ValueError(f"x has the time {times[0]:g}, before t0 = {t0:g}. Change t0.")
-        course = Course(times.cpu().numpy(), self.stops.cpu().numpy(), self.rtol, self.max_steps)
-        return course, places[1:]
+        course = Course(times, self.stops.cpu().numpy(), self.rtol, self.max_steps)
+        return course, torch.from_numpy(places[1:]).to(x.device)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -123,35 +134,31 @@ class OdeSimulator(Numerical, Versioned):
         OdeSimulator.__init__(self, system, state["rtol"], state["max_steps"], state["stops"])
 
 
-class _TracedSimulator(Numerical):
-    """A simulator as one trace found it: a wrapper may change what `rhs` reads between runs."""
+class _TracedRun(OdeSimulator):
+    """A simulator as one run found it: a wrapper may change what `rhs` reads between runs."""
 
-    def __init__(self, simulator: OdeSimulator, route: TracedRoute) -> None:
-        self.simulator = simulator
-        self.route = route
-        self.rtol = simulator.rtol
-
-    def run(self, x: Tensor, thetas: Tensor) -> Tensor:
-        return self.simulator.run(x, thetas)
-
-    def step_at(self, theta: Tensor, *, together: bool = True) -> float:
-        return self.simulator.step_at(theta, together=together)
+    def __init__(self, source: OdeSimulator, route: TracedRoute, jacobian: Tensor | None) -> None:
+        super().__init__(source.system, source.rtol, source.max_steps, source.stops)
+        self._traced = route
+        self._jacobian = jacobian
 
     def knows_jacobian(self, theta: Tensor) -> bool:
         return True
 
     def jacobian(self, x: Tensor, theta: Tensor, value: Tensor) -> Tensor:
-        course, places = self.simulator.course(x)
-        return self.route.jacobian(course, value.detach(), theta)[places].transpose(0, 1)
+        assert self._jacobian is not None
+        return self._jacobian
 
     def input_derivatives(self, x: Tensor, theta: Tensor, value: Tensor) -> Tensor:
-        return self.route.rates(x.reshape(-1), value, theta)[None]
+        return self._traced.rates(x.reshape(-1), value, theta)[None]
 
-    def notes(self, theta: Tensor) -> tuple[Diagnostic, ...]:
-        return (Diagnostic.note("ode_route", self.route.description),)
+    def _choose(self, initial: Tensor, theta: Tensor, end: float) -> Route:
+        return self._traced
 
-    def failure(self, x: Tensor, theta: Tensor) -> str | None:
-        return self.simulator.failure(x, theta)
+
+def _states(route: Route, course: Course, initial: Tensor, thetas: Tensor) -> Tensor:
+    """`(T, B, states)`."""
+    return initial[None] if course.span == 0 else route.solve(course, initial, thetas)
 
 
 @public

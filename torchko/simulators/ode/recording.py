@@ -87,6 +87,11 @@ def record(function: Callable[..., Any], time: Tensor, state: Tensor, theta: Ten
     return Recording(len(state), len(theta), recorder.steps, encoded, recorder.obstacle)
 
 
+def record_constant(value: Tensor, parameters: int) -> Recording:
+    """The record of a function of θ alone that returns `value`."""
+    return Recording(0, parameters, [], _constant(value.detach().cpu().numpy()), None)
+
+
 class _Recorder(TorchFunctionMode):
     def __init__(self, arguments: Sequence[Tensor]) -> None:
         super().__init__()

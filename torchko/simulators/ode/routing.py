@@ -9,7 +9,7 @@ from torch import Tensor
 from torchko.simulators.ode import generation
 from torchko.simulators.ode.generation import Generated
 from torchko.simulators.ode.program import Program, UntraceableError
-from torchko.simulators.ode.recording import Recording, record
+from torchko.simulators.ode.recording import Recording, record, record_constant
 from torchko.simulators.ode.route import Route
 from torchko.simulators.ode.system import OdeSystem
 from torchko.simulators.ode.traced import TracedRoute
@@ -29,31 +29,19 @@ class _Choice:
 
 
 class Router:
-    """Keeps a route for as long as `rhs` and `initial` leave the same records.
-
-    Attributes:
-        latest: The route that it last gave.
-    """
+    """Keeps a route for as long as `rhs` and `initial` leave the same records."""
 
     def __init__(self, system: OdeSystem) -> None:
         self.system = system
-        self.latest: Route | None = None
         self._kept: list[_Choice] = []
 
     def route(self, state: Tensor, theta: Tensor, end: float) -> Route:
         """For a solve from the initial `state` up to the time `end`."""
-        self.latest = route = self._choose(state, theta, end)
-        return route
-
-    def _choose(self, state: Tensor, theta: Tensor, end: float) -> Route:
         system = self.system
         if not theta.is_cpu:
             return UntracedRoute(system, state, theta, "its tensors are not on the CPU")
         time = theta.new_tensor(system.t0)
-        records = (
-            record(system.call, time, state, theta),
-            record(self._initial, time, state[:0], theta),
-        )
+        records = (record(system.call, time, state, theta), self._record_initial(time, theta))
         for choice in self._kept:
             if choice.records == records:
                 return choice.route
@@ -62,9 +50,11 @@ class Router:
             self._kept = [_Choice(records, route), *self._kept][:_MOST_KEPT]
         return route
 
-    def _initial(self, time: Tensor, state: Tensor, theta: Tensor) -> object:
+    def _record_initial(self, time: Tensor, theta: Tensor) -> Recording:
         initial = self.system.initial
-        return initial if isinstance(initial, Tensor) else initial(theta)
+        if isinstance(initial, Tensor):
+            return record_constant(initial, len(theta))
+        return record(lambda _time, _state, theta: initial(theta), time, theta[:0], theta)
 
     def _new_route(
         self, records: tuple[Recording, Recording], state: Tensor, theta: Tensor, end: float

@@ -80,23 +80,34 @@ class TracedRoute(Route):
         one_step_rate = partial(self._on_tensors, thetas[0])
         return explicit.integrate(one_step_rate, initial, torch.from_numpy(sizes), course)
 
-    def jacobian(self, course: Course, states: Tensor, theta: Tensor) -> Tensor:
-        """∂state/∂θ, `(T, p, states)`, or NaN. `states` has the solution at some of the times."""
+    def linearise(self, course: Course, initial: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The states, `(T, states)`, and ∂state/∂θ, `(T, p, states)`, from one solve.
+
+        If that gives up, the derivatives are NaN, and the states are solved for alone.
+        """
         assert self.sensitivities is not None
         point = theta.numpy()
         blocks = self.sensitivities.initial(point)
-        if course.span == 0:
-            return torch.from_numpy(blocks[None, 1:])
-        failed = states.new_full((len(course.times), *blocks[1:].shape), torch.nan)
-        if not states.isfinite().all():
-            return failed
-        sizes, course = self._survey(course, blocks[:1], point[None])
-        smaller = smaller_sizes(sizes, np.vstack([blocks[:1], states.numpy()])[:, None])
-        sizes = sizes if smaller is None else smaller
+        blocks[0] = initial.numpy()
         try:
-            return torch.from_numpy(self.sensitivities.solve(course, blocks, sizes, point))
+            solution = torch.from_numpy(self._with_sensitivities(course, blocks, point))
         except GaveUpError:
-            return failed
+            states = self.solve(course, initial[None], theta[None])
+            return states[:, 0], torch.full_like(states, torch.nan).expand(-1, len(theta), -1)
+        return solution[:, 0], solution[:, 1:]
+
+    def _with_sensitivities(
+        self, course: Course, initial: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        """`(T, 1 + p, states)`, solved once more if some state stayed far below its size."""
+        assert self.sensitivities is not None
+        if course.span == 0:
+            return initial[None]
+        sizes, course = self._survey(course, initial[:1], theta[None])
+        solve = partial(self.sensitivities.solve, course, initial, theta)
+        solution = solve(sizes)
+        smaller = smaller_sizes(sizes, solution[:, :1])
+        return solution if smaller is None else solve(smaller)
 
     @np.errstate(all="ignore")
     def rates(self, times: Tensor, states: Tensor, theta: Tensor) -> Tensor:
@@ -143,13 +154,13 @@ class _Sensitivities:
         return np.array(self.start.at(theta)(0.0, np.empty(0)), float).reshape(-1, self.states)
 
     def solve(
-        self, course: Course, initial: np.ndarray, sizes: np.ndarray, theta: np.ndarray
+        self, course: Course, initial: np.ndarray, theta: np.ndarray, sizes: np.ndarray
     ) -> np.ndarray:
-        """`(T, p, states)`, from the initial blocks and the sizes of the states, `(1, states)`."""
+        """`(T, 1 + p, states)`, from the initial blocks and the states' sizes, `(1, states)`."""
         theta_sizes = np.where(theta != 0, np.abs(theta), 1.0)
         sizes = np.vstack([sizes, sizes / theta_sizes[:, None]])
         band = partial(self._band, self.state_jacobian.at(theta))
-        return lsoda.integrate(self.rate.at(theta), initial, sizes, course, band)[:, 1:]
+        return lsoda.integrate(self.rate.at(theta), initial, sizes, course, band)
 
     def _band(self, entries: lsoda.Rate, time: float, unknowns: np.ndarray) -> np.ndarray:
         """Each block's own Jacobian. Newton's method converges without their coupling."""
