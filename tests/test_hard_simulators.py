@@ -260,3 +260,38 @@ def test_solves_are_few_beside_a_hand_written_loop(benchmark_script):
     close(fit.theta, theta, 1e-4)
     assert one_start <= 2.5 * by_hand
     assert count(torchko.calibrate, simulator, x, y, **options)[0] <= 8 * by_hand
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(6))
+def test_a_narrow_valley_that_runs_into_bounds_is_followed_to_its_end(seed):
+    rng = np.random.default_rng(seed)
+    x = np.linspace(0, 1, 30)
+    units = np.logspace(-6, 6, 8)
+    decays = np.exp(-np.outer(x, np.arange(8)))
+    y = decays @ rng.uniform(0.5, 2, 8) + 1e-3 * rng.normal(size=30)
+    expected = optimize.lsq_linear(decays, y, (0.1, 10), "bvls", tol=1e-14, max_iter=200)
+    runs = []
+
+    def simulator(x, theta):
+        runs.append(1)
+        return torch.exp(-x[:, None] * torch.arange(8)) @ (theta / torch.tensor(units))
+
+    bounds = [(0.1 * unit, 10 * unit) for unit in units]
+    fit = torchko.calibrate(simulator, x, y, units, bounds=bounds, method="ls", starts=1)
+    assert fit.converged
+    close(fit.theta.numpy() / units, expected.x, 1e-5)
+    assert len(runs) < 40
+
+
+@quiet
+@pytest.mark.parametrize(("amplitude", "warns"), [(1.0, True), (5.0, False)])
+def test_an_optimum_that_one_start_found_among_many_like_it_is_doubted(amplitude, warns):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 1, 40)
+    y = amplitude * np.sin(50 * x) + rng.normal(size=40)
+    fit = torchko.calibrate(
+        lambda x, t: t[0] * torch.sin(t[1] * x), x, y, bounds=[(0, 9), (1, 300)], method="ls"
+    )
+    assert ("seldom_found" in codes(fit)) == warns
+    assert abs(fit.theta[1] - 50) < 1

@@ -235,3 +235,23 @@ def test_gradients_and_jacobians_reach_the_same_optimum(options, monkeypatch, tm
     expected = torchko.calibrate(field, PLACES, y, 0.1 * UNITS, **options)
     assert ((fit.theta - expected.theta) / expected.stderr).abs().max() < 0.01
     close(fit.stderr / UNITS, expected.stderr / UNITS, 1e-2)
+
+
+def test_finite_bounds_cost_a_few_starts_where_jacobians_are_costly():
+    y = field_data()
+    runs = []
+
+    def counted(x, theta):
+        runs.append(1)
+        return adjoint(x, theta)
+
+    def fit_and_cost(starts):
+        runs.clear()
+        bounds = [(-2 * unit, 2 * unit) for unit in UNITS.tolist()]
+        fit = torchko.calibrate(counted, PLACES, y, 0 * UNITS, bounds=bounds, starts=starts)
+        return fit, len(runs)
+
+    fit, cost = fit_and_cost(None)
+    thorough, thorough_cost = fit_and_cost(12)
+    assert ((fit.theta - thorough.theta) / thorough.stderr).abs().max() < 0.01
+    assert cost < thorough_cost / 2

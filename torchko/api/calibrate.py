@@ -84,7 +84,8 @@ def calibrate(
         solver: "dense", "statespace" (one input), "lowrank", or "auto" for the fastest that is
             accurate enough.
         starts: How many starts to try. By default up to 8 to 24 when all bounds are finite, or
-            half as many if those agree; with an open bound, 1 unless it goes astray.
+            half as many if those agree (3 where many parameters make Jacobians costly); with an
+            open bound, 1 unless it goes astray.
         seed: Seeds the starts.
         device: Where to compute; by default where the data are.
         progress: Show a bar; by default only for long work on a terminal.

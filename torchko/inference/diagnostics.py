@@ -43,6 +43,7 @@ def diagnose(solution: Solution, optima: list[Optimum]) -> list[Diagnostic]:
         *(_too_few_observations(solution) or _vanished_noise(solution)),
         *_excess_residuals(solution),
         *(_unidentified(solution, jumping) or _several_optima(solution, optima)),
+        *_seldom_found(optima),
         *_extrapolation(solution),
     ]
 
@@ -260,6 +261,16 @@ def _several_optima(solution: Solution, optima: list[Optimum]) -> list[Diagnosti
         f"{listed}. The intervals describe only the first; narrow bounds to choose one."
     )
     return [Diagnostic.warning(SEVERAL_OPTIMA, message)]
+
+
+def _seldom_found(optima: list[Optimum]) -> list[Diagnostic]:
+    if not optima[0].is_lone:
+        return []
+    message = (
+        "Hardly any start reached the best optimum, and others ended in several that are nearly "
+        "as good, so a better one may have been missed. Raise starts, or narrow the bounds."
+    )
+    return [Diagnostic.warning("seldom_found", message)]
 
 
 def _extrapolation(solution: Solution) -> list[Diagnostic]:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from torchko._utils.numerics import TINY
+from torchko._utils.numerics import TINY, TINY_ROOT
 from torchko.inference.gradient_descent import approach, prefers_gradients
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import GaussNewtonStep, Linearisation, gauss_newton
@@ -38,6 +38,8 @@ _MOST_REFINEMENTS = 30
 _MOST_RESCALING = 100  # keeps a parameter that has lost its effect from being thrown away
 _SHORT_OF_BOUND = 0.75  # of the way: a simulator is often singular on a bound, as at a width of 0
 _TOUCHING = 1e-1  # in scales: from this near, a step may land on the bound
+_KEPT_GAIN = 0.25  # of what a step promised: with less, SciPy would shrink the region
+_EXCHANGES = 3  # times that a parameter may meet or leave a bound while one step is solved
 _SMALLEST_STEP = 1e-12  # of the first radius
 _STALLED = 1e-1  # of the least offset that can steer
 _SETTLED = 1e-2  # a step of fewer standard errors than this counts as convergence
@@ -55,12 +57,14 @@ class Optimum:
     Attributes:
         failure: The nearest θ at which it found the simulator not finite, if any.
         evaluations: How many linearisations the descent took.
+        is_lone: Whether hardly any start of a search led here, and others to optima nearly as low.
     """
 
     linearisation: Linearisation
     converged: bool
     failure: np.ndarray | None = None
     evaluations: int = 0
+    is_lone: bool = False
 
 
 def descend(
@@ -105,6 +109,35 @@ def _default_tolerance(problem: Problem) -> float:
 def _reach(point: Linearisation) -> np.ndarray:
     """The change in each parameter that would move the output by ‖r‖."""
     return np.where(point.jacobian.any(0), point.data_norm / point.column_norms, np.inf)
+
+
+def _solved_within(
+    rows: np.ndarray,
+    target: np.ndarray,
+    theta: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    movable: np.ndarray,
+) -> np.ndarray:
+    """`theta`, after the step within the limits that best gives `rows` · step = `target`."""
+    norms = np.linalg.norm(rows, axis=0)
+    free = movable & (norms > TINY_ROOT) & (lower < upper)
+    moved = theta.copy()
+    if free.any():
+        limits = ((lower - theta)[free] * norms[free], (upper - theta)[free] * norms[free])
+        found = optimize.lsq_linear(
+            rows[:, free] / norms[free],
+            target,
+            limits,
+            method="bvls",
+            tol=TINY_ROOT,  # the gains that are left near an optimum are far below its default
+            max_iter=_EXCHANGES * len(theta),
+        )
+        moved[free] += found.x / norms[free]
+        # Rounding must not leave a parameter just short of the bound that holds it.
+        ends = [found.active_mask < 0, found.active_mask > 0]
+        moved[free] = np.select(ends, [lower[free], upper[free]], moved[free])
+    return moved.clip(lower, upper)
 
 
 class _EndOfRound(Exception):
@@ -231,12 +264,37 @@ class _Descent:
         if self.give_up is not None and self.give_up(point):
             raise _GaveUp
 
-    def _kept_inside(self, theta: np.ndarray) -> np.ndarray:
-        """`theta`, cut short where it passes a bound."""
-        clipped = self.box.clip(theta)
-        distance = clipped - self.best.theta
-        is_far = (clipped != theta) & (np.abs(distance) > _TOUCHING * self.scale)
-        return np.where(is_far, self.best.theta + _SHORT_OF_BOUND * distance, clipped)
+    def _kept_inside(self, wanted: np.ndarray, movable: np.ndarray) -> np.ndarray:
+        """`wanted`, cut short where it passes a bound.
+
+        In a narrow valley the other parameters counted on the move that was cut, and without it
+        they climb the side. Their steps are then chosen anew.
+        """
+        here = self.best.theta
+        limits = np.array([self.box.lower, self.box.upper])
+        is_far = np.abs(limits - here) > _TOUCHING * self.scale
+        lower, upper = np.where(is_far, here + _SHORT_OF_BOUND * (limits - here), limits)
+        theta = np.select(
+            [wanted < self.box.lower, wanted > self.box.upper], [lower, upper], wanted
+        )
+        if np.array_equal(theta, wanted):
+            return theta
+        residual = self.best.residual
+        jacobian = self.model.jacobian(self.best)
+
+        def gain(target: np.ndarray) -> float:
+            change = jacobian @ (target - here)
+            return float(change @ (2 * residual - change))
+
+        if gain(theta) >= _KEPT_GAIN * gain(wanted):
+            return theta
+        # A trust-region step is a damped least-squares step, and shows its damping.
+        change = jacobian @ (wanted - here)
+        length = np.linalg.norm((wanted - here) / self.scale)
+        damping = math.sqrt(max(change @ (residual - change), 0.0)) / length
+        rows = np.vstack([jacobian, np.diag(damping / self.scale)]) / self.best.residual_norm
+        target = np.r_[residual / self.best.residual_norm, np.zeros(len(here))]
+        return _solved_within(rows, target, here, lower, upper, movable)
 
     def _round(self, evaluations: int) -> None:
         """One run of SciPy's solver.
@@ -278,7 +336,7 @@ class _Descent:
 
     def _try(self, wanted: np.ndarray, movable: np.ndarray) -> Linearisation | None:
         """Evaluate a step of SciPy's. One that a bound cut short ends the round, if it is taken."""
-        theta = self._kept_inside(wanted)
+        theta = self._kept_inside(wanted, movable)
         if np.array_equal(theta, self.best.theta):
             return self.best
         point = self._evaluate(theta)

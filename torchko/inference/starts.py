@@ -13,6 +13,7 @@ from itertools import islice
 import numpy as np
 
 from torchko._utils.progress import progress_bar
+from torchko.inference.gradient_descent import prefers_gradients
 from torchko.inference.least_squares import LARGE, Optimum, descend
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
@@ -23,6 +24,7 @@ from torchko.model.box import Box
 _STARTS_PER_PARAMETER = 4
 _LEAST_STARTS = 8
 _MOST_STARTS = 24
+_COSTLY_AGREEING = 3  # where Jacobians are costly: the given start, the lowest and the farthest
 _SCREENED_PER_START = 4  # points evaluated for each start, to find narrow wells
 _OPEN_REACH = 5  # scales from the start at which an open side ends, for drawing starts
 _LONG_DESCENT = 10  # evaluations: a start within a basin needs fewer
@@ -36,6 +38,8 @@ _PILOT_SIZE = 10_000  # inputs of the subsample on which large data are searched
 _PILOT_TOLERANCE = 1e-4  # a hundredth of the subsample's standard error
 _ROUGH_TOLERANCE = 1e-3  # enough to tell local minima apart
 _CANDIDATE_GAP = 25.0  # in deviance: more digits or more data could still close it
+_LEAST_RIVALS = 2  # other optima within that gap, which suggest that there are still more
+_SELDOM = 0.1  # of the starts
 _MOST_POLISHED = 6
 _MOST_CANDIDATES = 4
 _TIE = 1e-10  # a relative difference of residual norms that rounding can explain
@@ -52,7 +56,8 @@ def search(
     if problem.size > LARGE and len(problem.box):
         return _search_large(likelihood, start, settings)
     count = (settings.starts or _default_starts(problem.box)) if len(problem.box) else 1
-    agreeing = count if settings.starts else count // 2
+    agreeing = settings.starts or (_COSTLY_AGREEING if prefers_gradients(problem) else count // 2)
+    repeats = []
     with progress_bar(settings.progress, "starts", total=count) as bar:
         # Each evaluation redraws the clock, so that one long descent shows life too.
         watched = replace(likelihood, on_evaluation=partial(bar.update, 0))
@@ -64,14 +69,38 @@ def search(
         for tried, point in enumerate(further, 2):
             is_repeat = partial(_is_heading_for, optima)
             optimum = descend(watched, point, _ROUGH_TOLERANCE, give_up=is_repeat)
-            if not is_repeat(optimum.linearisation):
+            if is_repeat(optimum.linearisation):
+                repeats.append(optimum)
+            else:
                 optima.append(optimum)
             bar.update()
             if tried >= agreeing and len(optima) == 1:
                 break
         rough = [found for found in _worth_polishing(optima, problem) if found is not optima[0]]
         polished = [descend(watched, optimum.linearisation, tolerance) for optimum in rough]
-    return distinct([optima[0], *polished], problem)
+    best, *others = distinct([optima[0], *polished], problem)
+    unpolished = [found for found in optima if found not in rough]
+    is_lone = _is_lone(best, others, [*unpolished, *polished, *repeats], problem)
+    return [replace(best, is_lone=is_lone), *others]
+
+
+def _is_lone(best: Optimum, others: list[Optimum], ends: list[Optimum], problem: Problem) -> bool:
+    """Whether hardly any of the `ends` of all descents did as well as `best`, among close rivals.
+
+    A better optimum with a basin as small would then be easy to miss.
+    """
+
+    def does_as_well(end: Optimum) -> bool:
+        return (
+            _is_within(end, best, _BETTER)
+            or _is_same(end.linearisation, best.linearisation, problem)
+            or _is_heading_for([best], end.linearisation)
+        )
+
+    close = [other for other in others if _is_within(other, best, _CANDIDATE_GAP)]
+    if sum(not does_as_well(other) for other in close) < _LEAST_RIVALS:
+        return False
+    return sum(map(does_as_well, ends)) <= max(_SELDOM * len(ends), 1)
 
 
 def resume(
