@@ -27,22 +27,44 @@ class Noise:
         weight: The relative precision of each value, `(n, k)`, or None if all are equal.
         variance: Each output's variance at weight 1, `(k,)`, or None if it must be estimated.
         pooled: Whether the experiment is one group of a table, whose groups have the same noise.
+        kind: The user's `noise=`.
+        rho: For each output, the correlation of neighbouring rows, if the noise is AR(1).
+        correlation: The known correlation of the rows, `(n, n)`, the same for each output.
+        learnt: Weights that were found from the data, `(n, k)`. They multiply `weight`.
+        shape: For each output, a number that was learnt with those weights.
     """
 
     weight: Tensor | None = None
     variance: Tensor | None = None
     pooled: bool = False
+    kind: str = "normal"
+    rho: tuple[float, ...] | None = None
+    correlation: Tensor | None = None
+    learnt: Tensor | None = None
+    shape: tuple[float, ...] | None = None
 
     @property
     def known(self) -> bool:
         return self.variance is not None
 
     def take(self, rows: Tensor) -> Self:
-        return self if self.weight is None else replace(self, weight=self.weight[rows])
+        return replace(
+            self,
+            weight=None if self.weight is None else self.weight[rows],
+            learnt=None if self.learnt is None else self.learnt[rows],
+            correlation=None if self.correlation is None else self.correlation[rows][:, rows],
+        )
 
     def row_weights(self, dataset: Dataset) -> Tensor:
-        """The weight of each value of y, `(n, k)`."""
-        return torch.ones_like(dataset.y) if self.weight is None else self.weight
+        """The weight of each value of y, `(n, k)`: the user's times the learnt one."""
+        weight = self._whole_weight
+        return torch.ones_like(dataset.y) if weight is None else weight
+
+    @cached_property
+    def _whole_weight(self) -> Tensor | None:
+        if self.learnt is None:
+            return self.weight
+        return self.learnt if self.weight is None else self.weight * self.learnt
 
     def observe(self, dataset: Dataset) -> tuple[Tensor, tuple[Output, ...]]:
         """The inputs at which the simulator must run, and what each output shows at them.
@@ -67,7 +89,7 @@ class Noise:
         if y.sum().isnan():
             rows = (~y.isnan()).nonzero()[:, 0]
             inputs, place = place[rows].unique(return_inverse=True)
-        weight = None if self.weight is None else self.weight[rows, column]
+        weight = None if self._whole_weight is None else self._whole_weight[rows, column]
         variance = None if self.variance is None else self.variance[column].item()
         data = _collapse(x[inputs], place, y[rows], weight, variance)
         data = replace(data, input_names=dataset.input_names)
@@ -126,6 +148,10 @@ class OutputNoise:
         if not self.repeats:
             return self._log_weight_gain
         return self.repeats * log(nugget) + self._log_weight_gain
+
+    def variants(self) -> list[tuple["OutputNoise", float]]:
+        """The noises that an average should run over, each with its prior deviance."""
+        return [(self, 0.0)]
 
     def take(self, index: Tensor) -> Self:
         """The noise at some of the inputs, with their share of the replicates."""
