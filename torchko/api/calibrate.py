@@ -16,7 +16,7 @@ from torchko._utils.types import (
     SimulatorFunction,
     Starts,
 )
-from torchko.api.experiment import Experiment, pose
+from torchko.api.experiment import Experiment, has_known_noise, pose
 from torchko.inference.methods import solve
 from torchko.inference.settings import parse_settings
 from torchko.model.priors import Priors
@@ -51,6 +51,8 @@ def calibrate(
     groups: Labels = None,
     kernel: "Kernel | None" = None,
     active_dims: Sequence[int | str] | None = None,
+    noise: str = "normal",
+    noise_cov: ArrayLike | None = None,
 ) -> Fit:
     """Estimate θ in y = simulator(x, θ) + discrepancy(x) + noise.
 
@@ -94,6 +96,10 @@ def calibrate(
         groups: A label for each row. Each group becomes an experiment of that name.
         kernel: A GPyTorch kernel to use as Φ, in place of `nu` and `lengthscale`. It is frozen.
         active_dims: The columns of x that the discrepancy depends on, by number or name.
+        noise: "normal"; "student", which resists outliers; "ar1", where each row's noise
+            correlates with that of the row before; or "proportional", which grows with the signal.
+        noise_cov: The known covariance of the noise, `(n, n)`, for one output. It stands in for
+            `noise_std`.
 
     Returns:
         A `Fit`: θ̂, its uncertainty, and predictions of reality.
@@ -118,7 +124,7 @@ def calibrate(
     """
     with torch.inference_mode(False):
         settings = parse_settings(
-            noise_std is not None,
+            noise_std is not None or noise_cov is not None,
             method=method,
             nu=nu,
             lengthscale=lengthscale,
@@ -131,7 +137,9 @@ def calibrate(
             kernel=kernel,
             active_dims=active_dims,
         )
-        experiment = Experiment(simulator, x, y, weights=weights, noise_std=noise_std)
+        experiment = Experiment(
+            simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
+        )
         problem = pose(
             [experiment], theta0, bounds, nan_policy, device, priors=priors, groups=groups
         )
@@ -154,10 +162,10 @@ def calibrate_joint(
     """Estimate one θ from several experiments, each with its own inputs and simulator.
 
     Every output has its own discrepancy and scale: θ̂ minimises Σ nₖ log Qₖ, so units do not
-    matter. `weights` and `noise_std` belong to each `Experiment`.
+    matter. `weights`, `noise_std`, `noise` and `noise_cov` belong to each `Experiment`.
 
     Args:
-        experiments: A list of `Experiment`. Either all of them have a `noise_std`, or none.
+        experiments: A list of `Experiment`. Either all of them have known noise, or none.
         theta0: The start, as a sequence or `{name: value}`, in which a value may be a `Param`.
             Optional when all bounds are finite.
         bounds: `[(low, high), ...]` or `{name: (low, high)}`. None or inf leaves a side open,
@@ -173,8 +181,8 @@ def calibrate_joint(
         A `Fit`, whose `predict` and `loo` take the name or the number of an experiment.
 
     Raises:
-        ValueError: As in `calibrate`, or if two experiments share a name, or only some have a
-            `noise_std`.
+        ValueError: As in `calibrate`, or if two experiments share a name, or only some have
+            known noise.
         TypeError: If `experiments` is not a list of `Experiment`, or an option is unknown.
 
     Warns:
@@ -197,7 +205,7 @@ def calibrate_joint(
     """
     with torch.inference_mode(False):
         problem = pose(experiments, theta0, bounds, nan_policy, device, priors=priors)
-        known_noise = experiments[0].noise_std is not None
+        known_noise = has_known_noise(experiments[0])
         settings = parse_settings(known_noise, **options)
         solution = solve(problem, settings)
     emit(solution.diagnostics)

@@ -17,6 +17,7 @@ from torchko.inference.problem import Member, Problem, assemble, build_problem
 from torchko.inference.settings import Settings, parse_settings
 from torchko.inference.solution import Solution
 from torchko.model.data_input import parse_data
+from torchko.model.noise_input import NoiseOptions
 from torchko.model.param import Param
 from torchko.model.parameter_input import Defaults, as_entries, declare, parse_parameters
 from torchko.model.parameters import ParameterSet
@@ -47,6 +48,8 @@ def calibrate_expensive(
     noise_std: ArrayLike | None = None,
     nan_policy: str = "raise",
     device: Device = None,
+    noise: str = "normal",
+    noise_cov: ArrayLike | None = None,
     **options: object,
 ) -> Fit:
     """Calibrate a slow simulator without gradients, in at most `budget` runs.
@@ -70,6 +73,8 @@ def calibrate_expensive(
         noise_std: As in `calibrate`.
         nan_policy: As in `calibrate`.
         device: Where to compute; by default where the data are.
+        noise: As in `calibrate`.
+        noise_cov: As in `calibrate`.
         **options: `method`, `lam`, `seed` and the other options of `calibrate`.
 
     Returns:
@@ -94,7 +99,7 @@ def calibrate_expensive(
 
     with torch.inference_mode(False):
         # Whatever can be refused is refused before the first run is paid for.
-        settings = parse_settings(noise_std is not None, **options)
+        settings = parse_settings(noise_std is not None or noise_cov is not None, **options)
         _check_callers(run, executor)
         refuse_series(run, "calibrate_expensive", "emulates each row alone")
         simulator = from_numpy(run)
@@ -104,15 +109,23 @@ def calibrate_expensive(
         if batch_size is None:
             batch_size = sequential.default_batch_size(box)
         batch_size = as_count(batch_size, "batch_size")
-        dataset, noise = parse_data(x, y, pick_device(device, x, y), weights, noise_std, nan_policy)
-        problem = assemble(parameters, [Member(simulator, dataset, noise)])
+        dataset, errors = parse_data(
+            x,
+            y,
+            pick_device(device, x, y),
+            weights,
+            noise_std,
+            nan_policy,
+            options=NoiseOptions(noise, noise_cov),
+        )
+        problem = assemble(parameters, [Member(simulator, dataset, errors)])
         _check_solvable(problem, settings)
         design = sequential.SequentialDesign(problem, settings, budget, batch_size)
         run_log = RunLog(log, dataset, parameters)
 
         design.spend_budget(BatchRunner(as_simulator(run), dataset, executor, run_log))
         emulator = sequential.emulate_log(run_log, dataset, parameters)
-        emulated = build_problem(parameters, [Member(emulator, dataset, noise)])
+        emulated = build_problem(parameters, [Member(emulator, dataset, errors)])
         solution = _with_budget_warning(solve(emulated, settings))
         emit(solution.diagnostics)
         return Fit(solution, settings)

@@ -37,6 +37,8 @@ def compare(
     device: Device = None,
     priors: Priors = None,
     groups: Labels = None,
+    noise: str = "normal",
+    noise_cov: ArrayLike | None = None,
     **options: Any,
 ) -> Comparison:
     """Fit all five methods, to see how much θ and the predictions depend on the choice.
@@ -60,6 +62,8 @@ def compare(
         groups: A label for each row, as in `calibrate`. Each group needs three distinct inputs
             and is spread over the folds, and the errors are over all the groups together. "l2"
             and "orthogonal" are then refused.
+        noise: As in `calibrate`.
+        noise_cov: As in `calibrate`.
         **options: `nu`, `lengthscale`, `kernel`, `active_dims`, `lam`, `lam_z`, `solver`, `starts`,
             `seed` and `progress`, as in `calibrate`. Each goes to the methods that use it, and
             `seed` also draws the folds.
@@ -86,11 +90,13 @@ def compare(
     if "method" in options:
         raise TypeError("compare runs every method; leave method out.")
     refuse_series(simulator, "compare", "holds out scattered rows, which is no test of a series")
-    known_noise = noise_std is not None
+    known_noise = noise_std is not None or noise_cov is not None
     with torch.inference_mode(False):
         # S-GaSP uses every option, so this checks them all. A solver may suit only some methods.
         shared = parse_settings(known_noise, **options | {"method": "sgasp", "solver": "auto"})
-        experiment = Experiment(simulator, x, y, weights=weights, noise_std=noise_std)
+        experiment = Experiment(
+            simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
+        )
         problem = pose(
             [experiment], theta0, bounds, nan_policy, device, priors=priors, groups=groups
         )

@@ -12,11 +12,12 @@ from torchko._utils.types import ArrayLike, Bounds, Device, Labels, SimulatorFun
 from torchko.emulation.emulator import Emulator, takes_inputs
 from torchko.inference.problem import Member, Problem, build_problem
 from torchko.model.data_input import parse_data, parse_groups
+from torchko.model.noise_input import NoiseOptions
 from torchko.model.parameter_input import parse_parameters
 from torchko.model.priors import Priors, for_mode, parse_priors
 from torchko.simulators.base import Adapter, defaults_of, is_series
 
-_STATE_KEYS = ("simulator", "x", "y", "weights", "noise_std", "name")
+_STATE_KEYS = ("simulator", "x", "y", "weights", "noise_std", "name", "noise", "noise_cov")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,8 @@ class Experiment(Versioned):
         weights: Relative precisions, for each row, output or value.
         noise_std: Known standard deviations of the noise, likewise or as one number.
         name: Labels the experiment, and selects it in `fit.predict(x, experiment=name)`.
+        noise: "normal", "student", "ar1" or "proportional", as in `calibrate`.
+        noise_cov: The known covariance of the noise, `(n, n)`, for one output.
 
     Example:
         >>> import torchko
@@ -46,6 +49,8 @@ class Experiment(Versioned):
     weights: ArrayLike | None = None
     noise_std: ArrayLike | None = None
     name: str | None = None
+    noise: str = "normal"
+    noise_cov: ArrayLike | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         state = {
@@ -55,11 +60,13 @@ class Experiment(Versioned):
             "weights": self.weights,
             "noise_std": self.noise_std,
             "name": self.name,
+            "noise": self.noise,
+            "noise_cov": self.noise_cov,
         }
         return _subclass_attributes(vars(self)) | state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 0.1.0 wrote the same keys.
+        # Release 0.1.0 wrote all the keys but the last two.
         Experiment.__init__(
             self,
             state["simulator"],
@@ -68,6 +75,8 @@ class Experiment(Versioned):
             weights=state["weights"],
             noise_std=state["noise_std"],
             name=state["name"],
+            noise=state.get("noise", "normal"),
+            noise_cov=state.get("noise_cov"),
         )
         vars(self).update(_subclass_attributes(state))
 
@@ -76,6 +85,10 @@ def _subclass_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
     """What a user's subclass has added."""
     ours = {*_STATE_KEYS, VERSION_KEY}
     return {key: value for key, value in attributes.items() if key not in ours}
+
+
+def has_known_noise(experiment: Experiment) -> bool:
+    return experiment.noise_std is not None or experiment.noise_cov is not None
 
 
 def prepare(experiment: Experiment, device: torch.device, nan_policy: str) -> Member:
@@ -89,9 +102,15 @@ def prepare(experiment: Experiment, device: torch.device, nan_policy: str) -> Me
             rows = rows[None]
             y = rows
         x = rows.new_zeros(len(rows))
-    series = is_series(simulator)
     dataset, noise = parse_data(
-        x, y, device, experiment.weights, experiment.noise_std, nan_policy, series=series
+        x,
+        y,
+        device,
+        experiment.weights,
+        experiment.noise_std,
+        nan_policy,
+        series=is_series(simulator),
+        options=NoiseOptions(experiment.noise, experiment.noise_cov),
     )
     if isinstance(simulator, Adapter):
         simulator.check_dataset(dataset)
@@ -144,9 +163,16 @@ def labels_of(members: Sequence[Member]) -> list[str] | None:
 def _prepare_groups(
     table: Experiment, groups: Labels, device: torch.device, nan_policy: str
 ) -> list[Member]:
-    series = is_series(table.simulator)
     parts = parse_groups(
-        table.x, table.y, device, table.weights, table.noise_std, nan_policy, groups, series=series
+        table.x,
+        table.y,
+        device,
+        table.weights,
+        table.noise_std,
+        nan_policy,
+        groups,
+        series=is_series(table.simulator),
+        options=NoiseOptions(table.noise, table.noise_cov),
     )
     if isinstance(table.simulator, Adapter):
         table.simulator.check_dataset(parts[0][0])
@@ -160,11 +186,11 @@ def _check_experiments(experiments: Sequence[Experiment]) -> None:
         or not all(isinstance(experiment, Experiment) for experiment in experiments)
     ):
         raise TypeError("experiments must be a non-empty list of torchko.Experiment.")
-    known_noise = [experiment.noise_std is not None for experiment in experiments]
+    known_noise = [has_known_noise(experiment) for experiment in experiments]
     if any(known_noise) and not all(known_noise):
         raise ValueError(
             "Mixing known and unknown noise is not supported: "
-            "give noise_std for every experiment or none."
+            "give noise_std or noise_cov for every experiment or none."
         )
 
 

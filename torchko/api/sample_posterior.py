@@ -49,6 +49,8 @@ def sample_posterior(
     nan_policy: str = "raise",
     device: Device = None,
     groups: Labels = None,
+    noise: str = "normal",
+    noise_cov: ArrayLike | None = None,
     **options: Any,
 ) -> Posterior:
     """Sample the posterior of θ, with σ², ℓ and λ integrated out. Needs the extra `bayes`.
@@ -79,6 +81,8 @@ def sample_posterior(
         device: Where to compute; by default where the data are.
         groups: A label for each row. Each group becomes an experiment of that name, with its own
             σ², ℓ and λ; with `method="ls"` they share σ². Not with an emulator.
+        noise: As in `calibrate`.
+        noise_cov: As in `calibrate`.
         **options: `method` ("ko", "sgasp" or "ls"), `nu`, `kernel`, `active_dims`, `lam_z`,
             `starts`, `seed` and `progress`, as in `calibrate`. A `kernel` is frozen, so only σ²
             and λ are then uncertain.
@@ -111,9 +115,13 @@ def sample_posterior(
     with torch.inference_mode(False):
         draws = as_count(draws, "draws", least=_LEAST_DRAWS_PER_RUN * RUNS)
         budget = as_count(budget, "budget")
-        settings = _sampling_settings(lengthscale, lam, noise_std is not None, options)
+        settings = _sampling_settings(
+            lengthscale, lam, noise_std is not None or noise_cov is not None, options
+        )
         _check_groups(simulator, groups)
-        experiment = Experiment(simulator, x, y, weights=weights, noise_std=noise_std)
+        experiment = Experiment(
+            simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
+        )
         members = members_of([experiment], nan_policy, device, groups)
         defaults = defaults_of(simulator)
         labels = labels_of(members)

@@ -1,4 +1,4 @@
-"""Reading `x`, `y`, `weights` and `noise_std` into a `Dataset` and its `Noise`."""
+"""Reading `x`, `y` and what is said of the noise into a `Dataset` and its `Noise`."""
 
 import math
 import re
@@ -20,6 +20,10 @@ from torchko._utils.checks import (
 from torchko.model.dataset import Dataset, Series
 from torchko.model.groups import read_labels, split, with_own_series
 from torchko.model.noise import Noise
+from torchko.model.noise_input import NoiseOptions, as_covariance, with_correlation
+
+_NORMAL = NoiseOptions()
+_VARIANCES = "The diagonal of noise_cov"
 
 
 def parse_data(
@@ -31,12 +35,13 @@ def parse_data(
     nan_policy: str | None = None,
     *,
     series: bool = False,
+    options: NoiseOptions = _NORMAL,
 ) -> tuple[Dataset, Noise]:
     """Check one experiment's arguments. `nan_policy` is None for callers that do not offer it.
 
     With `series`, the dataset also keeps the inputs of the rows that it omits.
     """
-    dataset, noise, _ = _parse(x, y, device, weights, noise_std, nan_policy, series)
+    dataset, noise, _ = _parse(x, y, device, weights, noise_std, nan_policy, series, options)
     return dataset, noise
 
 
@@ -50,10 +55,11 @@ def parse_groups(
     groups: Any,
     *,
     series: bool = False,
+    options: NoiseOptions = _NORMAL,
 ) -> list[tuple[Dataset, Noise]]:
     """As `parse_data`, for a table in which `groups` gives each row's experiment."""
     _check_indexes(x=x, y=y, groups=groups)
-    dataset, noise, kept = _parse(x, y, device, weights, noise_std, nan_policy, series)
+    dataset, noise, kept = _parse(x, y, device, weights, noise_std, nan_policy, series, options)
     labels = read_labels(groups, len(dataset.x if kept is None else kept))
     parts = split(dataset, noise, labels if kept is None else labels[kept.cpu().numpy()])
     return [(with_own_series(group, labels), group_noise) for group, group_noise in parts]
@@ -67,6 +73,7 @@ def _parse(
     noise_std: Any,
     nan_policy: str | None,
     series: bool,
+    options: NoiseOptions,
 ) -> tuple[Dataset, Noise, Tensor | None]:
     """Also gives the mask of the rows that were kept, if any could be omitted."""
     dataset = _dataset(x, y, device)
@@ -74,18 +81,29 @@ def _parse(
         dataset = _as_series(dataset, nan_policy)
     if weights is not None and noise_std is not None:
         raise ValueError("Give weights (relative precision) or noise_std (known noise), not both.")
-    _check_indexes(x=x, y=y, weights=weights, noise_std=noise_std)
+    kind = options.checked_kind(weights, noise_std)
+    _check_indexes(x=x, y=y, weights=weights, noise_std=noise_std, noise_cov=options.cov)
 
     tables = {"x": dataset.x, "y": dataset.y}
     for name, value in {"weights": weights, "noise_std": noise_std}.items():
         if value is not None:
             tables[name] = _for_each_value(_in_output_order(value, name, y), name, dataset.y)
-    if not _allows_gaps(tables, nan_policy):
-        return dataset, _noise(tables, dataset.y), None
+    covariance = None
+    if options.cov is not None:
+        covariance = as_covariance(options.cov, dataset)
+        tables[_VARIANCES] = covariance.diagonal()[:, None]
 
-    dataset = _with_gaps(dataset, tables)
-    kept = ~dataset.y.isnan().all(1)
-    return dataset.take(kept), _noise(tables, dataset.y).take(kept), kept
+    kept = None
+    if _allows_gaps(tables, nan_policy):
+        dataset = _with_gaps(dataset, tables)
+        kept = ~dataset.y.isnan().all(1)
+    noise = replace(_noise(tables, dataset.y), kind=kind)
+    if kept is not None:
+        dataset = dataset.take(kept)
+        noise = noise.take(kept)
+    if covariance is not None:
+        noise = with_correlation(noise, covariance, kept)
+    return dataset, noise, kept
 
 
 def _dataset(x: Any, y: Any, device: torch.device) -> Dataset:
@@ -145,9 +163,12 @@ def _noise(tables: dict[str, Tensor], y: Tensor) -> Noise:
         return Noise(weight=_positive(tables["weights"], "weights", y))
     if "noise_std" in tables:
         variances = _positive(tables["noise_std"], "noise_std", y).square()
-        mean_variance = variances.nanmean(0)
-        return Noise(weight=mean_variance / variances, variance=mean_variance)
-    return Noise()
+    elif _VARIANCES in tables:
+        variances = _positive(tables[_VARIANCES], _VARIANCES, y)
+    else:
+        return Noise()
+    mean_variance = variances.nanmean(0)
+    return Noise(weight=mean_variance / variances, variance=mean_variance)
 
 
 def _positive(values: Tensor, name: str, y: Tensor) -> Tensor:
@@ -231,8 +252,7 @@ def _for_each_value(value: Any, name: str, y: Tensor) -> Tensor:
     if values.shape == (rows, rows) and rows not in (1, outputs):
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}, like a covariance matrix, but is for "
-            "independent errors. Give one value for each row; for noise_std that is the square "
-            "root of the diagonal, which leaves the correlations out."
+            "independent errors. Give a covariance as noise_cov, or one value for each row here."
         )
     if values.shape not in ((), (outputs,), (1, outputs), (rows, 1), (rows, outputs)):
         raise ValueError(

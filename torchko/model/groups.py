@@ -42,6 +42,7 @@ def split(dataset: Dataset, noise: Noise, labels: np.ndarray) -> list[tuple[Data
         names = sorted(examples, key=examples.__getitem__)
     except TypeError:  # numbers among words
         names = sorted(examples)
+    _check_independent(noise, texts)
     table = replace(dataset, rows=torch.arange(len(dataset.x), device=dataset.x.device))
     groups: list[tuple[Dataset, Noise]] = []
     for name in names:
@@ -53,6 +54,18 @@ def split(dataset: Dataset, noise: Noise, labels: np.ndarray) -> list[tuple[Data
                 raise ValueError(f"No value of {label} is left after omitting NaN.")
         groups.append((group, replace(noise.take(rows), pooled=True)))
     return groups
+
+
+def _check_independent(noise: Noise, texts: np.ndarray) -> None:
+    if noise.correlation is None:
+        return
+    across = (noise.correlation != 0).cpu().numpy() & (texts != texts[:, None])
+    if across.any():
+        first, second = texts[np.argwhere(across)[0]]
+        raise ValueError(
+            f"noise_cov correlates rows of the groups {first} and {second}, but groups are "
+            "independent. Set those entries to 0, or leave groups out."
+        )
 
 
 def with_own_series(group: Dataset, labels: np.ndarray) -> Dataset:
