@@ -3,11 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from scipy import stats
 from torch import Tensor
 
+from torchko._utils.checks import as_choice, as_level
+from torchko._utils.diagnostics import Diagnostic
+from torchko.inference.limit import limit_solution
+from torchko.inference.profile import profile_limits
+from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.results.prediction import student_interval
 from torchko.results.tabulation import correlations
+
+KINDS = ("linear", "profile", "limit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +65,32 @@ class Estimates:
     def _physical_covariance(self, cov: np.ndarray) -> Tensor:
         problem = self.solution.problem
         return problem.tensor(problem.parameters.physical_covariance(self.solution.theta, cov))
+
+
+def interval_of(
+    solution: Solution, settings: Settings, level: float, kind: str
+) -> tuple[Tensor, list[Diagnostic]]:
+    """The limits for all parameters, `(p, 2)`, and the warnings that go with them."""
+    level = as_level(level)
+    kind = as_choice(kind, "kind", KINDS)
+    if kind == "linear":
+        return Estimates(solution).interval(level), []
+    with torch.inference_mode(False):  # the other kinds differentiate the simulator
+        if kind == "profile":
+            return _profile_interval(solution, settings, level)
+        refit, diagnostics = limit_solution(solution, settings)
+        return Estimates(refit).interval(level), diagnostics
+
+
+def _profile_interval(
+    solution: Solution, settings: Settings, level: float
+) -> tuple[Tensor, list[Diagnostic]]:
+    if settings.method == "l2":
+        raise ValueError(
+            'method="l2" has no likelihood of theta, so kind="profile" has nothing to follow. '
+            'Use kind="linear", or method="orthogonal", which has the same target.'
+        )
+    quantile = float(stats.t.ppf((1 + level) / 2, max(solution.dof, 1)))
+    limits, diagnostics = profile_limits(solution, quantile)
+    problem = solution.problem
+    return problem.parameters.to_physical(problem.tensor(limits).T).T, diagnostics
