@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from reference import close, wave, wave_data
 
 import torchko
+from torchko.model.correlation import INDEPENDENT, Full, NoiseMatrix, Serial
 from torchko.model.kernels import Kernel, Matern, StateSpaceForm
 from torchko.model.noise import OutputNoise
 from torchko.model.observations import Observations
@@ -20,14 +21,25 @@ from torchko.solvers.choice import SolverSpec, build_solver, fallbacks
 from torchko.solvers.conjugate import Conjugate
 from torchko.solvers.dense import Dense
 from torchko.solvers.lowrank import FullRank, LowRank
+from torchko.solvers.serial import SerialStateSpace
 from torchko.solvers.spectral import Spectrum
 from torchko.solvers.statespace import StateSpace
 
 CENTRES = 23
+
+
+def of_output(noise):
+    return OutputNoise(1 / noise.diagonal, len(noise.diagonal), correlation=noise.correlation)
+
+
+def filtered(kernel, x, noise):
+    return (StateSpace if noise.is_diagonal else SerialStateSpace)(kernel, x, noise, 0)
+
+
 MAKERS = {
     "dense": Dense,
-    "spectral": lambda kernel, x, noise: Spectrum(kernel, x, 1 / noise)(1.0),
-    "statespace": lambda kernel, x, noise: StateSpace(kernel, x, noise, 0),
+    "spectral": lambda kernel, x, noise: Spectrum(kernel, x, of_output(noise))(1.0),
+    "statespace": filtered,
     "lowrank": lambda kernel, x, noise: LowRank(kernel, x, noise, x[::CENTRES]),
     "full rank": FullRank,
     "streamed": lambda kernel, x, noise: LowRank(kernel, x, noise, x[::CENTRES]),
@@ -47,22 +59,39 @@ def design(n, d, clustered, seed=0):
     return x[np.argsort(x[:, 0])]
 
 
-def check_contract(name, x, nu, lam, lengthscale=0.5):
+def correlation_of(kind, n, rho):
+    """R written out, and as the solvers take it."""
+    rng = np.random.default_rng(2)
+    if kind == "independent":
+        return np.eye(n), INDEPENDENT
+    if kind == "full":
+        matrix = np.corrcoef(rng.normal(size=(n, 2 * n)) + rng.normal(size=2 * n))
+        return matrix, Full(torch.tensor(matrix))
+    steps = rng.choice([1, 1, 1, 2, 5], n).cumsum()
+    steps = {"rising": steps, "falling": steps[::-1].copy(), "shuffled": rng.permutation(steps)}
+    return rho ** np.abs(steps[kind][:, None] - steps[kind]), Serial(rho, torch.tensor(steps[kind]))
+
+
+def check_contract(name, x, nu, lam, lengthscale=0.5, kind="independent", rho=0.9):
     (n, d), rng = x.shape, np.random.default_rng(1)
     noise, V = n * lam * rng.uniform(0.5, 2, n), rng.normal(size=(n, 3)) * [1e-9, 1, 1e9]
     new = np.vstack(
         [x[[0, n // 2, -1]], rng.uniform(-0.5, 1.5, (20, d)), np.full((2, d), [[-1e4], [1e4]])]
     )
-    A, k = ref.matern(x, x, nu, lengthscale) + np.diag(noise), ref.matern(x, new, nu, lengthscale)
+    R, correlation = correlation_of(kind, n, rho)
+    N = R * np.sqrt(np.outer(noise, noise))
+    A, k = ref.matern(x, x, nu, lengthscale) + N, ref.matern(x, new, nu, lengthscale)
     if name in ("lowrank", "streamed"):
         # Exact for the matrix that it stands for; how far that lies from A is tested below.
         cross = ref.matern(x, x[::CENTRES], nu, lengthscale)
         gain = np.linalg.solve(cross[::CENTRES] + 1e-11 * np.eye(cross.shape[1]), cross.T).T
-        A = np.where(np.eye(n), A, gain @ cross.T)
+        A = np.where(np.eye(n) * (kind == "independent"), A, gain @ cross.T + N)
         k = gain @ ref.matern(x[::CENTRES], new, nu, lengthscale)
     inverse, x, new, columns = np.linalg.inv(A), *map(torch.tensor, (x, new, V))
     with torch.device("meta"):
-        solver = MAKERS[name](Matern(nu, x.new_full((d,), lengthscale)), x, x.new_tensor(noise))
+        noise = NoiseMatrix(x.new_tensor(noise), correlation)
+        solver = MAKERS[name](Matern(nu, x.new_full((d,), lengthscale)), x, noise)
+        trace = solver.inverse_trace(of_output(noise))
         white, solved, curve = (
             solver.whiten(columns),
             solver.solve(columns),
@@ -86,6 +115,7 @@ def check_contract(name, x, nu, lam, lengthscale=0.5):
     if name != "conjugate":  # which refines solves only
         close(log_det, np.linalg.slogdet(A)[1], atol=1e-6)
         close(diagonal, np.diag(inverse), 1e-6)
+        close(trace, np.sum(inverse * N), 1e-6)
         close(variance, 1 - np.sum(k * np.linalg.solve(A, k), 0), 1e-6, atol=1e-10)
 
 
@@ -100,6 +130,35 @@ def test_contract(name, d, nu, lam, clustered, monkeypatch):
     if name == "streamed":
         monkeypatch.setattr(lowrank, "MOST_STORED", 0)
     check_contract(name, design(90, d, clustered), nu, lam)
+
+
+@pytest.mark.parametrize(("lam", "rho"), [(0.1, 0.99), (1e-5, -0.6)])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        (name, kind)
+        for name in MAKERS
+        for kind in ("rising", "falling", "shuffled", "full")
+        if name != "statespace" or kind in ("rising", "falling")
+    ],
+)
+def test_contract_with_correlated_noise(name, kind, lam, rho, monkeypatch):
+    monkeypatch.setattr(lowrank, "block_rows", lambda width: 29)
+    if name == "streamed":
+        monkeypatch.setattr(lowrank, "MOST_STORED", 0)
+    check_contract(name, design(88, 1, clustered=rho < 0), 2.5, lam, kind=kind, rho=rho)
+
+
+@given(
+    st.integers(1, 300),
+    st.sampled_from([0.5, 1.5, 2.5]),
+    st.floats(-6, 3),
+    st.floats(-4, 2),
+    st.floats(-0.99, 0.99),
+)
+def test_statespace_with_serial_noise_at_any_size_and_scale(n, nu, log_lam, log_lengthscale, rho):
+    x = design(n, 1, False).round(2)  # with ties
+    check_contract("statespace", x, nu, 10**log_lam, 10**log_lengthscale, "falling", rho)
 
 
 @given(
@@ -234,15 +293,18 @@ def test_a_solver_that_does_not_apply_is_refused(options):
         torchko.calibrate(wave, *wave_data(), [2, 1.5], **options)
 
 
-def test_probes_estimate_what_the_approximation_leaves_out(monkeypatch):
+@pytest.mark.parametrize("kind", ["independent", "shuffled"])
+def test_probes_estimate_what_the_approximation_leaves_out(kind, monkeypatch):
     monkeypatch.setattr(omission, "ALL_PROBED", 0)
     monkeypatch.setattr(omission, "PROBES", 100)
     x, y = map(torch.tensor, surface(1500, 3))
     kernel, columns = Matern(1.5, x.new_full((3,), 0.5)), torch.stack([y, x[:, 0]], 1)
-    solver = LowRank(kernel, x, x.new_full((1500,), 20.0), choose_centres(kernel, x, 20))
+    R, correlation = correlation_of(kind, 1500, 0.7)
+    noise = NoiseMatrix(x.new_full((1500,), 20.0), correlation)
+    solver = LowRank(kernel, x, noise, choose_centres(kernel, x, 20))
     solved = solver.solve(columns)
     omitted = solver.omission(columns)
-    exact = solved.T @ (torch.tensor(ref.matern(x, x, 1.5, 0.5)) @ solved + 20 * solved - columns)
+    exact = solved.T @ (torch.tensor(ref.matern(x, x, 1.5, 0.5) + 20 * R) @ solved - columns)
     error = omitted.samples.std(0) / 10
     assert ((omitted.matrix - exact).abs() < 3 * error).all()
     assert (error.diagonal() < 0.1 * exact.diagonal()).all()
@@ -313,7 +375,7 @@ def test_the_kernel_says_whether_it_can_be_filtered():
     with pytest.raises(ValueError, match="another kernel"):
         fallbacks("statespace", kernel, data, 1.0)
     with pytest.raises(ValueError, match="no state-space form"):
-        StateSpace(kernel, data.x, data.noise.weight, 0)
+        StateSpace(kernel, data.x, data.noise.matrix(), 0)
 
 
 @pytest.mark.parametrize(

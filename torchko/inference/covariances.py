@@ -22,7 +22,7 @@ from torchko.solvers.spectral import Spectrum
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """A = Φ + nugget · W⁻¹, where the nugget is nλ and W holds the weights.
+    """A = Φ + nugget · N, where the nugget is nλ and N is the noise's matrix.
 
     Attributes:
         solver: The user's choice of solver.
@@ -71,11 +71,11 @@ class Covariance:
     def family(self, data: Observations) -> Family:
         """Solvers for any nugget at this lengthscale, which share what work they can."""
         if self.solver_spec(data).name == "dense":
-            return Spectrum(self.kernel, data.x, data.noise.weight)
+            return Spectrum(self.kernel, data.x, data.noise)
         return partial(self._plain_solver, data)
 
     def eigenvalues(self, data: Observations, values: Tensor, nuggets: Tensor) -> Tensor:
-        """Those of W^½ A W^½, from the `values` of W^½ Φ W^½."""
+        """Those of N⁻¹A, from the `values` of N⁻¹Φ."""
         return values + nuggets
 
     def matrices(self, data: Observations, kernel: Kernel, nuggets: Tensor) -> Tensor:
@@ -92,6 +92,8 @@ class Covariance:
 
 
 def _noise_matrices(data: Observations, nuggets: Tensor) -> Tensor:
+    if data.noise.correlated:
+        return nuggets[:, None, None] * data.noise.matrix().dense()
     return data.noise.diagonal(nuggets[:, None]).diag_embed()
 
 
@@ -100,10 +102,10 @@ def _exact(spec: SolverSpec) -> SolverSpec:
 
 
 class NoiseOnly(Covariance):
-    """A = nugget · W⁻¹: least squares."""
+    """A = nugget · N: least squares."""
 
     def factor(self, data: Observations) -> Solver:
-        return Diagonal(data.noise.diagonal(self.nugget))
+        return Diagonal(data.noise.matrix(self.nugget))
 
     def matrices(self, data: Observations, kernel: Kernel, nuggets: Tensor) -> Tensor:
         return _noise_matrices(data, nuggets)
@@ -146,7 +148,7 @@ class ScaledGaSP(Constrained):
 
     def _scaled(self, data: Observations, plain: Family, nugget: float) -> Solver:
         constraint = self._constraint_nugget(data, nugget, self.kernel.lengthscale)
-        return Scaled(plain, data.noise.weight, nugget, constraint.item())
+        return Scaled(plain, data.noise, nugget, constraint.item())
 
     def _constraint_nugget(
         self, data: Observations, nugget: float | Tensor, lengthscale: Tensor

@@ -74,12 +74,15 @@ class OutputLikelihood:
         return self.deviance.misfit(at_inputs).clamp_min(self.rounding)
 
     def generalised_cross_validation(self, augmented: Tensor) -> float:
-        """n‖A⁻¹r‖² / (tr A⁻¹)², in the metric of the weights."""
+        """n‖A⁻¹r‖² / (tr A⁻¹)², in the metric of the noise."""
         noise = self.data.noise
-        solved = self.solver.solve(augmented)[:, 0]
-        squares = (solved.square() / noise.weight).sum().item()
+        solved = self.solver.solve(augmented)[:, :1]
+        if noise.correlated:
+            squares = noise.covariance_of(solved).item()
+        else:
+            squares = (solved[:, 0].square() / noise.weight).sum().item()
         squares += max(noise.scatter, self.data.rounding) / self.nugget**2
-        trace = self.solver.inverse_trace(noise.weight) + noise.repeats / self.nugget
+        trace = self.solver.inverse_trace(noise) + noise.repeats / self.nugget
         return noise.count * squares / trace**2
 
     def leave_one_out(
@@ -87,7 +90,8 @@ class OutputLikelihood:
     ) -> tuple[Tensor, Tensor]:
         """The error of predicting each row from all the others, and its variance over σ².
 
-        They are (A⁻¹r)ᵢ / (A⁻¹)ᵢᵢ and 1 / (A⁻¹)ᵢᵢ, with A over all rows.
+        They are (A⁻¹r)ᵢ / (A⁻¹)ᵢᵢ and 1 / (A⁻¹)ᵢᵢ, with A over all rows. Where the noise
+        correlates, the other rows also predict some of this row's noise.
 
         Args:
             residual: At the distinct inputs.

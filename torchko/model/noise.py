@@ -1,12 +1,13 @@
 """The measurement noise, and what it allows the rest of the package to assume.
 
-The noise of row i is independent, with the variance nugget · σ² / weightᵢ. Rows at one input then
+The noise of row i has the variance nugget · σ² / weightᵢ. If it is independent, rows at one input
 reach the likelihood only through their weighted mean and their scatter around it, so they are
-collapsed, which changes no result. Only this file decides that: noise of another kind, such as
-correlated noise, is another `Noise` that keeps its rows apart, with its own `OutputNoise`.
-The solvers take the noise as a diagonal, so correlated noise also needs a solver that does not.
+collapsed, which changes no result. Rows whose noise correlates stay apart. Only this file decides
+that. Below, N = W^(−½) R W^(−½) is the noise's matrix at a nugget of 1, and R its correlation.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -15,8 +16,12 @@ import torch
 from torch import Tensor
 
 from torchko._utils.numerics import Number, log
+from torchko.model.correlation import INDEPENDENT, Correlation, Full, NoiseMatrix, Serial
 from torchko.model.dataset import Dataset
 from torchko.model.observations import Observations, Output, distinct_rows
+
+_RHO_OFFSETS = (-3.0, -1.5, 1.5, 3.0)  # in standard errors; so spaced, they integrate a bell well
+_LARGEST_ANGLE = math.asin(0.999)  # beyond this rho, the noise is a constant offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,7 @@ class Noise:
         correlation: The known correlation of the rows, `(n, n)`, the same for each output.
         learnt: Weights that were found from the data, `(n, k)`. They multiply `weight`.
         shape: For each output, a number that was learnt with those weights.
+        steps: Each row's number in its AR(1) sequence, `(n,)`, or None if no row is left out.
     """
 
     weight: Tensor | None = None
@@ -42,14 +48,26 @@ class Noise:
     correlation: Tensor | None = None
     learnt: Tensor | None = None
     shape: tuple[float, ...] | None = None
+    steps: Tensor | None = None
 
     @property
     def known(self) -> bool:
         return self.variance is not None
 
+    @property
+    def correlated(self) -> bool:
+        return self.rho is not None or self.correlation is not None
+
     def take(self, rows: Tensor) -> Self:
+        """The noise of some rows, by mask or index. Those left out still count as steps."""
+        steps = None
+        if self.steps is not None:
+            steps = self.steps[rows]
+        elif self.kind == "ar1" or self.rho is not None:
+            steps = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
         return replace(
             self,
+            steps=steps,
             weight=None if self.weight is None else self.weight[rows],
             learnt=None if self.learnt is None else self.learnt[rows],
             correlation=None if self.correlation is None else self.correlation[rows][:, rows],
@@ -70,15 +88,15 @@ class Noise:
         """The inputs at which the simulator must run, and what each output shows at them.
 
         Those of a series are row numbers, `(N, 1)`. Its equal rows are no replicates, since the
-        simulator differs between them, so they stay apart.
+        simulator differs between them, so they stay apart, as do rows whose noise correlates.
         """
         x, place = distinct_rows(dataset.x)
         inputs = x
-        if dataset.series is not None:
+        if dataset.series is not None or self.correlated:
             order = place.argsort(stable=True)
             x = dataset.x[order]
             place = order.argsort()
-            inputs = dataset.series.steps[order, None].to(x)
+            inputs = x if dataset.series is None else dataset.series.steps[order, None].to(x)
         columns = range(dataset.y.shape[1])
         return inputs, tuple(self._observe_output(x, place, dataset, k) for k in columns)
 
@@ -93,9 +111,21 @@ class Noise:
         variance = None if self.variance is None else self.variance[column].item()
         data = _collapse(x[inputs], place, y[rows], weight, variance)
         data = replace(data, input_names=dataset.input_names)
+        if self.correlated:
+            correlation = self._row_correlation(dataset, column).take(rows).take(place.argsort())
+            data = replace(data, noise=replace(data.noise, correlation=correlation))
         if self.pooled:
             data = replace(data, noise=replace(data.noise, pool=column))
         return Output(data, inputs, rows, place)
+
+    def _row_correlation(self, dataset: Dataset, column: int) -> Correlation:
+        """R of one output, over all the rows in the user's order."""
+        if self.rho is None:
+            return INDEPENDENT if self.correlation is None else Full(self.correlation)
+        steps = self.steps if dataset.series is None else dataset.series.steps
+        if steps is None:
+            steps = torch.arange(len(dataset.x), device=dataset.x.device)
+        return Serial(self.rho[column], steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +139,7 @@ class OutputNoise:
         log_weight: Σ log w over the rows.
         variance: The variance at weight 1, if it is known.
         pool: For a group of a table, the column whose noise it shares with the other groups.
+        correlation: R, in the order of the inputs.
     """
 
     weight: Tensor
@@ -117,6 +148,32 @@ class OutputNoise:
     log_weight: float = 0.0
     variance: float | None = None
     pool: int | None = None
+    correlation: Correlation = INDEPENDENT
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Self]) -> Self:
+        """The noise of several outputs' rows, one output after another."""
+        correlation: Correlation = INDEPENDENT
+        if any(part.correlated for part in parts):
+            blocks = [part.correlation.dense(part.weight) for part in parts]
+            correlation = Full(torch.block_diag(*blocks))
+        return replace(
+            parts[0],
+            weight=torch.cat([part.weight for part in parts]),
+            count=sum(part.count for part in parts),
+            scatter=sum(part.scatter for part in parts),
+            log_weight=sum(part.log_weight for part in parts),
+            correlation=correlation,
+        )
+
+    @property
+    def correlated(self) -> bool:
+        return self.correlation != INDEPENDENT
+
+    @cached_property
+    def log_det(self) -> float:
+        """log det N."""
+        return self.correlation.log_det - self.weight.log().sum().item()
 
     @property
     def repeats(self) -> int:
@@ -132,8 +189,18 @@ class OutputNoise:
         return self.weight.log().sum().item() - self.log_weight
 
     def diagonal(self, nugget: Number) -> Tensor:
-        """What the noise adds to Φ at the distinct inputs."""
+        """The diagonal of `matrix`."""
         return nugget / self.weight
+
+    def matrix(self, nugget: float = 1.0) -> NoiseMatrix:
+        """What the noise adds to Φ at the distinct inputs: nugget · N."""
+        return NoiseMatrix(self.diagonal(nugget), self.correlation if nugget else INDEPENDENT)
+
+    def covariance_of(self, influence: Tensor) -> Tensor:
+        """V′NV: the covariance of the sums V′y over τ², for an `influence` V of shape `(n, c)`."""
+        if self.correlated:
+            return influence.T @ self.matrix().multiply(influence)
+        return (influence.T / self.weight) @ influence
 
     def known_scale(self, nugget: Number) -> Number | None:
         """σ², where known noise ties it to the nugget."""
@@ -150,8 +217,22 @@ class OutputNoise:
         return self.repeats * log(nugget) + self._log_weight_gain
 
     def variants(self) -> list[tuple["OutputNoise", float]]:
-        """The noises that an average should run over, each with its prior deviance."""
-        return [(self, 0.0)]
+        """The noises that an average should run over, each with its prior deviance.
+
+        Only rho is uncertain. Jeffreys' prior is flat in arcsin rho, whose standard error is 1/√n.
+        """
+        if not isinstance(self.correlation, Serial):
+            return [(self, 0.0)]
+        centre = math.asin(self.correlation.rho)
+        angles = [centre + offset / math.sqrt(self.count) for offset in _RHO_OFFSETS]
+        others = [self.with_rho(math.sin(angle)) for angle in angles if abs(angle) < _LARGEST_ANGLE]
+        return [(noise, 0.0) for noise in (self, *others)]
+
+    def with_rho(self, rho: float) -> Self:
+        """The same AR(1) noise with another correlation."""
+        if not isinstance(self.correlation, Serial):
+            raise TypeError("Only AR(1) noise has a rho.")
+        return replace(self, correlation=Serial(rho, self.correlation.steps))
 
     def take(self, index: Tensor) -> Self:
         """The noise at some of the inputs, with their share of the replicates."""
@@ -162,6 +243,7 @@ class OutputNoise:
             count=max(round(self.count * share), len(index)),
             scatter=self.scatter * share,
             log_weight=self.log_weight * share,
+            correlation=self.correlation.take(index),
         )
 
 

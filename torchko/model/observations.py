@@ -21,7 +21,8 @@ class Observations:
     """One output at its distinct inputs. `len` counts those, and `count` the rows behind them.
 
     Attributes:
-        x: The inputs in lexical order, `(n, d)`. Only those of a series may repeat.
+        x: The inputs in lexical order, `(n, d)`. They repeat only in a series, or if the noise
+            correlates.
         y: The weighted mean of the rows at each input, `(n,)`.
     """
 

@@ -1,10 +1,13 @@
-"""Linear algebra with A = Φ + nλW⁻¹, the covariance of one output at its distinct inputs.
+"""Linear algebra with A = Φ + nλN, the covariance of one output at its distinct inputs.
+
+N is W⁻¹ for independent noise, and any `NoiseMatrix` of `model/correlation.py` in general.
 
 `base` has the interface, and `choice` picks a solver:
 
     dense        Cholesky, for any kernel
     spectral     one eigendecomposition, for many values of λ
     statespace   O(n) along one input; built on `kalman` and `scan`
+    serial       the same with AR(1) noise
     lowrank      approximate, for large n; built on `centres` and `omission`
     conjugate    conjugate gradients, where no affordable rank is accurate
     diagonal     no discrepancy

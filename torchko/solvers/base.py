@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchko._utils.memory import check_memory, in_blocks
 from torchko.model.kernels import Kernel
+from torchko.model.noise import OutputNoise
 
 Interpolant = Callable[[Tensor], Tensor]
 """New inputs `(m, d)` to the values of c curves there, `(m, c)`."""
@@ -46,7 +47,7 @@ class Omission:
 
 
 class Solver(ABC):
-    """A factorisation of A = Φ + diag(noise).
+    """A factorisation of A = Φ + nugget · N, where N is the matrix of an `OutputNoise`.
 
     Attributes:
         name: What `fit.solver` reports.
@@ -82,9 +83,15 @@ class Solver(ABC):
     def variance(self, x: Tensor) -> Tensor:
         """Φ(x, x) − k(x)′A⁻¹k(x), `(m,)`."""
 
-    def inverse_trace(self, weight: Tensor) -> float:
-        """tr A⁻¹W⁻¹, where `weight` is the diagonal of the W in A = Φ + nugget · W⁻¹."""
-        return (self.inverse_diagonal() / weight).sum().item()
+    def inverse_trace(self, noise: OutputNoise) -> float:
+        """tr A⁻¹N, for the `noise` that A was built from."""
+        if noise.correlated:
+            return self._correlated_trace(noise)
+        return (self.inverse_diagonal() / noise.weight).sum().item()
+
+    def _correlated_trace(self, noise: OutputNoise) -> float:
+        """`inverse_trace` where A⁻¹'s diagonal is not enough. Large solvers have cheaper ways."""
+        return self.solve(noise.matrix().dense()).trace().item()
 
     def smoother(self, inputs: Tensor) -> Interpolant:
         """The function x ↦ k(x)′A⁻¹, `(m, n)`, given the `inputs` that the solver was built on."""

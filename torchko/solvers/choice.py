@@ -9,13 +9,15 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchko._utils.memory import FLOAT_BYTES, free_memory
+from torchko.model.correlation import Full
 from torchko.model.kernels import Kernel, Matern
 from torchko.model.observations import Observations
 from torchko.solvers.base import Solver
 from torchko.solvers.centres import choose_centres
 from torchko.solvers.conjugate import Conjugate
-from torchko.solvers.dense import Dense
+from torchko.solvers.dense import CORRELATED_COPIES, Dense
 from torchko.solvers.lowrank import FullRank, LowRank
+from torchko.solvers.serial import SerialStateSpace, order_along
 from torchko.solvers.statespace import StateSpace
 
 SOLVERS = ("auto", "dense", "statespace", "lowrank")
@@ -51,7 +53,7 @@ def fallbacks(name: str, kernel: Kernel, data: Observations, nugget: float) -> l
     Raises:
         ValueError: If the solver that was named does not apply.
     """
-    _check_applies(name, kernel, nugget)
+    _check_applies(name, kernel, data, nugget)
     if name in ("dense", "statespace"):
         return [SolverSpec(name)]
     if name == "lowrank":
@@ -62,16 +64,17 @@ def fallbacks(name: str, kernel: Kernel, data: Observations, nugget: float) -> l
 def build_solver(
     spec: SolverSpec, kernel: Kernel, data: Observations, nugget: float, centre_lengthscale: Tensor
 ) -> Solver:
-    """Factor A = Φ + nugget · W⁻¹. Low-rank centres are chosen at `centre_lengthscale`, `(d,)`.
+    """Factor A = Φ + nugget · N. Low-rank centres are chosen at `centre_lengthscale`, `(d,)`.
 
     Raises:
         FactorError: If A is singular to working precision.
     """
-    noise = data.noise.diagonal(nugget)
+    noise = data.noise.matrix(nugget)
     if spec.name == "dense":
         return Dense(kernel, data.x, noise)
     if spec.name == "statespace":
-        return StateSpace(kernel, data.x, noise, _active_columns(kernel)[0])
+        filtered = StateSpace if noise.is_diagonal else SerialStateSpace
+        return filtered(kernel, data.x, noise, _active_columns(kernel)[0])
     if spec.rank >= len(data):
         return FullRank(kernel, data.x, noise)
     centres = choose_centres(kernel.with_lengthscale(centre_lengthscale), data.x, spec.rank)
@@ -89,12 +92,23 @@ def _can_filter(kernel: Kernel) -> bool:
     return len(_active_columns(kernel)) == 1 and kernel.state_space is not None
 
 
-def _check_applies(name: str, kernel: Kernel, nugget: float) -> None:
+def _can_filter_noise(kernel: Kernel, data: Observations) -> bool:
+    if not data.noise.correlated:
+        return True
+    return order_along(data.x[:, _active_columns(kernel)[0]], data.noise.correlation) is not None
+
+
+def _check_applies(name: str, kernel: Kernel, data: Observations, nugget: float) -> None:
     if name == "statespace" and not _can_filter(kernel):
         smoothness = f"nu = {kernel.nu:g}" if isinstance(kernel, Matern) else "another kernel"
         raise ValueError(
             'solver="statespace" needs one input and nu of 0.5, 1.5 or 2.5, but there are '
             f'{len(_active_columns(kernel))} inputs and {smoothness}. Use solver="auto".'
+        )
+    if name == "statespace" and not _can_filter_noise(kernel, data):
+        raise ValueError(
+            'solver="statespace" takes no noise_cov, and noise="ar1" only if x rises or falls '
+            'from row to row. Use solver="auto".'
         )
     if name == "lowrank" and nugget == 0:
         raise ValueError('solver="lowrank" needs a positive lam. Use solver="auto" to interpolate.')
@@ -102,11 +116,12 @@ def _check_applies(name: str, kernel: Kernel, nugget: float) -> None:
 
 def _automatic_fallbacks(kernel: Kernel, data: Observations, nugget: float) -> list[SolverSpec]:
     count = len(data)
-    if count > _DENSE_BEFORE_STATESPACE and _can_filter(kernel):
+    if count > _DENSE_BEFORE_STATESPACE and _can_filter(kernel) and _can_filter_noise(kernel, data):
         return [SolverSpec("statespace")]
-    if count <= _DENSE_BEFORE_LOWRANK or nugget == 0:
+    if count <= _DENSE_BEFORE_LOWRANK or nugget == 0 or isinstance(data.noise.correlation, Full):
         return [SolverSpec("dense")]
-    dense_bytes = _DENSE_FALLBACK_COPIES * FLOAT_BYTES * count**2
+    copies = CORRELATED_COPIES if data.noise.correlated else _DENSE_FALLBACK_COPIES
+    dense_bytes = copies * FLOAT_BYTES * count**2
     if count <= _MOST_DENSE_FALLBACK and dense_bytes < free_memory(data.x.device):
         ranks = [rank for rank in _affordable_ranks(count) if rank * _INPUTS_PER_CENTRE <= count]
         return [*(SolverSpec("lowrank", rank) for rank in ranks), SolverSpec("dense")]

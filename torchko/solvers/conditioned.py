@@ -12,52 +12,67 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchko.model.correlation import INDEPENDENT, NoiseMatrix
+from torchko.model.noise import OutputNoise
 from torchko.solvers.base import Family, Interpolant, Solver
 from torchko.solvers.factors import check_pivots, cholesky_log_det, solve_lower
 
 
 class Scaled(Solver):
-    """S-GaSP: Φ is replaced by Φ − Φ(Φ + cW⁻¹)⁻¹Φ, where c is the `constraint_nugget`.
+    """S-GaSP: Φ is replaced by Φ − Φ(Φ + cN)⁻¹Φ, where c is the `constraint_nugget`.
 
     It is as if the discrepancy had also been observed to be 0, with the nugget c. That observation
     merges with the real one, of nugget η, into one of nugget ηc/(η + c). So
 
         A⁻¹ = precision + share² · merged⁻¹,
 
-    where precision = W/(η + c), and share = c/(η + c) is the real observation's part of the merged.
+    where precision = N⁻¹/(η + c), and share = c/(η + c) is the real observation's part of the
+    merged. So the constraint measures the discrepancy as the likelihood does the noise.
     """
 
     def __init__(
-        self, family: Family, weight: Tensor, nugget: float, constraint_nugget: float
+        self, family: Family, noise: OutputNoise, nugget: float, constraint_nugget: float
     ) -> None:
         self.family = family
         self.constraint_nugget = constraint_nugget
         self.share = constraint_nugget / (nugget + constraint_nugget)
-        self.precision = weight / (nugget + constraint_nugget)
+        self.total_nugget = nugget + constraint_nugget
+        self.row_precision = noise.weight / self.total_nugget
+        self.correlation = noise.correlation
         self.merged = family(nugget * self.share)
         self.name = self.merged.name
 
     @cached_property
     def log_det(self) -> float:
         constraint = self.family(self.constraint_nugget)
-        return self.merged.log_det - constraint.log_det - self.precision.log().sum().item()
+        of_precision = self.row_precision.log().sum().item() - self.correlation.log_det
+        return self.merged.log_det - constraint.log_det - of_precision
 
     def whiten(self, columns: Tensor) -> Tensor:
-        diagonal_part = columns * self.precision.sqrt()[:, None]
+        noise_part = self.correlation.whiten(columns * self.row_precision.sqrt()[:, None])
         merged_part = self.share * self.merged.whiten(columns)
-        return torch.cat([diagonal_part, merged_part])
+        return torch.cat([noise_part, merged_part])
 
     def solve(self, columns: Tensor) -> Tensor:
-        return columns * self.precision[:, None] + self.share**2 * self.merged.solve(columns)
+        return self._times_precision(columns) + self.share**2 * self.merged.solve(columns)
 
     def inverse_diagonal(self) -> Tensor:
-        return self.precision + self.share**2 * self.merged.inverse_diagonal()
+        of_precision = self.row_precision * self.correlation.inverse_diagonal
+        return of_precision + self.share**2 * self.merged.inverse_diagonal()
 
     def interpolant(self, columns: Tensor) -> Interpolant:
         return self.merged.interpolant(self.share * columns)
 
     def variance(self, x: Tensor) -> Tensor:
         return self.merged.variance(x)
+
+    def _correlated_trace(self, noise: OutputNoise) -> float:
+        return noise.count / self.total_nugget + self.share**2 * self.merged.inverse_trace(noise)
+
+    def _times_precision(self, columns: Tensor) -> Tensor:
+        if self.correlation == INDEPENDENT:
+            return columns * self.row_precision[:, None]
+        return NoiseMatrix(1 / self.row_precision, self.correlation).solve(columns)
 
 
 class Downdated(Solver):
@@ -108,6 +123,9 @@ class Downdated(Solver):
     def variance(self, x: Tensor) -> Tensor:
         removed = self._residual_features(x).square().sum(1)
         return (self.base.variance(x) - removed).clamp_min(0)
+
+    def _correlated_trace(self, noise: OutputNoise) -> float:
+        return self.base.inverse_trace(noise) + noise.covariance_of(self.update).trace().item()
 
     @cached_property
     def _interpolated_features(self) -> Interpolant:

@@ -54,7 +54,7 @@ class Conjugate(LowRank):
 
     def _multiply(self, columns: Tensor) -> Tensor:
         """AV."""
-        return expansion(self.kernel, self.x, columns)(self.x) + self.noise[:, None] * columns
+        return expansion(self.kernel, self.x, columns)(self.x) + self.noise.multiply(columns)
 
     def _iterate(self, columns: Tensor) -> Tensor:
         from linear_operator.utils import linear_cg  # slow to import

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torchko._utils.memory import allocate, check_memory, in_blocks
+from torchko.model.correlation import NoiseMatrix
 from torchko.model.kernels import Kernel
 from torchko.solvers.base import Interpolant, Solver, expansion
 from torchko.solvers.factors import check_pivots, cholesky_log_det, solve_lower, solve_transposed
 
 _MEMORY_REMEDY = 'Use solver="auto" with a positive lam, or fewer distinct inputs.'
 _FACTOR_COPIES = 1.2  # n × n matrices: A is factored in place, with a little workspace
+CORRELATED_COPIES = 4  # the noise is a matrix too, and takes room to build
 _INVERSE_COPIES = 2  # the inverse, and room to compute it
 _STRIP_ENTRIES = 2**16  # the kernel's temporaries for a strip of this size stay in the cache
 _LEAST_STRIP_ROWS = 32  # with fewer, Python's overhead outweighs the cache
@@ -37,15 +39,16 @@ def lower_triangle(kernel: Kernel, x: Tensor, copies: float) -> Tensor:
 
 
 class Dense(Solver):
-    """A = Φ(x, x) + diag(noise), held as its Cholesky `factor`."""
+    """A = Φ(x, x) + noise, held as its Cholesky `factor`."""
 
     name = "dense"
 
-    def __init__(self, kernel: Kernel, x: Tensor, noise: Tensor) -> None:
+    def __init__(self, kernel: Kernel, x: Tensor, noise: NoiseMatrix) -> None:
         self.kernel = kernel
         self.x = x
-        self.factor = lower_triangle(kernel, x, _FACTOR_COPIES)
-        self.factor.diagonal().add_(noise)
+        copies = _FACTOR_COPIES if noise.is_diagonal else CORRELATED_COPIES
+        self.factor = lower_triangle(kernel, x, copies)
+        noise.add_to(self.factor)
         failed = torch.zeros((), dtype=torch.int32, device=x.device)
         torch.linalg.cholesky_ex(self.factor, out=(self.factor, failed))
         check_pivots(self.factor.diagonal().square() / kernel.variance, failed=bool(failed))

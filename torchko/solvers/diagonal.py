@@ -1,32 +1,33 @@
-"""Noise without a discrepancy: Φ = 0, which gives weighted least squares."""
+"""Noise without a discrepancy: Φ = 0, which gives weighted or generalised least squares."""
 
-from functools import cached_property, partial
+from functools import partial
 
 from torch import Tensor
 
+from torchko.model.correlation import NoiseMatrix
 from torchko.solvers.base import Interpolant, Solver
 
 
 class Diagonal(Solver):
-    """A = diag(noise). The discrepancy that it predicts is 0, with no variance."""
+    """A is the noise alone. The discrepancy that it predicts is 0, with no variance."""
 
     name = "diagonal"
 
-    def __init__(self, noise: Tensor) -> None:
+    def __init__(self, noise: NoiseMatrix) -> None:
         self.noise = noise
 
-    @cached_property
+    @property
     def log_det(self) -> float:
-        return self.noise.log().sum().item()
+        return self.noise.log_det
 
     def whiten(self, columns: Tensor) -> Tensor:
-        return columns * self.noise.rsqrt()[:, None]
+        return self.noise.whiten(columns)
 
     def solve(self, columns: Tensor) -> Tensor:
-        return columns / self.noise[:, None]
+        return self.noise.solve(columns)
 
     def inverse_diagonal(self) -> Tensor:
-        return 1 / self.noise
+        return self.noise.inverse_diagonal()
 
     def interpolant(self, columns: Tensor) -> Interpolant:
         return partial(_zero_curves, count=columns.shape[1])

@@ -75,14 +75,17 @@ class KalmanFilter:
         closed_loop: G, `(L, s, s, B)`.
     """
 
+    _NOISE_STATES = 0  # entries of the state after those of the process
+
     def __init__(self, form: StateSpaceForm, gaps: Tensor, noise: Tensor) -> None:
-        self.size = len(form.covariance)
+        order = len(form.covariance)
+        self.size = order + self._NOISE_STATES
         self.covariance = form.covariance[:, None, None]
         self.layout = Layout(len(noise))
         self._identity = torch.eye(self.size, dtype=noise.dtype, device=noise.device)[..., None]
         self._taylor_terms = [
-            form.nilpotent.matrix_power(order)[..., None] / math.factorial(order)
-            for order in range(1, self.size)
+            form.nilpotent.matrix_power(power)[..., None] / math.factorial(power)
+            for power in range(1, order)
         ]
         # The padding is far from every point, so its noise need only be positive.
         self._gaps = self.layout.fold(gaps[:, None], FAR)[:, 0]
@@ -94,7 +97,8 @@ class KalmanFilter:
         """T = exp(−gap) exp(gap · nilpotent), whose Taylor series ends: `(m,)` to `(s, s, m)`."""
         gaps = gaps.clamp(0, FAR)
         coefficient = gaps.neg().exp_()
-        transition = self._identity * coefficient
+        order = len(self.covariance)
+        transition = self._identity[:order, :order] * coefficient
         for term in self._taylor_terms:
             coefficient = coefficient * gaps
             transition.addcmul_(term, coefficient)
@@ -140,11 +144,15 @@ class KalmanFilter:
             before = step.next_explained
         return Updates(gain, explained)
 
+    def _model(self) -> Iterator[tuple[Tensor, Tensor, Tensor | float]]:
+        """T, c and the independent noise, at one place of every chunk after another."""
+        for gap, noise in zip(self._gaps, self._noise):
+            yield self.transition(gap), self.covariance, noise
+
     def _steps(self, explained: Tensor) -> Iterator[FilterStep]:
         """Run the recursion for M through all chunks at once, from the M that enters them."""
-        for gap, noise in zip(self._gaps, self._noise):
-            transition = self.transition(gap)
-            cross_covariance = self.covariance - explained[:, :1]
+        for transition, covariance, noise in self._model():
+            cross_covariance = covariance - explained[:, :1]
             innovation_variance = cross_covariance[0, 0] + noise
             carried = times(transition, cross_covariance)
             gain = carried / innovation_variance

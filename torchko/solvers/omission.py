@@ -1,9 +1,9 @@
 """The error of the low-rank solver, measured with a few exact rows of Φ.
 
-Let R = Φ − FF′ be the residual kernel matrix. The solver keeps its diagonal, so it leaves out
-E = R − diag(R), and with Z = Ã⁻¹V,
+Let R = Φ − FF′ be the residual kernel matrix. The solver keeps a diagonal K of it, so it leaves
+out E = R − K, and with Z = Ã⁻¹V,
 
-    Z′EZ = Z′RZ − Z′diag(R)Z.
+    Z′EZ = Z′RZ − Z′KZ.
 
 The last term is cheap, but each row of RZ costs n kernel values. Small problems compute every row.
 Large ones draw probe rows where the approximation is weak. Half of the probes act as further
@@ -38,6 +38,7 @@ class LowRankSolution:
         strips: Their rows, in the runs in which to evaluate the kernel.
         features: The function that gives rows of F, `(m, d)` to `(m, rank)`.
         residual_variance: The diagonal of R, `(n,)`.
+        kept_variance: That of K, `(n,)`.
         solved: Z, `(n, c)`.
         weights: F′Z, `(rank, c)`.
     """
@@ -47,6 +48,7 @@ class LowRankSolution:
     strips: list[slice]
     features: Interpolant
     residual_variance: Tensor
+    kept_variance: Tensor
     solved: Tensor
     weights: Tensor
 
@@ -58,8 +60,8 @@ class LowRankSolution:
         return missed.T
 
     def diagonal_term(self) -> Tensor:
-        """Z′diag(R)Z, `(c, c)`."""
-        return (self.solved.T * self.residual_variance) @ self.solved
+        """Z′KZ, `(c, c)`."""
+        return (self.solved.T * self.kept_variance) @ self.solved
 
 
 def estimate_omission(solution: LowRankSolution) -> Omission:

@@ -1,8 +1,9 @@
 """One eigendecomposition, which serves every λ.
 
-With W^½ Φ W^½ = U diag(values) U′ and the basis B = W^½ U,
+Let the noise's matrix be N = (T′T)⁻¹, so that T = W^½ if the noise is independent. With
+TΦT′ = U diag(values) U′ and the basis B = T′U,
 
-    (Φ + nugget · W⁻¹)⁻¹ = B diag(1 / (values + nugget)) B′.
+    (Φ + nugget · N)⁻¹ = B diag(1 / (values + nugget)) B′.
 
 So once B′V is known, the likelihood at another nugget costs O(n). This is the usual way to choose
 the smoothing parameter of a spline: Wahba (1990), Spline Models for Observational Data.
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from torchko._utils.memory import in_blocks
 from torchko.model.kernels import Kernel
+from torchko.model.noise import OutputNoise
 from torchko.solvers.base import Interpolant, Solver, expansion
 from torchko.solvers.dense import lower_triangle
 from torchko.solvers.factors import check_pivots
@@ -32,20 +34,23 @@ class Spectrum:
     """The decomposition, as a `Family`: call it with a nugget for a solver.
 
     Attributes:
-        values: The eigenvalues of W^½ Φ W^½, `(n,)`.
+        values: The eigenvalues of TΦT′, `(n,)`.
         basis: B, `(n, n)`.
     """
 
-    def __init__(self, kernel: Kernel, x: Tensor, weight: Tensor) -> None:
+    def __init__(self, kernel: Kernel, x: Tensor, noise: OutputNoise) -> None:
+        if isinstance(noise, Tensor):  # TRANSITION
+            noise = OutputNoise(noise, len(noise))
         self.kernel = kernel
         self.x = x
-        self.weight = weight
-        root_weight = weight.sqrt()
+        self.weight = noise.weight
+        self.correlation = noise.correlation
+        root_weight = noise.weight.sqrt()
         matrix = lower_triangle(kernel, x, _EIGH_COPIES).tril_()
         matrix.mul_(root_weight).mul_(root_weight[:, None])
-        values, vectors = torch.linalg.eigh(matrix)
+        values, vectors = torch.linalg.eigh(self.correlation.whiten_both_sides(matrix))
         self.values = values.clamp_min(0)
-        self.basis = vectors.mul_(root_weight[:, None])
+        self.basis = self.correlation.whiten_transposed(vectors).mul_(root_weight[:, None])
         self._latest: _Rotation | None = None
 
     def __call__(self, nugget: float) -> Solver:
@@ -59,7 +64,7 @@ class Spectrum:
 
 
 class Spectral(Solver):
-    """A at one nugget. `values` are the eigenvalues of W^½ A W^½."""
+    """A at one nugget. `values` are the eigenvalues of TAT′."""
 
     name = "dense"
 
@@ -70,7 +75,8 @@ class Spectral(Solver):
 
     @cached_property
     def log_det(self) -> float:
-        return (self.values / self.spectrum.weight).log().sum().item()
+        uncorrelated = (self.values / self.spectrum.weight).log().sum().item()
+        return uncorrelated + self.spectrum.correlation.log_det
 
     def whiten(self, columns: Tensor) -> Tensor:
         return self.spectrum.rotate(columns) * self.values.rsqrt()[:, None]
@@ -81,7 +87,7 @@ class Spectral(Solver):
     def inverse_diagonal(self) -> Tensor:
         return self.spectrum.basis.square() @ self.values.reciprocal()
 
-    def inverse_trace(self, weight: Tensor) -> float:
+    def inverse_trace(self, noise: OutputNoise) -> float:
         return self.values.reciprocal().sum().item()
 
     def interpolant(self, columns: Tensor) -> Interpolant:

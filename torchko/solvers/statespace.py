@@ -19,7 +19,8 @@ import torch
 from torch import Tensor
 
 from torchko._utils.memory import in_blocks
-from torchko.model.kernels import Kernel
+from torchko.model.correlation import NoiseMatrix, Rows
+from torchko.model.kernels import Kernel, StateSpaceForm
 from torchko.solvers.base import Interpolant, Solver
 from torchko.solvers.factors import check_pivots
 from torchko.solvers.kalman import FAR, KalmanFilter
@@ -28,7 +29,7 @@ from torchko.solvers.scan import times, transposed
 _PREDICTION_WIDTH = 16  # about how many numbers a prediction holds for each new input
 
 
-class _Forecast(NamedTuple):
+class Forecast(NamedTuple):
     """The process at m new inputs, given only the points before each."""
 
     points_before: Tensor  # how many there are, (m,)
@@ -37,28 +38,20 @@ class _Forecast(NamedTuple):
     with_next: Tensor  # the covariance with the state at the next point, (s, 1, m)
 
 
-def _sorting(points: Tensor) -> tuple[Tensor | slice, Tensor | slice]:
-    """The index that sorts `points`, and its inverse. Sorted points, as usual, cost no copies."""
-    if bool((points[1:] >= points[:-1]).all()):
-        return slice(None), slice(None)
-    order = points.argsort(stable=True)
-    return order, order.argsort()
-
-
 class StateSpace(Solver):
     """A for a kernel that reads only one `column` of x. Its values may repeat, in any order."""
 
     name = "statespace"
 
-    def __init__(self, kernel: Kernel, x: Tensor, noise: Tensor, column: int) -> None:
+    def __init__(self, kernel: Kernel, x: Tensor, noise: NoiseMatrix, column: int) -> None:
         form = kernel.state_space
         if form is None:
             raise ValueError('This kernel has no state-space form. Use solver="auto".')
         self.column = column
         self.rate = form.rate[column]
-        self.order, self.places = _sorting(x[:, column])
+        self.order, self.places = self._arrange(x[:, column], noise)
         self.points = x[self.order, column].contiguous()
-        self.filter = KalmanFilter(form, self.points.diff() * self.rate, noise[self.order])
+        self.filter = self._build_filter(form, self.points.diff() * self.rate, noise)
         self.layout = self.filter.layout
         check_pivots(self.filter.innovation_variance.amin(0))
 
@@ -92,6 +85,18 @@ class StateSpace(Solver):
     def variance(self, x: Tensor) -> Tensor:
         return in_blocks(self._variance, x, _PREDICTION_WIDTH).clamp_min(0)
 
+    def _arrange(self, points: Tensor, noise: NoiseMatrix) -> tuple[Rows, Rows]:
+        """The index that sorts `points`, and its inverse. Sorted ones, as usual, cost no copies."""
+        if not noise.is_diagonal:
+            raise ValueError('This filter needs independent noise. Use solver="auto".')
+        if bool((points[1:] >= points[:-1]).all()):
+            return slice(None), slice(None)
+        order = points.argsort(stable=True)
+        return order, order.argsort()
+
+    def _build_filter(self, form: StateSpaceForm, gaps: Tensor, noise: NoiseMatrix) -> KalmanFilter:
+        return KalmanFilter(form, gaps, noise.diagonal[self.order])
+
     def _mean(self, means: Tensor, scores: Tensor, x: Tensor) -> Tensor:
         forecast = self._forecast(x)
         mean = self.layout.pick(means, forecast.points_before)
@@ -106,7 +111,7 @@ class StateSpace(Solver):
         from_later = times(transposed(forecast.with_next), times(information, forecast.with_next))
         return forecast.variance - from_later[0, 0]
 
-    def _forecast(self, x: Tensor) -> _Forecast:
+    def _forecast(self, x: Tensor) -> Forecast:
         new_points = x[:, self.column].contiguous()
         count = len(self.points)
         points_before = torch.searchsorted(self.points, new_points, right=True)
@@ -115,12 +120,15 @@ class StateSpace(Solver):
         # Beyond either end of the data, the neighbour is padding.
         arriving = self.filter.transition(gap_behind.where(points_before > 0, FAR))
         leaving = self.filter.transition(gap_ahead.where(points_before < count, FAR))
+        return self._between(points_before, arriving, leaving)
 
+    def _between(self, points_before: Tensor, arriving: Tensor, leaving: Tensor) -> Forecast:
+        """From the transitions that lead to each new input, and on to the next point."""
         from_previous = arriving[:1]
         explained_before = self.layout.pick(self.filter.updates.explained, points_before)
         explained = times(arriving, times(explained_before, transposed(from_previous)))
         cross_covariance = self.filter.covariance - explained
-        return _Forecast(
+        return Forecast(
             points_before=points_before,
             from_previous=from_previous,
             variance=cross_covariance[0, 0],

@@ -34,9 +34,9 @@ def deviance_gradient(
     if space.inputs:
         gradient = solver.kernel.lengthscale_gradient(solver.x, weights)[space.inputs].tolist()
     if space.has_nugget:
-        through_matrix = weights.diagonal() @ output.data.noise.diagonal(output.nugget)
+        through_matrix = output.data.noise.matrix(output.nugget).inner(weights)
         at_inputs = (residual[:, 0] @ solved).item()
-        gradient.append(through_matrix.item() + _slope_with_matrix_held(output, at_inputs))
+        gradient.append(through_matrix + _slope_with_matrix_held(output, at_inputs))
     return np.array(gradient)
 
 

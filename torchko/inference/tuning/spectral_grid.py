@@ -33,13 +33,14 @@ class SpectralGrid:
         self.problem = problem
         (self.data,) = problem.data
         self.nuggets = problem.tensor(nuggets)
-        self.spectra = [Spectrum(row.kernel, self.data.x, self.data.noise.weight) for row in rows]
+        self.spectra = [Spectrum(row.kernel, self.data.x, self.data.noise) for row in rows]
         values = [
             row.eigenvalues(self.data, spectrum.values, self.nuggets[:, None])
             for row, spectrum in zip(rows, self.spectra)
         ]
         self.precisions = torch.stack(values).reciprocal()
         log_det = -(self.precisions * self.data.noise.weight).log().sum(-1)
+        log_det += self.data.noise.correlation.log_det
         self.deviance = Deviance(self.data.noise, self.nuggets, log_det)
 
     def evaluate(self, criterion: str, point: Linearisation) -> tuple[np.ndarray, np.ndarray]:
