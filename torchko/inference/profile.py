@@ -34,7 +34,8 @@ _JUMP = 1e-2  # a root that misses the threshold by this share lies on a step of
 _OVERSHOOT = 1.05  # aims a little past the expected end, so as to bracket it
 _MOST_GROWTH = 3.0  # of the distance in one step, so that the other parameters can follow
 _FARTHEST = 1e6  # first steps, beyond which an end counts as open
-_FARTHEST_LOG = 50.0  # the same for a logarithm, far short of overflow
+_FARTHEST_LOG = 30.0  # the same for a logarithm, far short of overflow
+_NEAR_ZERO = 1e-3  # of the estimate
 _MOST_STEPS = 100
 _BETTER = 0.1  # in deviance: more than a converged descent leaves
 _EXACT = 1e5  # roundings of y, within which the objective is too jagged to follow
@@ -106,16 +107,16 @@ def _with_scales_held(solution: Solution) -> Likelihood:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _PinnedProblem(Problem):
-    """A problem in whose box one parameter's bounds meet, while steps keep their scale."""
+    """A problem in whose box one parameter's bounds meet, while its steps keep a `scale`."""
 
-    unpinned: Problem
+    scale: np.ndarray
 
     @cached_property
     def theta_scale(self) -> np.ndarray:
-        return self.unpinned.theta_scale
+        return self.scale
 
 
-def _pinned(problem: Problem, index: int, value: float) -> Problem:
+def _pinned(problem: Problem, index: int, value: float, scale: np.ndarray) -> Problem:
     is_pinned = np.arange(len(problem.box)) == index
     box = replace(
         problem.box,
@@ -123,7 +124,7 @@ def _pinned(problem: Problem, index: int, value: float) -> Problem:
         upper=np.where(is_pinned, value, problem.box.upper),
     )
     parameters = replace(problem.parameters, free=box)
-    return _PinnedProblem(parameters, problem.experiments, unpinned=problem)
+    return _PinnedProblem(parameters, problem.experiments, scale=scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +189,7 @@ class _Walk:
         farthest = min(farthest, abs(self.bound - self.centre.theta[self.index]))
 
         for _ in range(_MOST_STEPS):
-            distance = min(distance, farthest)
+            distance = self._short_of_zero(min(distance, farthest))
             excess = self._excess(distance)
             if excess < 0:
                 if distance == farthest:
@@ -205,6 +206,12 @@ class _Walk:
             if self._excess(distance) >= 0:
                 return self._checked(distance)
         return self._left_open(distance, "the other parameters could not be followed")
+
+    def _short_of_zero(self, distance: float) -> float:
+        """Stop once before the parameter changes sign, since a step could leap a pole at 0."""
+        stop = -self.direction * self.centre.theta[self.index] * (1 - _NEAR_ZERO)
+        is_ahead = max(self.optima) < stop < distance
+        return float(stop) if is_ahead and not self.box.log[self.index] else distance
 
     def _root(self, outside: float) -> float:
         inside = self._last_inside(outside)
@@ -233,10 +240,12 @@ class _Walk:
     def _descend(self, distance: float) -> _Point | None:
         """From the nearest point inside the interval, moved along the valley if that is finite."""
         value = self._value(distance)
-        problem = _pinned(self.problem, self.index, value)
-        likelihood = replace(self.likelihood, problem=problem)
         near = self.optima[self._last_inside(distance)]
         assert near is not None
+        # Far down a valley, steps of the size that suited θ̂ would be lost in rounding.
+        scale = np.maximum(self.problem.theta_scale, np.abs(near.theta - self.centre.theta))
+        problem = _pinned(self.problem, self.index, value, scale)
+        likelihood = replace(self.likelihood, problem=problem)
         along = problem.box.clip(near.theta + (value - near.theta[self.index]) * near.tangent)
         across = problem.box.clip(near.theta)
         start = likelihood.linearise(along)
