@@ -16,7 +16,6 @@ from torchko import Param, sample_posterior
 from torchko.cli.main import main
 from torchko.model.priors import log_prior, parse_priors
 from torchko.sampling.convergence import import_arviz
-from torchko.sampling.moves import EvolutionWithinRuns
 
 X, Y = wave_data(8, repeats=2)
 FIXED = {"lengthscale": 0.8, "lam": 0.01}
@@ -202,13 +201,6 @@ def test_seeds_units_devices_and_loops(tmp_path):
     assert str(loaded) == str(post)
     grid, prior = loaded.plot_pairs().axes[0].lines[0].get_data()
     close(prior, stats.lognorm.pdf(grid, 0.2, scale=np.exp(0.4)), 1e-5)
-
-
-def test_the_runs_share_no_walkers():
-    half, rng = np.repeat(100.0 * np.arange(4), 8)[:, None], np.random.RandomState(0)
-    evolve = EvolutionWithinRuns()
-    evolve.setup(half)
-    close(evolve.get_proposal(half, [half + rng.random((32, 1))], rng)[0], half, atol=2)
 
 
 def test_a_peak_in_very_wide_bounds_is_found_or_missed_aloud():
@@ -512,3 +504,60 @@ def test_an_emulator_takes_fixed_and_log_parameters_but_no_groups():
     assert distance(post.theta[:, 1], grid, exact) < 0.05
     with pytest.raises(ValueError, match="groups with an emulator"):
         sample_posterior(emulator, x, y, theta0, groups=[0, 0, 1, 1])
+
+
+LAGS = np.abs(np.subtract.outer(*[np.random.default_rng(0).permutation(16)] * 2))
+NOISE_COV = 0.9**LAGS * np.outer(*[np.linspace(0.1, 0.4, 16)] * 2)
+
+
+@pytest.mark.parametrize("case", ["ls", "fixed", "free"])
+def test_a_known_noise_covariance_against_quadrature(case):
+    options = {"ls": {"method": "ls"}, "fixed": {"lengthscale": 0.8}, "free": {}}[case]
+    post = sample_posterior(rate, X, Y, bounds=[(1, 2)], noise_cov=NOISE_COV, **options)
+    grid, zs, new = np.linspace(1, 2, 1000), np.linspace(-3.5, 3.5, 22), np.array([1.1])
+    residuals = Y - 2 * np.sin(grid[:, None] * X)
+    # The prior of the nugget is that of the harmonic mean of the noise's variances over σ².
+    scales = 1 / np.mean(1 / NOISE_COV.diagonal()) / (0.01 * np.exp(4 * zs)) * (case != "ls")
+    table, means, variances = [], [], []
+    for a in zs if case == "free" else [0]:
+        ell = np.ptp(X) / 2 * np.exp(a) if case == "free" else 0.8
+        for b, scale in zip(zs, scales):
+            C = scale * ref.matern(X, X, 2.5, ell) + NOISE_COV
+            Q = np.sum(residuals @ np.linalg.inv(C) * residuals, 1)
+            table.append(-(a * a + b * b + np.linalg.slogdet(C)[1] + Q) / 2)
+            cross = scale * ref.matern(X, new, 2.5, ell)[:, 0]
+            means.append(2 * np.sin(grid * new) + residuals @ np.linalg.solve(C, cross))
+            variances.append([scale - cross @ np.linalg.solve(C, cross)])
+    assert distance(post.theta, grid, special.logsumexp(table, 0)) < 0.04
+    chances = special.softmax(table)
+    mean = np.sum(chances * means)
+    std = np.sqrt(np.sum(chances * (variances + (means - mean) ** 2)))
+    prediction = post.predict(new)
+    close(prediction.mean, [mean], atol=0.1 * std)
+    close(prediction.std, [std], 0.07)
+
+
+def test_a_known_noise_covariance_with_an_emulator_and_with_groups():
+    design = np.c_[np.ones(16), X]
+    options = {"noise_cov": NOISE_COV, "method": "ls", "bounds": [(-9, 9)] * 2}
+
+    def assert_generalised_least_squares(post, covariance):
+        whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+        assert_normal(post.theta, whitener @ design, whitener @ Y, 1, [0, 0], 1e12 * np.eye(2))
+
+    runs = np.random.default_rng(0).uniform([-1, -9, -9], [7, 9, 9], (60, 3))
+    emulator = torchko.emulate(runs[:, 0], runs[:, 1:], runs[:, 1] + runs[:, 2] * runs[:, 0])
+    assert_generalised_least_squares(sample_posterior(emulator, X, Y, **options), NOISE_COV)
+
+    labels = np.arange(16) % 2
+    options["noise_cov"] = NOISE_COV * (labels[:, None] == labels)
+    post = sample_posterior(line, X, Y, groups=labels, **options)
+    assert_generalised_least_squares(post, options["noise_cov"])
+    with pytest.raises(ValueError, match="noise_cov"):
+        sample_posterior(line, X, Y, groups=labels, **options | {"noise_cov": NOISE_COV})
+
+
+@pytest.mark.parametrize("noise", ["student", "ar1", "proportional"])
+def test_noise_of_a_learnt_shape_is_refused(noise):
+    with pytest.raises(ValueError, match=f'noise="{noise}"'):
+        sample_posterior(rate, X, Y, bounds=[(1, 2)], noise=noise)

@@ -6,24 +6,31 @@ import warnings
 
 import numpy as np
 from harness import hardware, options, outside_data, timed
+from weld_quadrature import BAND, BOUNDS, INPUTS, mass_in_band
 
 import torchko
 
 
-def spotweld(device):
-    runs, field = (
-        outside_data("spotweld/simulator_with_missing.csv"),
-        outside_data("spotweld/field.csv"),
-    )
-    inputs = ["load", "current", "thickness"]
-    emulator = torchko.emulate(runs[inputs], runs[["tuning"]], runs.diameter, device=device)
-    post = torchko.sample_posterior(
-        emulator, field[inputs], field.diameter, bounds={"tuning": (0.8, 8)}, device=device
-    )
-    inside = ((post.theta > 1.5) & (post.theta < 4.5)).double().mean()
+def spotweld(device, seeds):
+    runs = outside_data("spotweld/simulator_with_missing.csv")
+    field = outside_data("spotweld/field.csv")
+    emulator = torchko.emulate(runs[INPUTS], runs[["tuning"]], runs.diameter, device=device)
+    masses = []
+    for seed in range(seeds):
+        post = torchko.sample_posterior(
+            emulator,
+            field[INPUTS],
+            field.diameter,
+            bounds={"tuning": BOUNDS},
+            seed=seed,
+            device=device,
+        )
+        masses.append(((post.theta > BAND[0]) & (post.theta < BAND[1])).double().mean().item())
+    print(f"{post}\nnoise precision {post.noise_std.median() ** -2:.2f}")
     print(
-        f"{post}\n{inside:.0%} of the mass lies in 1.5 to 4.5; "
-        f"noise precision {post.noise_std.median() ** -2:.2f}"
+        f"mass in 1.5 to 4.5: {np.mean(masses):.4f} over {seeds} seeds "
+        f"({min(masses):.3f} to {max(masses):.3f}), "
+        f"and {mass_in_band(emulator, field, device=device):.4f} by quadrature"
     )
     print(
         "published (Palomo, Paulo and Garcia-Donato, 2015): about 3.2, mostly 1.5 to 4.5; "
@@ -59,6 +66,6 @@ if __name__ == "__main__":
     arguments = options(__doc__, quick=True)
     print(hardware(arguments.device))
     warnings.simplefilter("ignore", torchko.CalibrationWarning)  # the summaries show them
-    spotweld(arguments.device)
+    spotweld(arguments.device, 1 if arguments.quick else 12)
     if not arguments.quick:
         al5083(arguments.device, 100)

@@ -151,7 +151,7 @@ class Posterior(Versioned):
 
     @property
     def converged(self) -> bool:
-        """Whether R-hat and the effective sample size passed within the budget."""
+        """Whether R-hat, the effective sample size and the test of drift passed within budget."""
         return self._sample.converged
 
     @property

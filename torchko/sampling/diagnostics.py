@@ -55,10 +55,11 @@ def flat_likelihood(box: Box, best: Mode, posterior_std: np.ndarray) -> list[Dia
 def spent_budget(chains: Chains, ess: np.ndarray, budget: int) -> list[Diagnostic]:
     if chains.converged:
         return []
+    drift = ", and the runs are still drifting" if chains.drifting else ""
     message = (
         f"Sampling did not converge in its budget of {budget:,} evaluations: R-hat is "
-        f"{chains.rhat.max():.3f} (under {GOOD_RHAT} is needed), with {ess.min():.0f} effective "
-        "draws. Raise budget, or narrow the priors."
+        f"{chains.worst_rhat:.3f} (under {GOOD_RHAT} is needed), with {ess.min():.0f} effective "
+        f"draws{drift}. Raise budget, or narrow the priors."
     )
     return [Diagnostic.warning("not_converged", message)]
 

@@ -176,13 +176,13 @@ class _SpectralForms:
         spectra = []
         for factor in factors:
             node = covariance.at(lengthscale=covariance.kernel.lengthscale * factor)
-            spectrum = Spectrum(node.kernel, data.x, data.noise.weight)
+            spectrum = Spectrum(node.kernel, data.x, data.noise)
             bases.append(spectrum.basis)
             spectra.append(node.eigenvalues(data, spectrum.values[:, None], nuggets))
         eigenvalues = torch.stack(spectra).clamp_min(TINY)  # (lengthscales, n, nuggets)
         self._bases = torch.stack(bases)
         self._precisions = 1 / eigenvalues
-        self.log_det = eigenvalues.log().sum(1, keepdim=True) - data.noise.weight.log().sum()
+        self.log_det = eigenvalues.log().sum(1, keepdim=True) + data.noise.log_det
 
     def __call__(self, residuals: Tensor) -> Tensor:
         return (residuals @ self._bases).square_() @ self._precisions

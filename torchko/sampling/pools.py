@@ -11,6 +11,7 @@ import torch
 
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
+from torchko.model.noise import OutputNoise
 from torchko.model.observations import Observations
 
 
@@ -30,13 +31,7 @@ def stacked(outputs: Sequence[Observations]) -> Observations:
     first, *others = outputs
     if not others:
         return first
-    noise = replace(
-        first.noise,
-        weight=torch.cat([data.noise.weight for data in outputs]),
-        count=sum(data.noise.count for data in outputs),
-        scatter=sum(data.noise.scatter for data in outputs),
-        log_weight=sum(data.noise.log_weight for data in outputs),
-    )
+    noise = OutputNoise.stacked([data.noise for data in outputs])
     x = torch.cat([data.x for data in outputs])
     y = torch.cat([data.y for data in outputs])
     return replace(first, x=x, y=y, noise=noise)

@@ -51,7 +51,7 @@ class Mixture:
         half_log_dets = np.log(self._choleskys.diagonal(axis1=1, axis2=2)).sum(1)
         self._log_peaks = np.log(self._weights) - half_log_dets
 
-    def sample(self, count: int, rng: np.random.RandomState) -> np.ndarray:
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """`(count, D)`."""
         chosen = rng.choice(len(self._weights), count, p=self._weights)
         normal = rng.standard_normal((count, self._dimension))

@@ -1,4 +1,4 @@
-"""Refusing a posterior that may have no finite integral, and so nothing to sample."""
+"""Refusing a posterior that cannot be sampled, as when it may have no finite integral."""
 
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.problem import Problem
@@ -11,6 +11,7 @@ def check_samplable(problem: Problem, settings: Settings) -> None:
     """What can be told before any search."""
     if not len(problem.box):
         raise ValueError("Every parameter is fixed, so there is no theta to sample. Free one.")
+    _check_noise(problem)
     _check_joint_prior(problem.parameters)
     has_own_scales = settings.method != "ls" and not problem.experiments[0].noise.known
     if len(problem.experiments) > 1 and has_own_scales:
@@ -28,6 +29,16 @@ def check_inexact(problem: Problem, best: Linearisation) -> None:
                 f"The simulator fits {label} exactly, so with the prior 1/σ² the posterior is "
                 "improper. Give noise_std."
             )
+
+
+def _check_noise(problem: Problem) -> None:
+    """The other kinds have a shape that `calibrate` learns, and for which there is no prior."""
+    kind = problem.experiments[0].noise.kind
+    if kind != "normal":
+        raise ValueError(
+            f'sample_posterior cannot sample noise="{kind}". Use calibrate, or state the noise '
+            "by weights, noise_std or noise_cov."
+        )
 
 
 def _check_joint_prior(parameters: ParameterSet) -> None:

@@ -58,7 +58,7 @@ class PosteriorSample:
         rhat: The rank-normalised split R-hat, `(p,)`.
         hyperparameters: `Hyperparameters.stacked` of the same draws, `(draws, outputs, 3)`.
         prior_curves: Points over the draws' range and the prior density there, `(p, 2, points)`.
-        converged: Whether R-hat and the effective sample size passed within the budget.
+        converged: Whether R-hat, the effective size and the test of drift passed within budget.
         diagnostics: The warnings. Notes are worked out when they are asked for.
     """
 

@@ -19,7 +19,7 @@ from torchko.sampling.convergence import effective_draws
 from torchko.sampling.diagnostics import flat_likelihood, priors_outside_bounds, spent_budget
 from torchko.sampling.emulated import EmulatedLikelihood
 from torchko.sampling.marginal import MarginalLikelihood
-from torchko.sampling.modes import Mode, find_modes, first_guess
+from torchko.sampling.modes import Mode, find_modes
 from torchko.sampling.propriety import check_samplable
 from torchko.sampling.sample import RUNS, PosteriorSample
 from torchko.sampling.target import BatchLikelihood, Target
@@ -53,8 +53,7 @@ def draw_sample(
     mode_rng = np.random.default_rng([settings.seed, _MODE_STREAM])
     modes = find_modes(target, covariances, settings, mode_rng)
     rng = np.random.default_rng(settings.seed)
-    guess = first_guess(target, modes, rng)
-    chains = run_chains(target, guess, draws, budget, rng, settings.progress)
+    chains = run_chains(target, modes, draws, budget, rng, settings.progress)
     return _as_sample(target, chains, modes[0], settings, draws, budget)
 
 
