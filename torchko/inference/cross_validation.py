@@ -3,6 +3,8 @@
 Replicates share a fold, or a held-out row would be predicted from its own repeats. The error of
 each output is √(Σ w e² / Σ w), over the held-out errors e of its rows and their weights w.
 The experiments of a problem are the groups of one table here, and the sums run over them all.
+Correlated noise keeps its lags in each refit. A held-out row is predicted by reality alone, without
+what its neighbours tell of its noise.
 """
 
 from collections.abc import Sequence

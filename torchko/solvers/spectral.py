@@ -39,8 +39,6 @@ class Spectrum:
     """
 
     def __init__(self, kernel: Kernel, x: Tensor, noise: OutputNoise) -> None:
-        if isinstance(noise, Tensor):  # TRANSITION
-            noise = OutputNoise(noise, len(noise))
         self.kernel = kernel
         self.x = x
         self.weight = noise.weight
