@@ -1,10 +1,14 @@
 """Notes for the summary. They are worked out only when asked for, so a fit does not pay."""
 
+import math
+
 import numpy as np
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.errors import FactorError
+from torchko.inference.adaptive.average import Average
+from torchko.inference.adaptive.reality import average_of, can_adapt
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
@@ -14,7 +18,7 @@ from torchko.inference.tuning.criteria import reml
 from torchko.inference.tuning.hyperparameters import log_grid, nugget_range
 
 _CLEARLY_BETTER = 10.8  # in deviance: the 99.9% point of χ²₁
-_MOST_INPUTS = 800  # keeps the test's eigendecomposition to a blink
+_MOST_INPUTS = 1000  # keeps the test's eigendecomposition to a blink
 _NUGGET_SPACING = 0.7  # in the logarithm: a factor of 2
 _LEAST_DOF = 3  # with fewer, λ cannot be told from σ²
 _EXACT = 1e4  # roundings of y, within which the residuals say nothing of λ
@@ -32,22 +36,55 @@ def omitted_values(problem: Problem) -> list[Diagnostic]:
     return [Diagnostic.note("omitted_values", f"{omitted} missing {subject} omitted.")]
 
 
-def _rejected_rule(solution: Solution, settings: Settings) -> list[Diagnostic]:
-    """A likelihood-ratio test of the rule that set λ."""
+def rejected_outputs(solution: Solution, settings: Settings) -> list[int]:
+    """The outputs whose λ came from a rule that their data reject. Their bands count the bias."""
+    return list(_better_nuggets(solution, settings))
+
+
+def _better_nuggets(solution: Solution, settings: Settings) -> dict[int, float]:
+    """A likelihood-ratio test of the rule: for each output that rejects it, a far better nugget."""
     if settings.method in ("ls", "l2") or settings.lam not in RULES or solution.dof < _LEAST_DOF:
-        return []
+        return {}
+
+    def compute() -> dict[int, float]:
+        found = {}
+        for k in range(len(solution.outputs)):
+            better = _clearly_better_nugget(solution.linearisation, k)
+            if better is not None and can_adapt(solution, settings, k):
+                found[k] = better
+        return found
+
+    return solution.once("better nuggets", compute)
+
+
+def _rejected_rule(solution: Solution, settings: Settings) -> list[Diagnostic]:
     found = []
-    for k, (output, label) in enumerate(zip(solution.outputs, solution.problem.labels)):
-        better = _clearly_better_nugget(solution.linearisation, k)
-        if better is None:
-            continue
-        effect = "smooths the discrepancy away" if better < output.nugget else "is too small"
-        where = f" for {label}" if len(solution.outputs) > 1 else ""
+    for k, better in _better_nuggets(solution, settings).items():
+        is_smooth = better < solution.outputs[k].nugget
+        effect = "smooths the discrepancy away" if is_smooth else "is too small"
+        where = f" for {solution.problem.labels[k]}" if len(solution.outputs) > 1 else ""
+        noise_std = math.sqrt(_shown_noise_variance(solution, settings, k))
         message = (
-            f'The data clearly reject lam="{settings.lam}"{where}: it {effect}. Try lam="reml".'
+            f'The data clearly reject lam="{settings.lam}"{where}: it {effect}. They show a noise '
+            f"std of about {noise_std:.2g}. The bands of predictions count the bias; for a closer "
+            'curve and narrower bands, predict with adaptive=True, or fit with lam="reml".'
         )
         found.append(Diagnostic.note("lam_rejected", message))
     return found
+
+
+def _shown_noise_variance(solution: Solution, settings: Settings, k: int) -> float:
+    """That of the adaptive predictor; on large data from a sample, so that a summary is quick."""
+    output = solution.outputs[k]
+    if len(output.data) <= _MOST_INPUTS:
+        return average_of(solution, settings, k).noise_variance
+    point = solution.linearisation
+    rows = output.data.sample(_MOST_INPUTS)
+    covariance = output.covariance.for_subsample()
+    average = Average.of(
+        output.data.take(rows), covariance, point.augmented[k][rows], point.penalty
+    )
+    return average.noise_variance
 
 
 def _clearly_better_nugget(point: Linearisation, k: int) -> float | None:

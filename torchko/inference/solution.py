@@ -5,10 +5,10 @@ linearised at θ̂. Below, H = J′A⁻¹J, and k(x) is the kernel between x and
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -26,6 +26,8 @@ from torchko.solvers.base import Interpolant
 
 _IN_NULL_SPACE = 1e-4  # a parameter with a larger part in a direction unseen by the data is lost
 _PREDICTION_WIDTH = 4  # about how many numbers a prediction holds for each row
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +88,18 @@ class Solution:
     ) -> Self:
         """The solution whose θ̂ is already known."""
         return cls(problem, Likelihood.of(problem, covariances).at(theta), **fields)
+
+    def once(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        """What `compute` gives, kept under `key`, for results that other modules derive."""
+        if key not in self._derived:
+            with torch.inference_mode(False):
+                self._derived[key] = compute()
+        value: _Value = self._derived[key]
+        return value
+
+    @cached_property
+    def _derived(self) -> dict[Hashable, Any]:
+        return {}
 
     @property
     def theta(self) -> np.ndarray:
@@ -153,7 +167,7 @@ class Solution:
     def sampling_cov(self) -> np.ndarray:
         """τ̂² H⁻¹ J′A⁻²J H⁻¹."""
         parts = [
-            variance * (influence.T / data.noise.weight) @ influence
+            variance * data.noise.covariance_of(influence)
             for data, influence, variance in zip(
                 self.problem.data, self.influence, self.noise_variances
             )

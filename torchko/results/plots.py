@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchko._utils.checks import as_flag
 from torchko._utils.designs import random_rows
 from torchko._utils.diagnostics import Diagnostic
 from torchko.inference.problem import PreparedExperiment, Problem
@@ -51,9 +52,16 @@ _SMALL_PANEL_HEIGHT = 2.8
 _SMALL_PANELS_PER_ROW = 4
 
 
-def plot_fit(solution: Solution, settings: Settings) -> tuple[Figure, list[Diagnostic]]:
-    indices = range(len(solution.problem.experiments))
-    predictors = [partial(predict_reality, solution, index) for index in indices]
+def plot_fit(
+    solution: Solution, settings: Settings, adaptive: bool = False
+) -> tuple[Figure, list[Diagnostic]]:
+    adaptive = as_flag(adaptive, "adaptive")
+    predictors = [
+        partial(predict_reality, solution, settings, index, adaptive=adaptive)
+        for index in range(len(solution.problem.experiments))
+    ]
+    if adaptive:
+        settings = replace(settings, method="ko")  # even least squares then has a discrepancy
     return plot_experiments(solution.problem, settings, predictors)
 
 

@@ -1,6 +1,8 @@
 """Predictions of reality, their intervals, and the reasons to doubt them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +13,12 @@ from torchko._utils.checks import all_finite, as_flag, as_level, describe_rows
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.pickling import VERSION_KEY, Versioned
 from torchko._utils.types import ArrayLike
+from torchko.inference.adaptive import Average, average_of, reality
+from torchko.inference.adaptive.reality import can_adapt
+from torchko.inference.noise_models import new_noise
+from torchko.inference.notes import rejected_outputs
 from torchko.inference.problem import PreparedExperiment
+from torchko.inference.settings import Settings
 from torchko.inference.solution import Moments, Solution
 from torchko.model.noise import Noise
 
@@ -27,7 +34,7 @@ class Prediction(Versioned):
     Attributes:
         simulator: The calibrated simulator.
         discrepancy: What the Gaussian process adds to it.
-        std: The standard deviation of `mean`.
+        std: The standard deviation of `mean`, which counts its bias if the data reject `lam`'s rule.
 
     Example:
         >>> import torchko
@@ -104,23 +111,103 @@ def student_interval(centre: Tensor, std: Tensor, dof: float, level: float) -> T
 
 def predict_reality(
     solution: Solution,
-    experiment_index: int,
+    settings: Settings,
+    index: int,
     x_new: ArrayLike | None,
     observation_noise: bool = False,
+    adaptive: bool = False,
 ) -> tuple[Prediction, list[Diagnostic]]:
-    """The prediction at a user's inputs, and the warnings that go with it."""
-    experiment = solution.problem.experiments[experiment_index]
+    """The prediction of experiment `index` at a user's inputs, and the warnings that go with it."""
+    if isinstance(settings, int):  # TRANSITION
+        return predict_reality(solution, Settings(lam=1.0), settings, index, x_new or False)
+    experiment = solution.problem.experiments[index]
     with torch.inference_mode(False):
         x = experiment.dataset.new_inputs(x_new)
         observation_noise = as_flag(observation_noise, "observation_noise")
-        moments = solution.predict(experiment_index, x)
+        averages = _averages(solution, settings, index, as_flag(adaptive, "adaptive"))
+        moments = _combined(
+            partial(solution.predict, index, x),
+            partial(reality.predict, solution, index, averages, x),
+            [column in averages for column in range(len(experiment.outputs))],
+            adaptive,
+        )
         if observation_noise:
-            outputs = solution.problem.outputs_of(experiment_index)
-            noise_variance = x.new_tensor([solution.noise_variances[k] for k in outputs])
-            variance = moments.variance + noise_variance
-            moments = Moments(moments.simulator, moments.discrepancy, variance)
+            noise = [
+                averages[column].noise_variance
+                if column in averages
+                else solution.noise_variances[k]
+                for column, k in enumerate(solution.problem.outputs_of(index))
+            ]
+            variance = moments.variance + new_noise(experiment, moments.mean, x.new_tensor(noise))
+            moments = replace(moments, variance=variance)
         diagnostics = prediction_diagnostics(experiment, x, moments.simulator, observation_noise)
+        if adaptive:
+            diagnostics += unadapted(solution, settings, index)
         return as_prediction(moments, solution.dof), diagnostics
+
+
+def leave_one_out(
+    solution: Solution, settings: Settings, index: int, adaptive: bool = False
+) -> Prediction:
+    """Each row of experiment `index` from all the others. `unadapted` gives its warnings."""
+    averages = _averages(solution, settings, index, as_flag(adaptive, "adaptive"))
+    moments = _combined(
+        partial(solution.leave_one_out, index),
+        partial(reality.leave_one_out, solution, settings, index, averages),
+        [column in averages for column in range(len(solution.problem.outputs_of(index)))],
+        adaptive,
+    )
+    return as_prediction(moments, solution.dof)
+
+
+def unadapted(solution: Solution, settings: Settings, index: int) -> list[Diagnostic]:
+    """A warning if `adaptive=True` must leave some outputs of experiment `index` as they are."""
+    outputs = solution.problem.outputs_of(index)
+    labels = [solution.problem.labels[k] for k in outputs if not can_adapt(solution, settings, k)]
+    if not labels:
+        return []
+    message = (
+        f"adaptive=True changes nothing for {', '.join(labels)}: it needs more distinct inputs than "
+        "the parameters that act there, and three rows to spare unless the noise is known."
+    )
+    return [Diagnostic.warning("too_few_to_adapt", message)]
+
+
+def _averages(
+    solution: Solution, settings: Settings, index: int, adaptive: bool
+) -> dict[int, Average]:
+    """By column of the experiment, the averages that its predictions rest on."""
+    outputs = solution.problem.outputs_of(index)
+    if adaptive:
+        wanted = [k for k in outputs if can_adapt(solution, settings, k)]
+    else:
+        wanted = [k for k in rejected_outputs(solution, settings) if k in outputs]
+    return {outputs.index(k): average_of(solution, settings, k) for k in wanted}
+
+
+def _combined(
+    of_fit: Callable[[], Moments],
+    of_averages: Callable[[], Moments],
+    is_averaged: list[bool],
+    adaptive: bool,
+) -> Moments:
+    """The fit's own moments, but for the columns that are averaged.
+
+    Unless the prediction is `adaptive`, those keep their mean. Their variance becomes its mean
+    square error under the average, which counts the bias of smoothing.
+    """
+    if not any(is_averaged):
+        return of_fit()
+    averaged = of_averages()
+    if adaptive and all(is_averaged):
+        return averaged
+    own = of_fit()
+    columns = torch.tensor(is_averaged, device=own.variance.device)
+    discrepancy = own.discrepancy
+    if adaptive:
+        discrepancy = averaged.discrepancy.where(columns, discrepancy)
+    square_error = averaged.variance + (discrepancy - averaged.discrepancy).square()
+    return Moments(own.simulator, discrepancy, square_error.where(columns, own.variance))
 
 
 def as_prediction(moments: Moments, dof: float) -> Prediction:
