@@ -36,7 +36,6 @@ class Noise:
         rho: For each output, the correlation of neighbouring rows, if the noise is AR(1).
         correlation: The known correlation of the rows, `(n, n)`, the same for each output.
         learnt: Weights that were found from the data, `(n, k)`. They multiply `weight`.
-        shape: For each output, a number that was learnt with those weights.
         steps: Each row's number in its AR(1) sequence, `(n,)`, or None if no row is left out.
     """
 
@@ -47,7 +46,6 @@ class Noise:
     rho: tuple[float, ...] | None = None
     correlation: Tensor | None = None
     learnt: Tensor | None = None
-    shape: tuple[float, ...] | None = None
     steps: Tensor | None = None
 
     @property
