@@ -88,7 +88,7 @@ def _settings(old: dict[str, Any]) -> dict[str, Any]:
 
 def _fit(old: dict[str, Any]) -> dict[str, Any]:
     if "smoother" in old:
-        return {"theta": old["theta"], "smoother": _fit(old["smoother"])}
+        return {"theta": old["theta"], "smoother": _fit(old["smoother"]), "adaptive": False}
     return {
         "theta": old["theta"],
         "covariances": [_covariance(covariance) for covariance in old["covariances"]],
