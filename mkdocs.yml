@@ -12,6 +12,8 @@ nav:
   - series.md
   - parameters.md
   - results.md
+  - intervals.md
+  - noise.md
   - choosing.md
   - posterior.md
   - expensive.md

@@ -104,6 +104,7 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     group.add("group", "the column of labels, if it differs from the fit's", metavar="COLUMN")
     group.add("simulator", "needed again if the fit used one", metavar="FILE.py:FUNCTION")
     group.add_switch("observation-noise", "predict new measurements rather than reality")
+    group.add_switch("adaptive", "average over lengthscale and lam, for a closer curve")
     group.add("level", "of the intervals; default 0.95", type=float, default=0.95)
     group.add("output", "write here instead of to standard output", metavar="FILE")
     group.add_switch("json", "give JSON instead of CSV")
@@ -161,6 +162,7 @@ def _add_estimator(parser: argparse.ArgumentParser, methods: str) -> None:
         "known noise: a number, a name, or column3 for the third; once, or for each --y",
         metavar="COLUMN",
     )
+    group.add("noise", "one of normal, student, ar1, proportional; default normal")
     group.add(
         "nan-policy", "default raise, or omit if --missing is given", choices=["raise", "omit"]
     )

@@ -20,6 +20,7 @@ from torchko.cli.tables.diagnostics import name_mismatches
 from torchko.model.groups import label_text
 from torchko.results import storage
 from torchko.results.export import Result, StoredOutline, describe_stored, json_ready, output_labels
+from torchko.results.fit import Fit
 from torchko.results.posterior_prediction import PosteriorPrediction
 from torchko.results.prediction import Prediction
 from torchko.results.restore import restore
@@ -83,10 +84,17 @@ def _group_column(arguments: Namespace, outline: StoredOutline) -> str | None:
 
 def _predict_rows(result: Result, inputs: Columns, arguments: Namespace) -> pd.DataFrame:
     """The table of predictions, in the order of the rows, each from its own group if it has one."""
-    noise = arguments.observation_noise
+    options = {"observation_noise": arguments.observation_noise}
+    if arguments.adaptive:
+        if not isinstance(result, Fit):
+            raise ValueError(
+                f"{arguments.fit} is a posterior, which has its own average over lengthscale and "
+                "lam; leave --adaptive out."
+            )
+        options["adaptive"] = True
     outputs = output_labels(result)
     if inputs.groups is None:
-        prediction = result.predict(inputs.values.to_numpy(), noise)
+        prediction = result.predict(inputs.values.to_numpy(), **options)
         return _tabulate(inputs.values, prediction, outputs, arguments.level)
 
     labels = inputs.groups.map(label_text)
@@ -94,7 +102,7 @@ def _predict_rows(result: Result, inputs: Columns, arguments: Namespace) -> pd.D
     for label in labels.unique():
         rows = np.flatnonzero(labels == label)
         x = inputs.values.iloc[rows].set_axis(rows)
-        prediction = result.predict(x.to_numpy(), noise, experiment=label)
+        prediction = result.predict(x.to_numpy(), experiment=label, **options)
         prefix = f"{label}: "
         own = [output.removeprefix(prefix) for output in outputs if output.startswith(prefix)]
         if labels.name not in x.columns:

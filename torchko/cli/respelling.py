@@ -10,6 +10,7 @@ from contextlib import contextmanager
 
 from torchko.cli.file_simulator import SimulatorFileError
 from torchko.inference.settings import CRITERION_NAMES, METHODS, RULES
+from torchko.model.noise_input import KINDS as NOISE_KINDS
 from torchko.solvers.choice import SOLVERS
 
 # A bare name comes with the words around it, since a user's parameter may be called theta0 too.
@@ -17,6 +18,9 @@ SPELLINGS = {
     **{f'method="{method}"': f"--method {method}" for method in METHODS},
     **{f'lam="{rule}"': f"--lam {rule}" for rule in (*RULES, *CRITERION_NAMES)},
     **{f'solver="{solver}"': f"--solver {solver}" for solver in SOLVERS},
+    **{f'noise="{kind}"': f"--noise {kind}" for kind in NOISE_KINDS},
+    "adaptive=True": "--adaptive",
+    "in place of noise_std": "in place of --noise-std",
     'nan_policy="omit"': "--nan-policy omit",
     "an entry in priors": "a --prior",
     "another theta0": "another start in --param",

@@ -20,9 +20,9 @@ from torchko.model.groups import label_text
 from torchko.results import goodness, storage
 from torchko.results.derived import Derived, Quantity, derive_from_solution
 from torchko.results.emulators import emulator_of
-from torchko.results.estimates import Estimates
+from torchko.results.estimates import Estimates, interval_of
 from torchko.results.markup import notebook_html
-from torchko.results.prediction import Prediction, as_prediction, predict_reality
+from torchko.results.prediction import Prediction, leave_one_out, predict_reality, unadapted
 from torchko.results.summary import Summary, summarise_fit
 from torchko.results.tabulation import parameter_frame
 
@@ -80,19 +80,24 @@ class Fit(Versioned):
         """The correlations in `cov`, `(p, p)`: 0 with a fixed parameter, NaN with a lost one."""
         return Estimates(self._solution).corr
 
-    def interval(self, level: float = 0.95) -> Tensor:
-        """Student t intervals for θ. They are not cut to the bounds.
-
-        That of a parameter with `log=True` is formed on the log scale, so it stays positive.
+    def interval(self, level: float = 0.95, kind: str = "linear") -> Tensor:
+        """Intervals for θ.
 
         Args:
             level: The probability of each interval.
+            kind: "linear" gives Student t intervals from `stderr`, on the log scale for a parameter
+                with `log=True`, and not cut to the bounds. "profile" follows the likelihood, with
+                its curvature and the bounds. "limit" aims at the value that θ̂ tends to as the data
+                grow, and need not contain θ̂. The last two run the simulator again.
 
         Returns:
             Lower and upper limits, `(p, 2)`.
 
         Raises:
-            ValueError: If `level` is not between 0 and 1.
+            ValueError: If `level` is not between 0 and 1, or `kind` does not apply to this fit.
+
+        Warns:
+            CalibrationWarning: If a profile finds a better optimum or cannot be followed.
 
         Example:
             >>> import torchko
@@ -101,7 +106,9 @@ class Fit(Versioned):
             >>> [round(limit, 1) for limit in fit.interval(0.95)[0].tolist()]
             [1.9, 2.1]
         """
-        return Estimates(self._solution).interval(level)
+        limits, diagnostics = interval_of(self._solution, self._settings, level, kind)
+        emit(diagnostics)
+        return limits
 
     def derive(self, function: Quantity) -> Derived:
         """A function of θ, such as a half-life or a ratio, with its error by the delta method.
@@ -225,7 +232,7 @@ class Fit(Versioned):
 
     @property
     def log_likelihood(self) -> float:
-        """The Gaussian log-likelihood of all the data, at σ² = Q/n."""
+        """The log-likelihood of all the data, at σ² = Q/n."""
         return self._solution.log_likelihood
 
     @property
@@ -266,15 +273,20 @@ class Fit(Versioned):
         observation_noise: bool = False,
         *,
         experiment: Hashable = None,
+        adaptive: bool = False,
     ) -> Prediction:
         """Predict reality, counting the uncertainty of θ.
+
+        Where λ came from a rule that the data reject, `std` also counts the bias of smoothing.
 
         Args:
             x_new: `(m,)` or `(m, d)`, like x; None if x was. After `from_series` it is a new
                 series, run from its first row.
-            observation_noise: Predict a new measurement instead, by adding `noise_std`.
+            observation_noise: Predict a new measurement instead, by adding the noise.
             experiment: After `calibrate_joint`, the name or number of the experiment. After
                 `groups`, the label of the group.
+            adaptive: Hold θ̂, and average the discrepancy over ℓ and λ. The mean is then usually
+                much closer to reality. The first such call pays for the average.
 
         Returns:
             A `Prediction` at the m inputs.
@@ -294,16 +306,19 @@ class Fit(Versioned):
             5.0
         """
         index = find_experiment(self._solution.problem, experiment)
-        prediction, diagnostics = predict_reality(self._solution, index, x_new, observation_noise)
+        prediction, diagnostics = predict_reality(
+            self._solution, self._settings, index, x_new, observation_noise, adaptive
+        )
         emit(diagnostics)
         return prediction
 
-    def loo(self, *, experiment: Hashable = None) -> Prediction:
+    def loo(self, *, experiment: Hashable = None, adaptive: bool = False) -> Prediction:
         """Predict each measurement from all the others, with θ held.
 
         Args:
             experiment: After `calibrate_joint`, the name or number of the experiment. After
                 `groups`, the label of the group.
+            adaptive: As in `predict`.
 
         Returns:
             A `Prediction` for each row, whose `std` includes the noise. Rows that were omitted
@@ -320,12 +335,18 @@ class Fit(Versioned):
             [2, 4, 6, 8]
         """
         index = find_experiment(self._solution.problem, experiment)
-        return as_prediction(self._solution.leave_one_out(index), self._solution.dof)
+        prediction = leave_one_out(self._solution, self._settings, index, adaptive)
+        if adaptive:
+            emit(unadapted(self._solution, self._settings, index))
+        return prediction
 
-    def plot(self) -> "Figure":
+    def plot(self, *, adaptive: bool = False) -> "Figure":
         """Draw the data, the calibrated simulator, the prediction and the discrepancy, with bands.
 
         Known noise is drawn as error bars, and an input that spans decades gets a log axis.
+
+        Args:
+            adaptive: As in `predict`.
 
         Returns:
             A Matplotlib figure, with panels for each output of each experiment.
@@ -339,7 +360,7 @@ class Fit(Versioned):
         """
         from torchko.results.plots import plot_fit  # matplotlib is slow to import
 
-        figure, diagnostics = plot_fit(self._solution, self._settings)
+        figure, diagnostics = plot_fit(self._solution, self._settings, adaptive)
         emit(diagnostics)
         return figure
 

@@ -9,6 +9,7 @@ from itertools import combinations
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko.inference.noise_models import describe_noise
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
@@ -25,6 +26,16 @@ METHOD_TITLES = {
     "l2": "L2",
     "sgasp": "S-GaSP",
     "orthogonal": "Orthogonal",
+}
+
+_UNDER_KERNEL = "the true theta, if the discrepancy is like a draw from the kernel"
+_CLOSEST = "the theta that brings the simulator closest to reality over the range of x"
+_INTERVAL_TARGETS = {
+    "ko": _UNDER_KERNEL,
+    "ls": "the true theta, if the simulator has no discrepancy",
+    "l2": _CLOSEST,
+    "sgasp": _UNDER_KERNEL,
+    "orthogonal": _CLOSEST,
 }
 
 _TEXT_WIDTH = 100  # fits a terminal or a notebook's cell
@@ -144,7 +155,10 @@ def summarise_fit(
 
 def _fit_details(solution: Solution, settings: Settings) -> list[str]:
     problem = solution.problem
-    details = describe_parameters(problem.parameters, Estimates(solution).corr)
+    details = []
+    if len(solution.theta):
+        details.append(f"intervals are for {_INTERVAL_TARGETS[settings.method]}")
+    details += describe_parameters(problem.parameters, Estimates(solution).corr)
     details += _describe_priors(problem.parameters)
     details += _describe_outputs(solution, settings)
     details += _describe_residuals(solution, settings)
@@ -177,10 +191,16 @@ def _describe_outputs(solution: Solution, settings: Settings) -> list[str]:
     labels = solution.problem.labels
     if solution.outputs[0].pool is not None:
         labels = goodness.table_labels(solution.problem)
+    kinds = [
+        describe_noise(experiment, column)
+        for experiment in solution.problem.experiments
+        for column in range(len(experiment.outputs))
+    ]
     lines = []
-    for label, output, variance in zip(labels, solution.outputs, solution.noise_variances):
+    for k, label in enumerate(labels):
         prefix = f"{label}: " if len(labels) > 1 else ""
-        lines.append(prefix + _describe_output(output, variance, settings))
+        noise = f"noise std {solution.noise_variances[k] ** 0.5:.4g}{kinds[k]}"
+        lines.append(prefix + _describe_output(solution.outputs[k], noise, settings))
     return lines
 
 
@@ -201,8 +221,7 @@ def _describe_residuals(solution: Solution, settings: Settings) -> list[str]:
     return lines
 
 
-def _describe_output(output: OutputLikelihood, noise_variance: float, settings: Settings) -> str:
-    noise = f"noise std {noise_variance**0.5:.4g}"
+def _describe_output(output: OutputLikelihood, noise: str, settings: Settings) -> str:
     if output.known_scale:
         noise += " (given)"
     if settings.method == "ls":
