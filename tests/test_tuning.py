@@ -100,7 +100,7 @@ def test_the_summary_says_when_the_default_is_rejected(monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(torch.linalg, "eigh")  # calibrate itself must not pay for the test
         fit = torchko.calibrate(wave, x, y, [2, 1.5])
-    assert 'Try lam="reml"' in " ".join(str(fit).split())
+    assert 'adaptive=True, or fit with lam="reml"' in " ".join(str(fit).split())
     y = ref.wave_numpy(x, [2, 1.5]) + 0.1 * np.random.default_rng(1).normal(size=30)
     assert "reject" not in str(torchko.calibrate(wave, x, y, [2, 1.5]))
 
