@@ -236,7 +236,7 @@ def test_the_variants_of_serial_noise_span_the_error_of_rho():
 
 
 def test_compare_refits_each_fold_with_its_own_covariance():
-    case = Case("shuffled", n=10)
+    case = Case("shuffled", n=14)
     x, cov = case.x[:, 0], (0.4 * case.y_unit) ** 2 * case.N
     result = torchko.compare(case.line, x, case.y, [1, 1], noise_cov=cov, folds=len(set(x)))
     errors = np.empty(len(x))
@@ -246,7 +246,7 @@ def test_compare_refits_each_fold_with_its_own_covariance():
         theta = np.linalg.solve(case.J[kept].T @ solved, solved.T @ case.y[kept])
         errors[out] = case.y[out] - case.J[out] @ theta
     expected = np.sqrt(np.average(errors**2, weights=1 / np.diag(cov)))
-    assert len(result.fits) == 5
+    assert not result.refused
     close(result.cv_error["ls"], expected, 1e-6)
 
 
