@@ -511,7 +511,7 @@ NOISE_COV = 0.9**LAGS * np.outer(*[np.linspace(0.1, 0.4, 16)] * 2)
 
 
 @pytest.mark.parametrize("case", ["ls", "fixed", "free"])
-def test_a_known_noise_covariance_against_quadrature(case):
+def test_a_known_noise_covariance_against_quadrature(case, tmp_path):
     options = {"ls": {"method": "ls"}, "fixed": {"lengthscale": 0.8}, "free": {}}[case]
     post = sample_posterior(rate, X, Y, bounds=[(1, 2)], noise_cov=NOISE_COV, **options)
     grid, zs, new = np.linspace(1, 2, 1000), np.linspace(-3.5, 3.5, 22), np.array([1.1])
@@ -535,26 +535,31 @@ def test_a_known_noise_covariance_against_quadrature(case):
     prediction = post.predict(new)
     close(prediction.mean, [mean], atol=0.1 * std)
     close(prediction.std, [std], 0.07)
+    post.save(tmp_path / "post")
+    assert torch.equal(torchko.load(tmp_path / "post", rate).predict(new).std, prediction.std)
 
 
-def test_a_known_noise_covariance_with_an_emulator_and_with_groups():
-    design = np.c_[np.ones(16), X]
-    options = {"noise_cov": NOISE_COV, "method": "ls", "bounds": [(-9, 9)] * 2}
+def test_a_known_noise_covariance_adds_to_the_error_of_an_emulator():
+    runs = np.random.default_rng(0).uniform([X.min(), 0.9], [X.max(), 2.1], (40, 2))
+    emulator = torchko.emulate(runs[:, 0], runs[:, 1:], 2 * np.sin(runs.prod(1)))
+    post = sample_posterior(emulator, X, Y, bounds=[(1, 2)], noise_cov=NOISE_COV, method="ls")
+    grid, x, exact = np.linspace(1, 2, 500), torch.tensor(X)[:, None], []
+    for theta in torch.tensor(grid)[:, None]:
+        cov = emulator.covariance(x, x, theta)[:, 0, :, 0].numpy() + NOISE_COV
+        exact.append(stats.multivariate_normal.logpdf(Y, emulator(x, theta), cov))
+    assert distance(post.theta, grid, exact) < 0.04
 
-    def assert_generalised_least_squares(post, covariance):
-        whitener = np.linalg.inv(np.linalg.cholesky(covariance))
-        assert_normal(post.theta, whitener @ design, whitener @ Y, 1, [0, 0], 1e12 * np.eye(2))
 
-    runs = np.random.default_rng(0).uniform([-1, -9, -9], [7, 9, 9], (60, 3))
-    emulator = torchko.emulate(runs[:, 0], runs[:, 1:], runs[:, 1] + runs[:, 2] * runs[:, 0])
-    assert_generalised_least_squares(sample_posterior(emulator, X, Y, **options), NOISE_COV)
-
+def test_a_known_noise_covariance_holds_within_groups_and_is_refused_across_them():
     labels = np.arange(16) % 2
-    options["noise_cov"] = NOISE_COV * (labels[:, None] == labels)
-    post = sample_posterior(line, X, Y, groups=labels, **options)
-    assert_generalised_least_squares(post, options["noise_cov"])
+    options = {"groups": labels, "method": "ls", "bounds": [(-9, 9)] * 2}
+    within = NOISE_COV * (labels[:, None] == labels)
+    post = sample_posterior(line, X, Y, noise_cov=within, **options)
+    whitener = np.linalg.inv(np.linalg.cholesky(within))
+    design = whitener @ np.c_[np.ones(16), X]
+    assert_normal(post.theta, design, whitener @ Y, 1, [0, 0], 1e12 * np.eye(2))
     with pytest.raises(ValueError, match="noise_cov"):
-        sample_posterior(line, X, Y, groups=labels, **options | {"noise_cov": NOISE_COV})
+        sample_posterior(line, X, Y, noise_cov=NOISE_COV, **options)
 
 
 @pytest.mark.parametrize("noise", ["student", "ar1", "proportional"])

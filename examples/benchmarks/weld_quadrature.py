@@ -1,5 +1,7 @@
 """The spot welds' posterior by quadrature, from the priors in the manual and the emulator alone."""
 
+from itertools import pairwise
+
 import numpy as np
 import torch
 from scipy import special
@@ -15,7 +17,7 @@ def mass_in_band(emulator, field, fineness=1, device="cpu"):
     nodes, weights = special.roots_legendre(12 * fineness)
     edges = [BOUNDS[0], *BAND, BOUNDS[1]]
     log_masses = []
-    for low, high in zip(edges, edges[1:]):
+    for low, high in pairwise(edges):
         tunings = low + (high - low) * (nodes + 1) / 2
         log_densities = [log_density(emulator, field, t, fineness, device) for t in tunings]
         log_masses.append(special.logsumexp(log_densities, b=(high - low) * weights))

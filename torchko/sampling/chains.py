@@ -152,7 +152,7 @@ def _judge(target: Target, stage: Stage, plan: _Plan, bar: tqdm) -> Chains:
         worst_rhat = np.max([*rhat, *split_rhat(traces[..., len(rhat) :])])
         least_ess = min(effective_draws(theta, "bulk").min(), effective_draws(theta, "tail").min())
     # All walkers together show a drift that is too slight for any one run's warm-up to see.
-    drifting = is_drifting(np.vstack(stage.traces), _STAGE_FALSE_ALARMS)
+    drifting = is_drifting(np.concatenate(stage.traces), _STAGE_FALSE_ALARMS)
     bar.set_postfix(rhat=f"{worst_rhat:.3f}", ess=f"{least_ess:.0f}")
     converged = bool(worst_rhat < GOOD_RHAT and least_ess >= plan.draws_per_run and not drifting)
     return Chains(points, rhat, worst_rhat, drifting, converged)

@@ -64,7 +64,7 @@ class Run:
     def adapt(self, draws: np.ndarray) -> None:
         """Go on from the end of a stage, `(walkers, kept, D)`, with proposals fitted to it."""
         self.points = draws[:, -1]
-        self._past = np.vstack(draws[:, draws.shape[1] // _UNSETTLED_PART :])
+        self._past = np.concatenate(draws[:, draws.shape[1] // _UNSETTLED_PART :])
         clusters = cluster_components(self._past, int(self._rng.integers(SEED_LIMIT)))
         modes = [
             replace(mode, weight=_NEAR_MODE_WEIGHT * mode.weight) for mode in self._guess.modes
