@@ -53,7 +53,7 @@ if __name__ == "__main__":
     fit = torchko.calibrate(log_pressure, x, y, bounds=bounds, device=arguments.device)
 
     print(fit)
-    low, high = fit.predict([150]).interval(0.95).exp()[0].tolist()
+    low, high = fit.predict([150], adaptive=True).interval(0.95).exp()[0].tolist()
     print(f"\nAt 150 C the pressure is {low:.2f} to {high:.2f} mm Hg (95%).")
-    fit.plot().savefig(arguments.out / "quickstart.png", dpi=110)
+    fit.plot(adaptive=True).savefig(arguments.out / "quickstart.png", dpi=110)
     print("Wrote", arguments.out / "quickstart.png")

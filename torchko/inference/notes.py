@@ -7,25 +7,30 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.errors import FactorError
-from torchko.inference.adaptive.average import Average
-from torchko.inference.adaptive.reality import average_of, can_adapt
+from torchko.inference.adaptive.reality import QUICK_SIZE, can_adapt, quick_average
+from torchko.inference.adaptive.search import PILOT_SIZES
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
+from torchko.inference.residual_checks import residual_notes
 from torchko.inference.settings import RULES, Settings
 from torchko.inference.solution import Solution
 from torchko.inference.tuning.criteria import reml
 from torchko.inference.tuning.hyperparameters import log_grid, nugget_range
 
-_CLEARLY_BETTER = 10.8  # in deviance: the 99.9% point of χ²₁
-_MOST_INPUTS = 1000  # keeps the test's eigendecomposition to a blink
+_CLEARLY_BETTER = 6.63  # in deviance: the 99% point of χ²₁. A stricter test leaves bands that fail.
 _NUGGET_SPACING = 0.7  # in the logarithm: a factor of 2
+_FAINT_SHARES = np.array([1 / 30, 1 / 1000])  # of the nugget: what is tried on more rows
 _LEAST_DOF = 3  # with fewer, λ cannot be told from σ²
 _EXACT = 1e4  # roundings of y, within which the residuals say nothing of λ
 
 
 def notes(solution: Solution, settings: Settings) -> list[Diagnostic]:
-    return _rejected_rule(solution, settings) + omitted_values(solution.problem)
+    return [
+        *_rejected_rule(solution, settings),
+        *residual_notes(solution, settings),
+        *omitted_values(solution.problem),
+    ]
 
 
 def omitted_values(problem: Problem) -> list[Diagnostic]:
@@ -63,7 +68,7 @@ def _rejected_rule(solution: Solution, settings: Settings) -> list[Diagnostic]:
         is_smooth = better < solution.outputs[k].nugget
         effect = "smooths the discrepancy away" if is_smooth else "is too small"
         where = f" for {solution.problem.labels[k]}" if len(solution.outputs) > 1 else ""
-        noise_std = math.sqrt(_shown_noise_variance(solution, settings, k))
+        noise_std = math.sqrt(quick_average(solution, settings, k).noise_variance)
         message = (
             f'The data clearly reject lam="{settings.lam}"{where}: it {effect}. They show a noise '
             f"std of about {noise_std:.2g}. The bands of predictions count the bias; for a closer "
@@ -73,38 +78,40 @@ def _rejected_rule(solution: Solution, settings: Settings) -> list[Diagnostic]:
     return found
 
 
-def _shown_noise_variance(solution: Solution, settings: Settings, k: int) -> float:
-    """That of the adaptive predictor; on large data from a sample, so that a summary is quick."""
-    output = solution.outputs[k]
-    if len(output.data) <= _MOST_INPUTS:
-        return average_of(solution, settings, k).noise_variance
-    point = solution.linearisation
-    rows = output.data.sample(_MOST_INPUTS)
-    covariance = output.covariance.for_subsample()
-    average = Average.of(
-        output.data.take(rows), covariance, point.augmented[k][rows], point.penalty
-    )
-    return average.noise_variance
-
-
 def _clearly_better_nugget(point: Linearisation, k: int) -> float | None:
     """The best nugget of output k on some of its rows, if the present one is clearly worse."""
     output = point.outputs[k]
-    rows = output.data.sample(_MOST_INPUTS)
+    rows = output.data.sample(QUICK_SIZE)
     data = output.data.take(rows)
     if data.count < len(point.theta) + _LEAST_DOF or point.fits_exactly(k, _EXACT):
         return None
-    augmented = point.augmented[k][rows]
-    family = output.covariance.for_subsample().family(data)
     ends = nugget_range(data, output.covariance.kernel.variance)
-    nuggets = [output.nugget, *np.exp(log_grid(np.log(ends), _NUGGET_SPACING))]
+    better = _winner(point, k, rows, np.exp(log_grid(np.log(ends), _NUGGET_SPACING)))
+    if better is not None or len(rows) == len(output.data):
+        return better
+    # A discrepancy too faint for few rows to see still matters, since bands narrow with n.
+    size = PILOT_SIZES.get(output.solver.name, PILOT_SIZES["lowrank"])
+    return _winner(point, k, output.data.sample(size), output.nugget * _FAINT_SHARES)
+
+
+def _winner(point: Linearisation, k: int, rows: Tensor, others: np.ndarray) -> float | None:
+    """The best of the `others` on these rows, if it clearly beats the nugget of output k."""
+    output = point.outputs[k]
+    data = output.data.take(rows)
+    augmented = point.augmented[k][rows]
+    covariance = output.covariance.for_subsample()
+    # An eigendecomposition pays only for many nuggets.
+    family = covariance.family(data) if len(rows) <= QUICK_SIZE else None
+    nuggets = [output.nugget, *others.tolist()]
     values = np.full(len(nuggets), np.inf)
     for index, nugget in enumerate(nuggets):
+        trial = covariance.at(nugget=nugget)
         try:
-            trial = OutputLikelihood(data, output.covariance.at(nugget=nugget), family(nugget))
+            solver = trial.factor(data) if family is None else family(nugget)
         except FactorError:
             continue
-        values[index] = _linearised_reml(trial, point.theta, augmented)
+        likelihood = OutputLikelihood(data, trial, solver)
+        values[index] = _linearised_reml(likelihood, point.theta, augmented)
     return nuggets[values.argmin()] if values[0] - values.min() > _CLEARLY_BETTER else None
 
 

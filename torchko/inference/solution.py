@@ -22,6 +22,7 @@ from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import SINGULAR, Linearisation
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
+from torchko.model.learnt_noise import held_out_excess, working_values
 from torchko.solvers.base import Interpolant
 
 _IN_NULL_SPACE = 1e-4  # a parameter with a larger part in a direction unseen by the data is lost
@@ -273,16 +274,20 @@ class Solution:
         experiment = self.problem.experiments[index]
         dataset = experiment.dataset
         weights = experiment.noise.row_weights(dataset)
+        y = working_values(experiment.noise, dataset)
+        excess = held_out_excess(experiment.noise, dataset)
         moments = Moments(*dataset.y.new_full((3, *dataset.y.shape), math.nan))
         for column, k in enumerate(self.problem.outputs_of(index)):
             output = experiment.outputs[column]
             cells = (output.rows, column)
             residual = self.linearisation.augmented[k][:, 0]
             error, variance = self.outputs[k].leave_one_out(
-                residual, output.place, dataset.y[cells], weights[cells]
+                residual, output.place, y[cells], weights[cells]
             )
             value = (output.data.y - residual)[output.place]
             moments.simulator[cells] = value
-            moments.discrepancy[cells] = dataset.y[cells] - error - value
+            moments.discrepancy[cells] = y[cells] - error - value
             moments.variance[cells] = self.scales[k] * variance
+            if excess.any():  # the noise variance may be infinite
+                moments.variance[cells] += self.noise_variances[k] * excess[cells]
         return moments

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import FilePath
+from torchko.inference.adaptive.reality import can_adapt
 from torchko.inference.problem import Problem
 from torchko.results import fit, goodness, posterior, storage
 from torchko.results.emulators import emulator_of
@@ -69,9 +70,17 @@ def render_page(result: Result, command: str) -> str:
     if isinstance(result, Fit):
         solution = fit.solution_of(result)
         summary = summarise_fit(solution, fit.settings_of(result), result.diagnostics)
-        return as_html(summary, [result.plot()], command)
+        return as_html(summary, [result.plot(adaptive=_is_drawn_adaptively(result))], command)
     summary = summarise_posterior(posterior.sample_of(result), posterior.settings_of(result))
     return as_html(summary, [result.plot_pairs(), result.plot()], command)
+
+
+def _is_drawn_adaptively(result: Fit) -> bool:
+    """Wherever the data allow it, unless the fit was to have no discrepancy."""
+    solution = fit.solution_of(result)
+    settings = fit.settings_of(result)
+    outputs = range(len(solution.outputs))
+    return settings.method != "ls" and all(can_adapt(solution, settings, k) for k in outputs)
 
 
 def as_plain(result: Result) -> dict[str, Any]:

@@ -34,7 +34,7 @@ class Prediction(Versioned):
     Attributes:
         simulator: The calibrated simulator.
         discrepancy: What the Gaussian process adds to it.
-        std: The standard deviation of `mean`, which counts its bias if the data reject `lam`'s rule.
+        std: The standard deviation of `mean`, with its bias if the data reject the rule for λ.
 
     Example:
         >>> import torchko
@@ -118,8 +118,6 @@ def predict_reality(
     adaptive: bool = False,
 ) -> tuple[Prediction, list[Diagnostic]]:
     """The prediction of experiment `index` at a user's inputs, and the warnings that go with it."""
-    if isinstance(settings, int):  # TRANSITION
-        return predict_reality(solution, Settings(lam=1.0), settings, index, x_new or False)
     experiment = solution.problem.experiments[index]
     with torch.inference_mode(False):
         x = experiment.dataset.new_inputs(x_new)
@@ -167,8 +165,8 @@ def unadapted(solution: Solution, settings: Settings, index: int) -> list[Diagno
     if not labels:
         return []
     message = (
-        f"adaptive=True changes nothing for {', '.join(labels)}: it needs more distinct inputs than "
-        "the parameters that act there, and three rows to spare unless the noise is known."
+        f"adaptive=True changes nothing for {', '.join(labels)}: it needs more distinct inputs "
+        "than the parameters that act there, and three rows to spare unless the noise is known."
     )
     return [Diagnostic.warning("too_few_to_adapt", message)]
 

@@ -22,11 +22,10 @@ from torchko.inference.adaptive.slices import quadratic_form
 from torchko.inference.adaptive.trend import Nodes
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
+from torchko.model.noise import OutputNoise
 from torchko.model.observations import Observations
 from torchko.model.penalty import LocalPenalty
 from torchko.solvers.base import expansion
-
-_WIDEST_BLOCK = 1000  # numbers for each new input; solvers for more inputs do not need as many
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ class Average:
             kernel, unit, solver=covariance.solver, spec=covariance.spec, learns_lengthscale=True
         )
         grid = Grid(data, plain, augmented, prior, data.noise.variants())
-        scored = grid.search()
+        scored = grid.search().values()
         least = min(nodes.deviance.min().item() for nodes in scored)
         masks = [nodes.deviance <= least + WINDOW for nodes in scored]
         slices = [nodes.take(mask) for nodes, mask in zip(scored, masks) if mask.any()]
@@ -85,6 +84,19 @@ class Average:
         """τ² at weight 1."""
         variances = torch.cat([nodes.algebra.nuggets * nodes.scale for nodes in self.slices])
         return (self.weights @ variances).item()
+
+    @property
+    def noises(self) -> list[tuple[OutputNoise, float]]:
+        """The variants of the noise that carry weight, each with that weight."""
+        totals: dict[OutputNoise, float] = {}
+        for nodes, weights in zip(self.slices, self._weights_by_slice):
+            noise = nodes.algebra.data.noise
+            totals[noise] = totals.get(noise, 0.0) + weights.sum().item()
+        return list(totals.items())
+
+    @property
+    def _weights_by_slice(self) -> Sequence[Tensor]:
+        return self.weights.split([len(nodes.scale) for nodes in self.slices])
 
     @cached_property
     def best(self) -> BestNode:
@@ -104,9 +116,7 @@ class Average:
 
     def predict(self, x: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
         """The correction at `x` and its variance, each `(m,)`."""
-        rows = block_rows(min(len(self.slices[0].algebra.data), _WIDEST_BLOCK))
-        if len(self.weights) == len(self.slices):
-            rows = max(rows, block_rows(len(self.weights) * (1 + self.basis.shape[1])))
+        rows = block_rows(max(nodes.algebra.width for nodes in self.slices))
         blocks = map(self._predict_block, x.split(rows), (jacobian @ self.basis).split(rows))
         mean, variance = map(torch.cat, zip(*blocks))
         return mean, variance + self._curve_error
@@ -123,8 +133,7 @@ class Average:
     def smoother(self, x: Tensor, jacobian: Tensor) -> Tensor:
         """The weight of each residual in the correction at `x`, `(m, n)`."""
         parts = []
-        sizes = [len(nodes.scale) for nodes in self.slices]
-        for nodes, weights in zip(self.slices, self.weights.split(sizes)):
+        for nodes, weights in zip(self.slices, self._weights_by_slice):
             algebra = nodes.algebra
             _, sensitivity, _ = _krige(nodes, x, jacobian @ self.basis)
             solved = [output.solver.solve(algebra.columns)[:, 1:] for output in algebra.outputs()]
@@ -134,7 +143,7 @@ class Average:
         return torch.stack(parts).sum(0)
 
     def functional(self, x: Tensor, jacobian: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean `(s,)` and the covariance of `weights`′ · correction(x), for `(m, s)` weights."""
+        """The mean and the covariance of `weights`′ · correction(x), for `(m, s)` weights."""
         means = []
         covs = []
         for nodes in self.slices:

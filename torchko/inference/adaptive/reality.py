@@ -12,6 +12,10 @@ from torchko.inference.adaptive.average import Average
 from torchko.inference.adaptive.trend import Trend
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Moments, Solution
+from torchko.model.learnt_noise import held_out_excess, working_values
+
+QUICK_SIZE = 1000
+"""The inputs whose eigendecomposition takes a blink."""
 
 _LEAST_DOF = 3  # with fewer, λ cannot be told from σ²
 _PREDICTION_WIDTH = 4  # about how many numbers a prediction holds for each row
@@ -22,10 +26,26 @@ def average_of(solution: Solution, settings: Settings, k: int) -> Average:
 
     def compute() -> Average:
         output = solution.outputs[k]
-        augmented = _augmented(solution, settings)[k]
+        augmented = augmented_residuals(solution, settings)[k]
         return Average.of(output.data, output.covariance, augmented, solution.linearisation.penalty)
 
     return solution.once(("average", k), compute)
+
+
+def quick_average(solution: Solution, settings: Settings, k: int) -> Average:
+    """`average_of`, but on large data that of a sample, so that a summary does not wait."""
+    output = solution.outputs[k]
+    if len(output.data) <= QUICK_SIZE:
+        return average_of(solution, settings, k)
+
+    def compute() -> Average:
+        rows = output.data.sample(QUICK_SIZE)
+        augmented = augmented_residuals(solution, settings)[k][rows]
+        covariance = output.covariance.for_subsample()
+        prior = solution.linearisation.penalty
+        return Average.of(output.data.take(rows), covariance, augmented, prior)
+
+    return solution.once(("quick average", k), compute)
 
 
 def can_adapt(solution: Solution, settings: Settings, k: int) -> bool:
@@ -33,14 +53,14 @@ def can_adapt(solution: Solution, settings: Settings, k: int) -> bool:
 
     def compute() -> bool:
         data = solution.outputs[k].data
-        augmented = _augmented(solution, settings)[k]
+        augmented = augmented_residuals(solution, settings)[k]
         spent = Trend.of(data, augmented, solution.linearisation.penalty).flat_count
         return len(data) > spent and (solution.noise_is_known or data.count >= spent + _LEAST_DOF)
 
     return solution.once(("can adapt", k), compute)
 
 
-def _augmented(solution: Solution, settings: Settings) -> Sequence[Tensor]:
+def augmented_residuals(solution: Solution, settings: Settings) -> Sequence[Tensor]:
     """[r J] of each output at θ̂. The linearisation of "l2" is that of its smoother."""
     if settings.method != "l2":
         return solution.linearisation.augmented
@@ -91,14 +111,16 @@ def leave_one_out(
     experiment = solution.problem.experiments[index]
     dataset = experiment.dataset
     weights = experiment.noise.row_weights(dataset)
+    y = working_values(experiment.noise, dataset)
+    excess = held_out_excess(experiment.noise, dataset)
     moments = Moments(*dataset.y.new_full((3, *dataset.y.shape), math.nan))
     for column, average in averages.items():
         output = experiment.outputs[column]
         cells = (output.rows, column)
         k = solution.problem.outputs_of(index)[column]
-        value = (output.data.y - _augmented(solution, settings)[k][:, 0])[output.place]
-        error, variance = average.leave_one_out(output.place, dataset.y[cells], weights[cells])
+        value = (output.data.y - augmented_residuals(solution, settings)[k][:, 0])[output.place]
+        error, variance = average.leave_one_out(output.place, y[cells], weights[cells])
         moments.simulator[cells] = value
-        moments.discrepancy[cells] = dataset.y[cells] - error - value
-        moments.variance[cells] = variance
+        moments.discrepancy[cells] = y[cells] - error - value
+        moments.variance[cells] = variance + average.noise_variance * excess[cells]
     return moments

@@ -32,6 +32,9 @@ from torchko.solvers.spectral import Spectrum
 WINDOW = 2 * math.log(100)
 """In deviance: a node with less than a hundredth of the largest weight is left out."""
 
+PILOT_SIZES = {"statespace": 100_000, "lowrank": 16_000}
+"""The inputs on which each solver is quick enough for a whole search."""
+
 _SHORTEST_ROW = -5
 _LONGEST_ROW = 6
 _SPACINGS_PER_LENGTHSCALE = 16  # dense designs may go below the shortest row, down to this
@@ -44,7 +47,6 @@ _LONG_STRIDE = 4  # columns, to cross the grid in a few steps
 _WHOLE_GRID = 300  # inputs up to which every row is worth an eigendecomposition
 _MOST_SPECTRAL = 1500  # inputs up to which a row costs less than its few Cholesky factors
 _LEAST_FILTERED = 600  # inputs from which the filter is faster still
-_PILOT_SIZES = {"statespace": 100_000, "lowrank": 16_000}  # inputs that afford a whole search
 
 # Work is in units of n · rank², of which one core does about 1e10 a second.
 _MOST_WORK = 5e10
@@ -65,7 +67,7 @@ class Place(NamedTuple):
 class Grid:
     """The nodes for one output, on all its inputs or on a sample of them.
 
-    The nugget of `covariance` is the unit of η, and `variants` are noises with their prior deviance.
+    The nugget of `covariance` is the unit of η. `variants` are noises with their prior deviance.
     """
 
     def __init__(
@@ -85,16 +87,12 @@ class Grid:
         self.columns = self.trend.columns(augmented)
         self.variants = variants
 
-    def search(self) -> list[Nodes]:
-        """Slices that hold the nodes of most weight."""
-        return list(self._scored().values())
-
-    def _scored(self) -> dict[Place, Nodes]:
-        """Each slice, under the place of its best node."""
+    def search(self) -> dict[Place, Nodes]:
+        """Slices that hold the nodes of most weight, each under the place of its best node."""
         if len(self.data) <= _WHOLE_GRID:
             variants = range(len(self.variants))
             return dict(self._row(variant, row) for variant in variants for row in self._rows)
-        start = _best(self._pilot()._scored())
+        start = _best(self._pilot().search())
         if self._spec.name == "dense" and len(self.data) <= _MOST_SPECTRAL:
             return self._spread_by_rows(start)
         return _Walk(self).from_place(start)
@@ -104,8 +102,8 @@ class Grid:
         size = _WHOLE_GRID
         covariance = self.covariance.for_subsample()
         if self.most_visits < _ENOUGH_VISITS:
-            for name, affordable in _PILOT_SIZES.items():
-                if applies(name, covariance, self.data):
+            for name, affordable in PILOT_SIZES.items():
+                if _applies(name, covariance, self.data):
                     size = affordable
                     covariance = replace(covariance, solver=name)
                     break
@@ -116,7 +114,7 @@ class Grid:
     @cached_property
     def _spec(self) -> SolverSpec:
         is_free = self.covariance.solver == "auto" and len(self.data) >= _LEAST_FILTERED
-        if is_free and applies("statespace", self.covariance, self.data):
+        if is_free and _applies("statespace", self.covariance, self.data):
             return SolverSpec("statespace")
         return self.covariance.solver_spec(self.data)
 
@@ -280,7 +278,7 @@ class _Walk:
         return self.deviances[place]
 
 
-def applies(solver: str, covariance: Covariance, data: Observations) -> bool:
+def _applies(solver: str, covariance: Covariance, data: Observations) -> bool:
     """Whether the solver of this name can factor the covariance."""
     try:
         replace(covariance, solver=solver).fallbacks(data)

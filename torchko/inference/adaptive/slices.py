@@ -14,6 +14,8 @@ from torchko.solvers.base import Interpolant
 from torchko.solvers.lowrank import LowRank
 from torchko.solvers.spectral import Spectrum
 
+_MANY_SLICES = 16  # about how many single nodes a mixture holds at once
+
 
 class Slice(ABC):
     """Some nodes of the grid.
@@ -30,6 +32,11 @@ class Slice(ABC):
         self.covariance = covariance
         self.columns = columns
         self.nuggets = nuggets
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """About how many numbers `krige` holds for each new input."""
 
     @abstractmethod
     def log_det(self) -> Tensor:
@@ -75,6 +82,10 @@ class SpectralSlice(Slice):
         self.spectrum = spectrum
         self.precisions = (spectrum.values + nuggets[:, None]).reciprocal()
 
+    @property
+    def width(self) -> int:
+        return len(self.data) + len(self.nuggets) * self.columns.shape[1]
+
     def log_det(self) -> Tensor:
         return self.data.noise.log_det - self.precisions.log().sum(1)
 
@@ -115,6 +126,10 @@ class SolvedSlice(Slice):
     def __init__(self, data: Observations, covariance: Covariance, columns: Tensor) -> None:
         super().__init__(data, covariance, columns, columns.new_tensor([covariance.nugget]))
         self.solver = covariance.factor(data)
+
+    @property
+    def width(self) -> int:
+        return _MANY_SLICES * self.columns.shape[1]  # a solver makes its own blocks
 
     def log_det(self) -> Tensor:
         return self.columns.new_tensor([self.solver.log_det])

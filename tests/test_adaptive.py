@@ -1,0 +1,407 @@
+"""The adaptive predictor and the corrected default band, against dense algebra on all rows."""
+
+import math
+import pickle
+from dataclasses import dataclass
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from reference import (
+    close,
+    decay,
+    decay_truth,
+    line,
+    matern,
+    wave,
+    wave_data,
+    wave_jacobian,
+    wave_numpy,
+)
+from torch.distributions import Normal
+
+import torchko
+from torchko import Param
+from torchko.inference.adaptive import Average, average_of, search
+from torchko.results import export
+from torchko.results.fit import settings_of, solution_of
+
+NEW = np.array([-0.2, 0.4, 1.3, 2.9])
+X, Y = wave_data(24)
+
+
+@dataclass
+class Node:
+    deviance: float
+    lengthscale: float
+    nugget: float
+    scale: float
+    inverse: np.ndarray
+
+
+class DenseAverage:
+    """The formulas of the manual, with one explicit inverse for each node."""
+
+    def __init__(self, x, r, jacobian, noise=None, known=None, factors=range(-5, 7), unit=None):
+        n, p = jacobian.shape
+        self.x, self.r, self.jacobian = x, r, jacobian
+        noise = np.eye(n) if noise is None else noise
+        unit = unit or np.mean(1 / np.diag(noise))
+        nodes = []
+        for factor in 2.0 ** np.array(factors):
+            lengthscale = factor * np.ptp(x, axis=0) / 2
+            phi = matern(x, x, 2.5, lengthscale)
+            for eta in np.exp(np.arange(math.log(1e-9), math.log(1e3 * n), 0.7)):
+                matrix = phi + eta * unit * noise
+                inverse = np.linalg.inv(matrix)
+                information = jacobian.T @ inverse @ jacobian
+                e = r - jacobian @ np.linalg.solve(information, jacobian.T @ inverse @ r)
+                misfit = e @ inverse @ e
+                scale = misfit / (n - p) if known is None else known / (eta * unit)
+                deviance = (n - p) * math.log(scale) + misfit / scale
+                deviance += np.linalg.slogdet(matrix)[1] + np.linalg.slogdet(information)[1]
+                deviance += math.log(factor) ** 2 + (math.log(eta / 0.01) / 4) ** 2
+                nodes.append(Node(deviance, lengthscale, eta * unit, scale, inverse))
+        least = min(node.deviance for node in nodes)
+        self.nodes = [node for node in nodes if node.deviance - least < 2 * math.log(100)]
+        weights = np.exp([(least - node.deviance) / 2 for node in self.nodes])
+        self.weights = weights / weights.sum()
+        self.noise_variance = self.weights @ [node.nugget * node.scale for node in self.nodes]
+
+    def gains(self, new, new_jacobian):
+        """Each node's weights on the residuals, and its covariance."""
+        for node in self.nodes:
+            k = matern(new, self.x, 2.5, node.lengthscale)
+            g = new_jacobian - k @ node.inverse @ self.jacobian
+            h = np.linalg.inv(self.jacobian.T @ node.inverse @ self.jacobian)
+            cov = matern(new, new, 2.5, node.lengthscale) - k @ node.inverse @ k.T + g @ h @ g.T
+            yield (k + g @ h @ self.jacobian.T) @ node.inverse, node.scale * cov
+
+    def predict(self, new, new_jacobian):
+        gains, covs = map(np.array, zip(*self.gains(new, new_jacobian)))
+        means = gains @ self.r
+        mean = self.weights @ means
+        between = (means - mean).T * self.weights @ (means - mean)
+        return mean, np.tensordot(self.weights, covs, 1) + between
+
+    def leave_out(self, i):
+        """By kriging from the other rows."""
+        rest = np.arange(len(self.r)) != i
+        jacobian = self.jacobian[rest]
+        means, variances = [], []
+        for node in self.nodes:
+            matrix = np.linalg.inv(node.inverse)
+            zeros = np.zeros((jacobian.shape[1],) * 2)
+            system = np.block([[matrix[rest][:, rest], jacobian], [jacobian.T, zeros]])
+            right = np.r_[matrix[rest, i], self.jacobian[i]]
+            solved = np.linalg.solve(system, right)
+            means.append(solved[: rest.sum()] @ self.r[rest])
+            variances.append(node.scale * (matrix[i, i] - solved @ right))
+        mean = self.weights @ means
+        return mean, self.weights @ (variances + (means - mean) ** 2)
+
+
+def dense_for(fit, x, y, **options):
+    theta = fit.theta.numpy()
+    return DenseAverage(x, y - wave_numpy(x, theta), wave_jacobian(x, theta), **options)
+
+
+def assert_agrees(fit, dense, rtol=1e-5):
+    theta = fit.theta.numpy()
+    mean, cov = dense.predict(NEW, wave_jacobian(NEW, theta))
+    found = fit.predict(NEW, adaptive=True)
+    close(found.simulator, wave_numpy(NEW, theta))
+    close(found.discrepancy, mean, rtol, 1e-7)
+    close(found.std**2, np.diag(cov), rtol)
+
+
+def assert_same(found, expected, rtol=1e-5):
+    close(found.mean, expected.mean, rtol, 1e-8)
+    close(found.std, expected.std, rtol)
+
+
+def codes(fit):
+    return [found.code for found in fit.diagnostics]
+
+
+@pytest.mark.parametrize("method", ["ko", "ls", "l2", "sgasp", "orthogonal"])
+def test_every_method_agrees_with_dense_algebra(method):
+    fit = torchko.calibrate(wave, X, Y, [2, 1.5], method=method)
+    dense = dense_for(fit, X, Y)
+    assert_agrees(fit, dense)
+    added = (
+        fit.predict(NEW, True, adaptive=True).std ** 2 - fit.predict(NEW, adaptive=True).std ** 2
+    )
+    close(added, dense.noise_variance, 1e-5)
+    close(fit.loo(adaptive=True).discrepancy[3], dense.leave_out(3)[0], 1e-5)
+
+
+@pytest.mark.parametrize("kind", ["weights", "noise_std", "noise_cov"])
+def test_replicates_with_weights_or_known_noise(kind):
+    x, y = wave_data(12, repeats=2)
+    variances = 0.05**2 * np.random.default_rng(1).uniform(0.5, 3, len(x))
+    noise = np.diag(variances)
+    if kind == "noise_cov":
+        rows = np.arange(len(x))
+        noise = np.sqrt(np.outer(variances, variances)) * 0.5 ** abs(rows[:, None] - rows)
+    given = {"weights": 1 / variances, "noise_std": variances**0.5, "noise_cov": noise}[kind]
+    fit = torchko.calibrate(wave, x, y, [2, 1.5], **{kind: given})
+    dense = dense_for(fit, x, y, noise=noise, known=None if kind == "weights" else 1.0)
+    assert_agrees(fit, dense)
+    found = fit.loo(adaptive=True)
+    for row in (0, 17):
+        close(
+            torch.stack([found.discrepancy[row], found.std[row] ** 2]), dense.leave_out(row), 1e-5
+        )
+
+
+def test_functionals_and_the_smoother_agree_with_dense_algebra():
+    fit = torchko.calibrate(wave, X, Y, [2, 1.5])
+    dense = dense_for(fit, X, Y)
+    jacobian = wave_jacobian(NEW, fit.theta.numpy())
+    weights = np.random.default_rng(0).normal(size=(4, 2))
+    average = average_of(solution_of(fit), settings_of(fit), 0)
+    arguments = torch.tensor(NEW)[:, None], torch.tensor(jacobian)
+    mean, cov = dense.predict(NEW, jacobian)
+    found_mean, found_cov = average.functional(*arguments, torch.tensor(weights))
+    close(found_mean, weights.T @ mean, 1e-6)
+    close(found_cov, weights.T @ cov @ weights, 1e-5)
+    gains = np.array([gain for gain, _ in dense.gains(NEW, jacobian)])
+    expected = np.tensordot(dense.weights, gains, 1)[:, X.argsort()]
+    close(average.smoother(*arguments), expected, 1e-5, 1e-7)
+
+
+def test_a_users_kernel_is_averaged_over_lam_alone():
+    kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(2.5)).double()
+    kernel.base_kernel.lengthscale = np.ptp(X) / 2
+    kernel.outputscale = 1e4
+    fit = torchko.calibrate(wave, X, Y, [2, 1.5], kernel=kernel)
+    assert_agrees(fit, dense_for(fit, X, Y, factors=[0]), 1e-4)
+
+
+def test_inactive_inputs_do_not_count():
+    x = np.stack([np.random.default_rng(0).normal(size=len(X)), X], 1)
+    fit = torchko.calibrate(lambda x, theta: wave(x[:, 1], theta), x, Y, [2, 1.5], active_dims=[1])
+    expected = torchko.calibrate(wave, X, Y, [2, 1.5]).predict(NEW, adaptive=True)
+    assert_same(fit.predict(np.stack([NEW * 9, NEW], 1), adaptive=True), expected)
+
+
+def test_a_series_is_predicted_like_its_function():
+    fit = torchko.calibrate(torchko.from_series(wave), X, Y, [2, 1.5])
+    assert_agrees(fit, dense_for(fit, X, Y))
+
+
+def test_each_output_and_group_has_its_own_average():
+    second = 1 + 2 * X + np.cos(3 * X) + 0.02 * np.random.default_rng(2).normal(size=len(X))
+    second[:3] = np.nan
+    fit = torchko.calibrate(
+        lambda x, theta: torch.stack([wave(x, theta), line(x, theta[2:])], 1),
+        X,
+        np.stack([Y, second], 1),
+        [2, 1.5, 1, 2],
+        nan_policy="omit",
+    )
+    alone = torchko.calibrate(line, X[3:], second[3:], [1, 2])
+    close(fit.predict(NEW, adaptive=True).std[:, 1], alone.predict(NEW, adaptive=True).std, 1e-5)
+    close(fit.loo(adaptive=True).mean[3:, 1], alone.loo(adaptive=True).mean, 1e-5)
+    assert fit.loo(adaptive=True).mean[:3, 1].isnan().all()
+
+    x, y, groups = np.r_[X, X[3:]], np.r_[Y, second[3:]], ["a"] * 24 + ["b"] * 21
+    start = {"a": Param(1, per_experiment=True), "b": Param(2, per_experiment=True)}
+    grouped = torchko.calibrate(line, x, y, start, groups=groups)
+    found = grouped.predict(NEW, experiment="b", adaptive=True)
+    assert_same(found, alone.predict(NEW, adaptive=True))
+
+
+def test_parameters_that_cannot_move_leave_the_trend():
+    expected = torchko.calibrate(lambda x, theta: 0.3 + theta[0] * x, X, Y, [1])
+    expected = expected.predict(NEW, adaptive=True)
+    fixed = torchko.calibrate(line, X, Y, {"a": Param(0.3, fixed=True), "b": 1})
+    assert_same(fixed.predict(NEW, adaptive=True), expected)
+    tight = torchko.calibrate(line, X, Y, {"a": 0.3, "b": 1}, priors={"a": Normal(0.3, 1e-6)})
+    assert_same(tight.predict(NEW, adaptive=True), expected, 1e-4)
+    with pytest.warns(torchko.CalibrationWarning):
+        twice = torchko.calibrate(lambda x, theta: 0.3 + theta.sum() * x, X, Y, [1, 1])
+    assert_same(twice.predict(NEW, adaptive=True), expected)
+
+    held = torchko.calibrate(wave, X, Y, {"a": Param(2, fixed=True), "b": Param(1.5, fixed=True)})
+    mean, cov = DenseAverage(X, Y - wave_numpy(X, [2, 1.5]), np.zeros((24, 0))).predict(
+        NEW, np.zeros((4, 0))
+    )
+    close(held.predict(NEW, adaptive=True).discrepancy, mean, 1e-5)
+    close(held.predict(NEW, adaptive=True).std ** 2, np.diag(cov), 1e-5)
+
+
+def test_a_prior_acts_on_the_trend_as_part_of_the_kernel():
+    priors = {"a": Normal(0.5, 0.2), "b": Normal(-0.5, 0.1)}
+    fit = torchko.calibrate(line, X, Y, {"a": 0, "b": 0}, priors=priors, noise_std=0.05)
+    best = average_of(solution_of(fit), settings_of(fit), 0).best
+    lengthscale = best.output.covariance.kernel.lengthscale.item()
+    design = np.stack([np.ones(24), X], 1)
+    prior_cov = np.diag([0.2, 0.1]) ** 2
+    cov = best.scale * matern(X, X, 2.5, lengthscale) + 0.05**2 * np.eye(24)
+    cov += design @ prior_cov @ design.T
+    mean = [0.5, -0.5] + prior_cov @ design.T @ np.linalg.solve(cov, Y - design @ [0.5, -0.5])
+    close(fit.theta + best.beta, mean, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning")
+def test_an_emulators_error_still_counts():
+    runs = np.random.default_rng(0).uniform([-0.1, 0, -1.5], [3.1, 3, 0], (14, 3))
+    emulator = torchko.emulate(runs[:, 0], runs[:, 1:], line(runs[:, 0], runs[:, 1:].T))
+    fit = torchko.calibrate(emulator, X, Y, [2, -1])
+    solution = solution_of(fit)
+    (experiment,) = solution.problem.experiments
+    new = torch.tensor([[0.4], [1.3], [2.9]], dtype=torch.float64)
+    jacobian = experiment.simulator.linearise(new, fit.theta)[1][..., 0].T
+    average = average_of(solution, settings_of(fit), 0)
+    both = torch.cat([new, experiment.x])
+    error_cov = experiment.simulator.error.covariance(both, both, fit.theta)[:, 0, :, 0]
+    contrast = torch.cat([torch.eye(3), -average.smoother(new, jacobian)], 1)
+    added = (contrast @ error_cov @ contrast.T).diagonal()
+    found = fit.predict(new[:, 0], adaptive=True).std ** 2 - average.predict(new, jacobian)[1]
+    assert (added > 0).all()
+    close(found, added, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("x_unit", "y_unit", "theta_unit"), [(1e-9, 1e12, 1e-7), (1e8, 1e-15, 1e9)]
+)
+def test_units_and_row_order_do_not_matter(x_unit, y_unit, theta_unit):
+    def scaled(x, theta):
+        return y_unit * wave(x / x_unit, [theta[0], theta[1] / theta_unit])
+
+    order = np.random.default_rng(0).permutation(24)
+    start = [2, 1.5 * theta_unit]
+    fit = torchko.calibrate(
+        scaled, X[order] * x_unit, Y[order] * y_unit, start, weights=np.full(24, x_unit)
+    )
+    plain = torchko.calibrate(wave, X, Y, [2, 1.5])
+    for adaptive in (True, False):
+        found = fit.predict(NEW * x_unit, adaptive=adaptive).interval() / y_unit
+        close(found, plain.predict(NEW, adaptive=adaptive).interval(), 1e-5)
+
+
+def test_data_without_noise_are_followed_closely():
+    x = np.linspace(0, 3, 20)
+    exact = torchko.calibrate(line, x, 1 + 2 * x, [0, 1]).predict(NEW, True, adaptive=True)
+    close(exact.mean, 1 + 2 * NEW, 1e-10)
+    assert (exact.std < 1e-9).all()
+    found = torchko.calibrate(line, x, np.sin(x), [0, 1], lam=0).predict(NEW[1:], adaptive=True)
+    assert (found.std < 1e-3).all()
+    assert ((found.mean - torch.tensor(NEW[1:]).sin()).abs() < 3 * found.std).all()
+
+
+def test_too_few_rows_keep_the_fits_prediction_with_a_warning():
+    fit = torchko.calibrate(line, X[:4], Y[:4], [0, 1])
+    with pytest.warns(torchko.CalibrationWarning, match="adaptive=True changes nothing for y"):
+        assert_same(fit.predict(NEW, adaptive=True), fit.predict(NEW), 0)
+    with pytest.warns(torchko.CalibrationWarning, match="adaptive=True changes nothing for y"):
+        assert_same(fit.loo(adaptive=True), fit.loo(), 0)
+    with pytest.raises(TypeError, match="adaptive"):
+        fit.predict(NEW, adaptive="no")
+
+
+@pytest.mark.parametrize("solver", ["dense", "statespace", "lowrank"])
+def test_a_search_finds_what_the_whole_grid_does(solver, monkeypatch):
+    x, y = wave_data(400)
+    found = torchko.calibrate(wave, x, y, [2, 1.5], solver=solver)
+    predicted = found.predict(NEW[1:], adaptive=True)
+    left_out = found.loo(adaptive=True)
+    monkeypatch.setattr(search, "_WHOLE_GRID", 400)
+    whole = torchko.calibrate(wave, x, y, [2, 1.5], solver="dense")
+    expected = whole.predict(NEW[1:], adaptive=True)
+    assert ((predicted.mean - expected.mean).abs() < 0.1 * expected.std).all()
+    close(predicted.std, expected.std, 0.05)
+    close(left_out.std, whole.loo(adaptive=True).std, 0.01)
+
+
+def test_large_data_reveal_a_discrepancy_that_a_sample_cannot():
+    def truth(x):
+        return 1 + 2 * x + 0.008 * np.sin(5 * x)
+
+    x = np.linspace(0, 3, 30_000)
+    fit = torchko.calibrate(
+        line, x, truth(x) + 0.1 * np.random.default_rng(0).normal(size=len(x)), [0, 1]
+    )
+    new = np.linspace(0, 3, 100)
+    for adaptive in (True, False):
+        found = fit.predict(new, adaptive=adaptive)
+        assert (abs(found.mean.numpy() - truth(new)) < 2 * found.std.numpy()).mean() > 0.85
+    assert found.std.max() < 0.02
+
+
+def test_the_average_is_computed_once_and_only_when_asked_for(monkeypatch):
+    calls = []
+    compute = Average.of
+    monkeypatch.setattr(Average, "of", lambda *given: calls.append(1) or compute(*given))
+    fit = torchko.calibrate(wave, X, Y, [2, 1.5])
+    assert not calls
+    with torch.inference_mode():
+        fit.loo(adaptive=True)
+    fit.predict(NEW)
+    assert fit.predict([], adaptive=True).mean.shape == (0,)
+    fit.plot(adaptive=True)
+    assert len(calls) == 1
+
+
+def test_a_rejected_rule_keeps_its_mean_and_counts_its_bias():
+    fit = torchko.calibrate(wave, X, Y, [2, 1.5])
+    papers = torchko.calibrate(wave, X, Y, [2, 1.5], lam=fit.lam)
+    dense = dense_for(fit, X, Y)
+    mean, cov = dense.predict(NEW, wave_jacobian(NEW, fit.theta.numpy()))
+    found = fit.predict(NEW)
+    close(found.mean, papers.predict(NEW).mean, 1e-9)
+    variance = np.diag(cov) + (found.discrepancy.numpy() - mean) ** 2
+    close(found.std**2, variance, 1e-5)
+    close(fit.predict(NEW, True).std ** 2, variance + dense.noise_variance, 1e-5)
+    mean, variance = dense.leave_out(5)
+    close(fit.loo().mean, papers.loo().mean, 1e-9)
+    close(fit.loo().std[5] ** 2, variance + (fit.loo().discrepancy[5].item() - mean) ** 2, 1e-5)
+    assert_same(pickle.loads(pickle.dumps(fit)).predict(NEW), found)
+
+    (note,) = [found.message for found in fit.diagnostics if found.code == "lam_rejected"]
+    assert f"about {dense.noise_variance**0.5:.2g}." in note
+    assert "adaptive=True" in note
+
+
+def test_other_bands_stay_the_papers():
+    y = wave_numpy(X, [2, 1.5]) + 0.05 * np.random.default_rng(0).normal(size=24)
+    accepted = torchko.calibrate(wave, X, y, [2, 1.5])
+    for fit in (accepted, torchko.calibrate(wave, X, Y, [2, 1.5], lam=0.2)):
+        assert "lam_rejected" not in codes(fit)
+        moments = solution_of(fit).predict(0, torch.tensor(NEW)[:, None])
+        close(fit.predict(NEW).std ** 2, moments.variance[:, 0], 1e-12)
+
+
+def test_bands_hold_a_fixed_truth():
+    x = np.linspace(0.11, 3.01, 30)
+    new = np.linspace(0.11, 3.01, 41)
+    covered = {True: [], False: []}
+    errors = {True: [], False: []}
+    for seed in range(20):
+        y = decay_truth(x) + 0.05 * np.random.default_rng(seed).normal(size=30)
+        fit = torchko.calibrate(decay, x, y, [1])
+        for adaptive in covered:
+            found = fit.predict(new, adaptive=adaptive)
+            low, high = found.interval().numpy().T
+            covered[adaptive].append((low < decay_truth(new)) & (decay_truth(new) < high))
+            errors[adaptive].append(np.std(found.mean.numpy() - decay_truth(new)))
+    assert 0.9 < np.mean(covered[True]) < 0.995
+    assert np.mean(covered[False]) > 0.93
+    assert np.mean(errors[True]) < 0.2 * np.mean(errors[False])
+
+
+def test_plots_and_the_report_draw_the_adaptive_curve(monkeypatch):
+    from torchko.results import page
+
+    drawn = []
+    monkeypatch.setattr(page, "as_html", lambda summary, figures, command: drawn.extend(figures))
+    fit = torchko.calibrate(wave, X, Y, [2, 1.5])
+    export.render_page(fit, "")
+    least_squares = torchko.calibrate(wave, X, Y, [2, 1.5], method="ls")
+    for result, figure in ((fit, drawn[0]), (least_squares, least_squares.plot(adaptive=True))):
+        (curve,) = [c for c in figure.axes[0].lines if c.get_label() == "prediction"]
+        close(curve.get_ydata(), result.predict(curve.get_xdata(), adaptive=True).mean)
+        assert figure.axes[1].get_ylabel() == "discrepancy in y"
