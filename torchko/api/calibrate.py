@@ -77,7 +77,8 @@ def calibrate(
             likelihood.
         lam: The noise ratio λ: a number, the rule "improved" or "standard", or chosen from the
             data by "gcv", "ml" or "reml". 0 is for data without noise. By default "improved", or
-            "reml" with `method="l2"`.
+            "reml" with `method="l2"`, which then averages its curve over λ and ℓ unless
+            `lengthscale` or `kernel` is given.
         lam_z: How strongly "sgasp" shrinks the discrepancy; by default √(‖range/ℓ‖/λ).
         weights: Relative precisions, for each row, output or value.
         noise_std: Known standard deviations of the noise, likewise or as one number. λ then

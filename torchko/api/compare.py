@@ -62,7 +62,7 @@ def compare(
         groups: A label for each row, as in `calibrate`. Each group needs three distinct inputs
             and is spread over the folds, and the errors are over all the groups together. "l2"
             and "orthogonal" are then refused.
-        noise: As in `calibrate`.
+        noise: As in `calibrate`. Each fold learns its shape anew.
         noise_cov: As in `calibrate`.
         **options: `nu`, `lengthscale`, `kernel`, `active_dims`, `lam`, `lam_z`, `solver`, `starts`,
             `seed` and `progress`, as in `calibrate`. Each goes to the methods that use it, and
@@ -113,11 +113,15 @@ def _fit_all_methods(
     cv_errors: dict[str, float | Tensor] = {}
     refused = {}
     diagnostics: list[Diagnostic] = []
+    weighed = problem
     for method in progress_bar(progress, "methods", METHODS):
         try:
             settings = _settings_for(method, options, problem.experiments[0].noise.known)
             solution = solve(problem, settings)
-            validation = cross_validate(problem, solution.theta, settings, row_folds)
+            if method == METHODS[0]:
+                # Every method's errors are weighed alike, by what the default learnt of the noise.
+                weighed = problem.with_noises([part.noise for part in solution.problem.experiments])
+            validation = cross_validate(weighed, solution.theta, settings, row_folds)
         except ValueError as error:
             if method == METHODS[0]:  # the default applies to every problem, so the input is bad
                 raise

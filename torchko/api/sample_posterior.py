@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torchko._utils.checks import as_choice, as_count
-from torchko._utils.diagnostics import emit
+from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.errors import require
 from torchko._utils.pickling import public
 from torchko._utils.types import (
@@ -19,9 +19,12 @@ from torchko._utils.types import (
     Starts,
 )
 from torchko.api.experiment import Experiment, labels_of, members_of
-from torchko.inference.problem import build_problem
+from torchko.inference.methods import solve
+from torchko.inference.noise_models.findings import NOISE_CODES
+from torchko.inference.noise_models.learning import learns_noise
+from torchko.inference.problem import Member, Problem, build_problem
 from torchko.inference.settings import CRITERION_NAMES, Settings, parse_settings
-from torchko.model.priors import Priors, parse_priors
+from torchko.model.priors import Priors, for_mode, parse_priors
 from torchko.results.posterior import Posterior
 from torchko.sampling.sample import RUNS
 from torchko.sampling.sampler import draw_sample
@@ -81,7 +84,7 @@ def sample_posterior(
         device: Where to compute; by default where the data are.
         groups: A label for each row. Each group becomes an experiment of that name, with its own
             σ², ℓ and λ; with `method="ls"` they share σ². Not with an emulator.
-        noise: As in `calibrate`.
+        noise: As in `calibrate`. Its shape is learnt at the posterior mode, and then held.
         noise_cov: As in `calibrate`.
         **options: `method` ("ko", "sgasp" or "ls"), `nu`, `kernel`, `active_dims`, `lam_z`,
             `starts`, `seed` and `progress`, as in `calibrate`. A `kernel` is frozen, so only σ²
@@ -129,9 +132,23 @@ def sample_posterior(
             priors, theta0, bounds, defaults, labels=labels, require_proper=True
         )
         problem = build_problem(parameters, members)
+        of_noise: list[Diagnostic] = []
+        if learns_noise(problem):
+            problem, of_noise = _with_learnt_noise(problem, members, settings)
         sample = draw_sample(problem, parameters, settings, draws, budget)
+        sample = replace(sample, diagnostics=(*sample.diagnostics, *of_noise))
     emit(sample.diagnostics)
     return Posterior(sample, settings)
+
+
+def _with_learnt_noise(
+    problem: Problem, members: list[Member], settings: Settings
+) -> tuple[Problem, list[Diagnostic]]:
+    """`problem` under the noise of the posterior mode, and what that fit said of the noise."""
+    mode = solve(build_problem(for_mode(problem.parameters), members), settings)
+    noises = [experiment.noise for experiment in mode.problem.experiments]
+    of_noise = [found for found in mode.diagnostics if found.code in NOISE_CODES]
+    return problem.with_noises(noises), of_noise
 
 
 def _check_groups(simulator: SimulatorFunction, groups: Labels) -> None:

@@ -27,6 +27,7 @@ from torchko.emulation.surrogate import Surrogate
 from torchko.inference.covariances import initial_covariance
 from torchko.inference.fitting import fit_problem
 from torchko.inference.likelihood import Likelihood
+from torchko.inference.noise_models.learning import fit_with_noise, learns_noise
 from torchko.inference.problem import Member, Problem, assemble
 from torchko.inference.settings import Settings
 from torchko.model.box import Box
@@ -96,15 +97,22 @@ class SequentialDesign:
         return propose(fitted, likelihood, failed, len(batch), self._settings.seed + batch.start)
 
     def _likelihood(self, surrogate: Surrogate) -> Likelihood:
-        """What the next batch is to improve. Any tuning of λ or ℓ is done on the emulator."""
-        if not self._settings.tuned:
+        """What the next batch is to improve. λ, ℓ and the noise are learnt on the emulator."""
+        is_learnt = learns_noise(self._problem)
+        if not (self._settings.tuned or is_learnt):
             return self._initial_likelihood
         (experiment,) = self._problem.experiments
         emulator = Emulator(_with_fixed(surrogate, self._problem.parameters))
         member = Member(emulator, experiment.dataset, experiment.noise)
         emulated = assemble(self._problem.parameters, [member])
-        solution = fit_problem(emulated, replace(self._settings, progress=False))
-        return Likelihood(self._problem, solution.outputs)
+        settings = replace(self._settings, progress=False)
+        if not is_learnt:
+            return Likelihood(self._problem, fit_problem(emulated, settings).outputs)
+        if settings.method == "l2":
+            settings = replace(settings, method="ko")
+        solution = fit_with_noise(fit_problem, emulated, settings)
+        learnt = self._problem.with_noises([solution.problem.experiments[0].noise])
+        return Likelihood(learnt, solution.outputs)
 
 
 def emulate_log(log: RunLog, dataset: Dataset, parameters: ParameterSet) -> Emulator:

@@ -44,6 +44,11 @@ def model_from_solution(solution: Solution, settings: Settings) -> KOModel:
 
 def _check_convertible(solution: Solution, settings: Settings) -> None:
     experiment = solution.problem.experiments[0]
+    if experiment.noise.kind != "normal" or experiment.noise.correlated:
+        option = (
+            "noise_cov" if experiment.noise.kind == "normal" else f'noise="{experiment.noise.kind}"'
+        )
+        raise ValueError(f"fit.model cannot hold {option}; use fit.predict.")
     if settings.method != "ko" or len(solution.outputs) > 1 or experiment.noise.weight is not None:
         raise ValueError(
             'fit.model needs method="ko" with one output and equal noise; use fit.predict.'

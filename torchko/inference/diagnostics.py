@@ -17,6 +17,8 @@ from torchko.simulators.validation import first_failure
 
 SEVERAL_OPTIMA = "several_optima"
 WORSE_THAN_CONSTANT = "worse_than_constant"
+SELDOM_FOUND = "seldom_found"
+SEARCH_CODES = (SEVERAL_OPTIMA, SELDOM_FOUND)
 
 _EQUALLY_WELL = 4.0  # in deviance: about the edge of a 95% interval
 _MOST_OPTIMA_NAMED = 3
@@ -151,7 +153,7 @@ def _errors_if_worse_than_mean(output: OutputLikelihood, residual: Tensor) -> Te
     limit = total * math.exp(_CLEARLY_WORSE / noise.count)
     if total <= output.data.rounding or squares(residual) <= limit:
         return None  # as for nearly every fit, which so needs no solve
-    errors = noise.diagonal(output.nugget) * output.solver.solve(residual[:, None])[:, 0]
+    errors = noise.matrix(output.nugget).multiply(output.solver.solve(residual[:, None]))[:, 0]
     return errors if squares(errors) > limit else None
 
 
@@ -230,9 +232,13 @@ def _excess_residuals(solution: Solution) -> list[Diagnostic]:
     chi_square = sum(misfit / scale for misfit, scale in pairs)
     if special.chdtrc(dof, chi_square) >= _SIGNIFICANCE:
         return []
+    has_matrix = any(
+        member.noise.correlation is not None for member in solution.problem.experiments
+    )
+    given = "noise_cov" if has_matrix else "noise_std"
     message = (
-        f"The residuals are {(chi_square / dof) ** 0.5:.2g} times as large as noise_std allows, so "
-        "the intervals may be too narrow. Check noise_std, and the simulator."
+        f"The residuals are {(chi_square / dof) ** 0.5:.2g} times as large as {given} allows, so "
+        f"the intervals may be too narrow. Check {given}, and the simulator."
     )
     return [Diagnostic.warning("excess_residuals", message)]
 
@@ -270,7 +276,7 @@ def _seldom_found(optima: list[Optimum]) -> list[Diagnostic]:
         "Hardly any start reached the best optimum, and others ended in several that are nearly "
         "as good, so a better one may have been missed. Raise starts, or narrow the bounds."
     )
-    return [Diagnostic.warning("seldom_found", message)]
+    return [Diagnostic.warning(SELDOM_FOUND, message)]
 
 
 def _extrapolation(solution: Solution) -> list[Diagnostic]:

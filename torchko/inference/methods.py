@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from torchko.inference.fitting import fit_problem
 from torchko.inference.l2 import fit_l2
+from torchko.inference.noise_models.learning import check_learnable, fit_with_noise, learns_noise
 from torchko.inference.orthogonal import fit_orthogonal
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
@@ -17,6 +18,7 @@ _ONE_OUTPUT_ESTIMATORS: dict[str, Callable[[Problem, Settings], Solution]] = {
 
 
 def check_supported(problem: Problem, settings: Settings) -> None:
+    check_learnable(problem, settings)
     has_series = any(experiment.dataset.series is not None for experiment in problem.experiments)
     if has_series and settings.method in _ONE_OUTPUT_ESTIMATORS:
         raise ValueError(
@@ -36,6 +38,9 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     """Fit by the method that `settings` name, and gather every warning in the solution."""
     check_supported(problem, settings)
     estimator = _ONE_OUTPUT_ESTIMATORS.get(settings.method, fit_problem)
-    solution = estimator(problem, settings)
+    if learns_noise(problem):
+        solution = fit_with_noise(estimator, problem, settings)
+    else:
+        solution = estimator(problem, settings)
     diagnostics = (*settings.diagnostics, *solution.problem.diagnostics, *solution.diagnostics)
     return replace(solution, diagnostics=diagnostics)

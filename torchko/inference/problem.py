@@ -134,6 +134,15 @@ class Problem:
         """The outputs of all experiments, in the order that every list by output follows."""
         return [output.data for experiment in self.experiments for output in experiment.outputs]
 
+    @cached_property
+    def columns(self) -> list[tuple[PreparedExperiment, int]]:
+        """For each output, its experiment and its column there."""
+        return [
+            (experiment, column)
+            for experiment in self.experiments
+            for column in range(len(experiment.outputs))
+        ]
+
     @property
     def simulators(self) -> list[Simulator]:
         return [experiment.simulator for experiment in self.experiments]
@@ -246,6 +255,16 @@ class Problem:
             for experiment in self.experiments
         ]
         return self.with_simulators(simulators)
+
+    def with_noises(self, noises: Sequence[Noise]) -> Self:
+        """The same problem with another noise in each experiment."""
+        experiments = []
+        for experiment, noise in zip(self.experiments, noises):
+            x, outputs = noise.observe(experiment.dataset)
+            if torch.equal(x, experiment.x):
+                x = experiment.x  # which the simulator may know by its identity
+            experiments.append(replace(experiment, noise=noise, x=x, outputs=outputs))
+        return replace(self, experiments=tuple(experiments))
 
     def with_simulators(self, simulators: Sequence[Simulator]) -> Self:
         pairs = zip(self.experiments, simulators)

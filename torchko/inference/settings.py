@@ -72,7 +72,7 @@ class Settings:
 
 
 def parse_settings(known_noise: bool, /, **options: Any) -> Settings:
-    """Check the user's `options`. `known_noise` says whether `noise_std` was given."""
+    """Check the user's `options`. `known_noise` says whether the noise was given."""
     unknown = sorted(options.keys() - _PARSERS.keys())
     if unknown:
         raise TypeError(f"Unknown options {unknown}; see torchko.calibrate for those that exist.")
@@ -124,7 +124,8 @@ def _for_known_noise(settings: Settings, lam_given: bool) -> Settings:
     """The noise ties λ to σ², which is then chosen by maximum likelihood."""
     if settings.lam != DEFAULT_RULE:
         raise ValueError(
-            "noise_std already fixes the noise, so lam follows from it; leave lam out."
+            "noise_std already fixes the noise, as does noise_cov, so lam follows from it; "
+            "leave lam out."
         )
     if settings.method == "ls":
         return settings
@@ -133,8 +134,8 @@ def _for_known_noise(settings: Settings, lam_given: bool) -> Settings:
     # Not an error, since released programs pass this value.
     replaced = Diagnostic.warning(
         "lam_replaced",
-        f'lam="{DEFAULT_RULE}" was not used: noise_std already fixes the noise, so lam follows '
-        "from it by maximum likelihood. Leave lam out.",
+        f'lam="{DEFAULT_RULE}" was not used: noise_std or noise_cov fixes the noise, so lam '
+        "follows from it by maximum likelihood. Leave lam out.",
     )
     return replace(settings, lam="ml", diagnostics=(replaced,))
 

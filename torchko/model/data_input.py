@@ -18,7 +18,7 @@ from torchko._utils.checks import (
     describe_rows,
 )
 from torchko.model.dataset import Dataset, Series
-from torchko.model.groups import read_labels, split, with_own_series
+from torchko.model.groups import in_own_sequence, read_labels, split
 from torchko.model.noise import Noise
 from torchko.model.noise_input import NoiseOptions, as_covariance, with_correlation
 
@@ -62,7 +62,7 @@ def parse_groups(
     dataset, noise, kept = _parse(x, y, device, weights, noise_std, nan_policy, series, options)
     labels = read_labels(groups, len(dataset.x if kept is None else kept))
     parts = split(dataset, noise, labels if kept is None else labels[kept.cpu().numpy()])
-    return [(with_own_series(group, labels), group_noise) for group, group_noise in parts]
+    return [in_own_sequence(group, group_noise, labels) for group, group_noise in parts]
 
 
 def _parse(
@@ -102,7 +102,7 @@ def _parse(
         dataset = dataset.take(kept)
         noise = noise.take(kept)
     if covariance is not None:
-        noise = with_correlation(noise, covariance, kept)
+        noise = with_correlation(noise, covariance, dataset)
     return dataset, noise, kept
 
 

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import torch
 from torch import Tensor
 
-from torchko._utils.checks import as_tensor, check_finite, column_names
+from torchko._utils.checks import as_tensor, check_finite, column_names, describe_rows
 from torchko._utils.types import ArrayLike
 
 
@@ -42,6 +43,8 @@ class Dataset:
         name: The experiment's name, where there are several.
         rows: For one group of a table, the place of each row among all of that table's.
         series: For a simulator from `from_series`, all that it runs over.
+        origin: Each row's number in the table that the user gave, if rows were omitted from that
+            or it was split into groups.
     """
 
     x: Tensor
@@ -53,6 +56,7 @@ class Dataset:
     name: str | None = None
     rows: Tensor | None = None
     series: Series | None = None
+    origin: Tensor | None = None
 
     @property
     def input_labels(self) -> list[str]:
@@ -63,10 +67,25 @@ class Dataset:
         prefix = "" if self.name is None else f"{self.name}: "
         return [prefix + label for label in self.output_names or _numbered("y", self.y.shape[1])]
 
+    @property
+    def row_numbers(self) -> Tensor:
+        """Each row's number in the x that the user passed, `(n,)`."""
+        if self.origin is not None:
+            return self.origin
+        return torch.arange(len(self.x), device=self.x.device)
+
+    def describe_rows(self, mask: Tensor) -> str:
+        """Name the rows in `mask`, `(n,)`, by those numbers."""
+        numbers = self.row_numbers
+        return describe_rows(mask.new_zeros(int(numbers.max()) + 1).index_put_((numbers,), mask))
+
     def take(self, rows: Tensor) -> Self:
         places = None if self.rows is None else self.rows[rows]
         series = None if self.series is None else self.series.take(rows)
-        return replace(self, x=self.x[rows], y=self.y[rows], rows=places, series=series)
+        origin = self.row_numbers[rows]
+        return replace(
+            self, x=self.x[rows], y=self.y[rows], rows=places, series=series, origin=origin
+        )
 
     def new_inputs(self, x: ArrayLike | None) -> Tensor:
         """Check inputs to predict at, and give them as `(m, d)`."""

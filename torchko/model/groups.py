@@ -68,9 +68,14 @@ def _check_independent(noise: Noise, texts: np.ndarray) -> None:
         )
 
 
-def with_own_series(group: Dataset, labels: np.ndarray) -> Dataset:
-    """A group whose series, if it has one, keeps only its rows. `labels` are the whole table's."""
-    if group.series is None:
-        return group
+def in_own_sequence(group: Dataset, noise: Noise, labels: np.ndarray) -> tuple[Dataset, Noise]:
+    """A group whose series and AR(1) steps count only its rows. `labels` are the whole table's."""
+    if group.series is None and noise.steps is None:
+        return group, noise
     is_own = [label_text(label) == group.name for label in labels]
-    return replace(group, series=group.series.within(torch.tensor(is_own, device=group.x.device)))
+    mask = torch.tensor(is_own, device=group.x.device)
+    if group.series is not None:
+        group = replace(group, series=group.series.within(mask))
+    if noise.steps is not None:
+        noise = replace(noise, steps=mask.cumsum(0)[noise.steps] - 1)
+    return group, noise

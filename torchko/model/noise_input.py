@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchko._utils.checks import as_choice, as_tensor, describe_rows
+from torchko._utils.checks import as_choice, as_tensor
 from torchko.model.dataset import Dataset
 from torchko.model.noise import Noise
 
@@ -62,20 +62,12 @@ def as_covariance(value: Any, dataset: Dataset) -> Tensor:
     return matrix
 
 
-def with_correlation(noise: Noise, covariance: Tensor, kept: Tensor | None) -> Noise:
-    """`noise`, which holds the diagonal of `covariance` at the `kept` rows, with the rest of it."""
-    rows = torch.arange(len(covariance), device=covariance.device)
-    if kept is not None:
-        rows = rows[kept]
-        covariance = covariance[rows][:, rows]
-
-    def describe(mask: Tensor) -> str:
-        """The kept rows in `mask`, by the user's numbers."""
-        return describe_rows(mask.new_zeros(int(rows[-1]) + 1).index_put_((rows,), mask))
-
+def with_correlation(noise: Noise, covariance: Tensor, dataset: Dataset) -> Noise:
+    """`noise`, which holds the diagonal of `covariance` at the dataset's rows, with the rest."""
+    covariance = covariance[dataset.row_numbers][:, dataset.row_numbers]
     if not covariance.isfinite().all():
         raise ValueError(
-            f"noise_cov has NaN or inf in {describe(~covariance.isfinite().all(1))}. "
+            f"noise_cov has NaN or inf in {dataset.describe_rows(~covariance.isfinite().all(1))}. "
             'nan_policy="omit" drops only the rows whose own variance is NaN.'
         )
     # The checks are on the correlation, so that they hold in any units.
@@ -84,7 +76,7 @@ def with_correlation(noise: Noise, covariance: Tensor, kept: Tensor | None) -> N
     asymmetric = (correlation - correlation.T).abs() > _ASYMMETRY
     if asymmetric.any():
         raise ValueError(
-            f"noise_cov must be symmetric, but is not in {describe(asymmetric.any(1))}. "
+            f"noise_cov must be symmetric, but is not in {dataset.describe_rows(asymmetric.any(1))}. "
             "If it is a Cholesky factor L, give L @ L.T."
         )
     correlation = ((correlation + correlation.T) / 2).fill_diagonal_(1.0)

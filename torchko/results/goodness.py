@@ -12,6 +12,7 @@ from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.inference.tuning.hyperparameters import HyperparameterSpace
 from torchko.model.dataset import Dataset
+from torchko.model.learnt_noise import as_given
 from torchko.model.noise import Noise
 
 
@@ -79,27 +80,45 @@ def known_noise_std(dataset: Dataset, noise: Noise) -> Tensor | None:
     """The standard deviation that the user gave for each value, `(n, k)`."""
     if noise.variance is None:
         return None
-    return (noise.variance / noise.row_weights(dataset)).sqrt()
+    return (noise.variance / as_given(noise).row_weights(dataset)).sqrt()
 
 
 def chi_square(solution: Solution) -> float | None:
-    """Σ (r / noise_std)² over all the data, or None if the noise was not given."""
+    """Σ (r / noise_std)², after any correlation is taken out; None if the noise was not given."""
     total = 0.0
     for index, experiment in enumerate(solution.problem.experiments):
         std = known_noise_std(experiment.dataset, experiment.noise)
         if std is None:
             return None
-        total += (ResidualTable.of(solution, index).residuals / std).square().nansum().item()
+        standardised = ResidualTable.of(solution, index).residuals / std
+        for column, output in enumerate(experiment.outputs):
+            values = standardised[output.rows, column]
+            if output.data.noise.correlated:
+                values = output.data.noise.correlation.whiten(values[output.place.argsort(), None])
+            total += values.square().sum().item()
     return total
 
 
 def estimated_count(solution: Solution, settings: Settings) -> float:
-    """The K of AIC and BIC: free parameters, unknown noise levels and learnt hyperparameters."""
+    """The K of AIC and BIC: free parameters, noise levels and shapes, and hyperparameters."""
     unknown = [output for output in solution.outputs if output.known_scale is None]
-    pools = [output.pool for output in unknown]
-    noise_levels = pools.count(None) + len(set(pools) - {None})
+    noise_levels = _count_pools([output.pool for output in unknown])
     learnt = sum(len(HyperparameterSpace.of(data, settings)) for data in solution.problem.data)
-    return solution.parameter_count + noise_levels + learnt
+    return solution.parameter_count + noise_levels + _shape_count(solution) + learnt
+
+
+def _shape_count(solution: Solution) -> int:
+    """Each learnt noise has one number: its degrees of freedom, its rho or its floor."""
+    pools = [
+        output.pool
+        for output, (experiment, _) in zip(solution.outputs, solution.problem.columns)
+        if experiment.noise.kind != "normal"
+    ]
+    return _count_pools(pools)
+
+
+def _count_pools(pools: list[int | None]) -> int:
+    return pools.count(None) + len(set(pools) - {None})
 
 
 def aic(solution: Solution, settings: Settings) -> float:

@@ -11,13 +11,15 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko.emulation.emulator import emulator_state
-from torchko.inference.l2 import L2Solution
+from torchko.inference.l2 import AdaptiveL2, L2Solution
 from torchko.inference.orthogonal import Orthogonal
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.model.dataset import Dataset
+from torchko.model.learnt_noise import ProportionalNoise, StudentNoise
+from torchko.model.noise import Noise
 from torchko.model.parameters import ParameterSet
 from torchko.model.penalty import Penalty
 from torchko.results.emulators import emulator_of
@@ -118,17 +120,44 @@ def _penalty(penalty: Penalty | None, theta: np.ndarray) -> Stored | None:
 
 
 def _experiment(experiment: PreparedExperiment, theta: Tensor) -> Stored:
-    noise = experiment.noise
     emulator = emulator_of(experiment)
     fingerprint = Fingerprint.of(experiment.simulator, experiment.x, theta)
     return {
         "dataset": _dataset(experiment.dataset),
-        "noise": {"weight": _copy(noise.weight), "variance": _copy(noise.variance)},
+        "noise": _noise(experiment.noise),
         "jacobian_mode": experiment.simulator.mode,
         "response": _response(experiment.simulator.response),
         "emulator": None if emulator is None else emulator_state(emulator),
         "fingerprint": {"value": _copy(fingerprint.value), "jacobian": _copy(fingerprint.jacobian)},
     }
+
+
+def _noise(noise: Noise) -> Stored:
+    """Independent normal noise has only the first two keys."""
+    stored: Stored = {"weight": _copy(noise.weight), "variance": _copy(noise.variance)}
+    if noise.kind == "normal" and noise.correlation is None:
+        return stored
+    stored |= {
+        "kind": noise.kind,
+        "rho": _floats(noise.rho),
+        "steps": _copy(noise.steps),
+        "correlation": _copy(noise.correlation),
+        "learnt": _copy(noise.learnt),
+    }
+    if isinstance(noise, StudentNoise):
+        stored["student"] = {
+            "pseudo": _copy(noise.pseudo),
+            "outliers": _copy(noise.outliers),
+            "dof": _floats(noise.dof),
+            "gain": _floats(noise.gain),
+        }
+    if isinstance(noise, ProportionalNoise):
+        stored["proportional"] = {"floor": _floats(noise.floor), "level": _floats(noise.level)}
+    return stored
+
+
+def _floats(values: tuple[float, ...] | None) -> tuple[float, ...] | None:
+    return None if values is None else tuple(map(float, values))
 
 
 def _response(response: Response | None) -> Stored | None:
@@ -144,7 +173,7 @@ def _response(response: Response | None) -> Stored | None:
 
 
 def _dataset(dataset: Dataset) -> Stored:
-    """Only that of a series has the key "series"."""
+    """Only that of a series has the key "series", and only a part of a table "origin"."""
     stored: Stored = {
         "x": _copy(dataset.x),
         "y": _copy(dataset.y),
@@ -155,6 +184,8 @@ def _dataset(dataset: Dataset) -> Stored:
         "name": _plain(dataset.name),
         "rows": _copy(dataset.rows),
     }
+    if dataset.origin is not None:
+        stored["origin"] = _copy(dataset.origin)
     if dataset.series is not None:
         stored["series"] = {"x": _copy(dataset.series.x), "steps": _copy(dataset.series.steps)}
     return stored
@@ -186,7 +217,11 @@ def _diagnostic(diagnostic: Diagnostic) -> Stored:
 
 def _solution(solution: Solution) -> Stored:
     if isinstance(solution, L2Solution):
-        return {"theta": solution.theta.tolist(), "smoother": _solution(solution.smoother)}
+        return {
+            "theta": solution.theta.tolist(),
+            "smoother": _solution(solution.smoother),
+            "adaptive": isinstance(solution, AdaptiveL2),
+        }
     return {
         "theta": solution.theta.tolist(),
         "covariances": [_covariance(output) for output in solution.outputs],

@@ -10,13 +10,14 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import SimulatorFunction
 from torchko.emulation.emulator import Emulator, emulator_from_state
 from torchko.inference.covariances import Covariance, initial_covariance
-from torchko.inference.l2 import L2Solution, smoothing_problem
+from torchko.inference.l2 import AdaptiveL2, KernelL2, smoothing_problem
 from torchko.inference.orthogonal import anchored
 from torchko.inference.problem import Member, Problem, assemble
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.model.box import Box
 from torchko.model.dataset import Dataset, Series
+from torchko.model.learnt_noise import ProportionalNoise, StudentNoise
 from torchko.model.noise import Noise
 from torchko.model.observations import Observations
 from torchko.model.parameters import ParameterSet
@@ -117,10 +118,32 @@ def _member(record: Stored, function: SimulatorFunction) -> Member:
         name=stored["name"],
         rows=stored["rows"],
         series=None if series is None else Series(series["x"], series["steps"]),
+        origin=stored.get("origin"),
     )
-    weight = record["noise"]["weight"]
-    noise = Noise(weight, record["noise"]["variance"], pooled=dataset.rows is not None)
-    return Member(function, dataset, noise)
+    return Member(function, dataset, _noise(record["noise"], pooled=dataset.rows is not None))
+
+
+def _noise(stored: Stored, pooled: bool) -> Noise:
+    given = Noise(stored["weight"], stored["variance"], pooled, kind=stored.get("kind", "normal"))
+    if student := stored.get("student"):
+        return StudentNoise.of(
+            given,
+            learnt=stored["learnt"],
+            pseudo=student["pseudo"],
+            outliers=student["outliers"],
+            dof=student["dof"],
+            gain=student["gain"],
+        )
+    if spread := stored.get("proportional"):
+        return ProportionalNoise.of(
+            given, learnt=stored["learnt"], floor=spread["floor"], level=spread["level"]
+        )
+    return replace(
+        given,
+        rho=stored.get("rho"),
+        steps=stored.get("steps"),
+        correlation=stored.get("correlation"),
+    )
 
 
 def _response(stored: Stored | None) -> Response | None:
@@ -197,8 +220,11 @@ def _solution(stored: Stored, problem: Problem, settings: Settings, **outcome: A
     theta = np.array(stored["theta"])
     if "smoother" in stored:
         smoother_settings = replace(settings, method="ko")
+        if stored["adaptive"]:
+            pilot = _solution(stored["smoother"], problem, smoother_settings)
+            return AdaptiveL2.restored(problem, pilot, theta, **outcome)
         smoother = _solution(stored["smoother"], smoothing_problem(problem), smoother_settings)
-        return L2Solution.restored(problem, smoother, theta, **outcome)
+        return KernelL2.restored(problem, smoother, theta, **outcome)
     covariances = [
         _covariance(record, problem, data, settings)
         for record, data in zip(stored["covariances"], problem.data)

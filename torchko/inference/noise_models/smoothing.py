@@ -1,0 +1,125 @@
+"""Telling signal from noise, on the linearised simulator and so without running it.
+
+The Jacobian J is a trend, and each output has a covariance A. With P = A⁻¹ − A⁻¹J H⁻¹J′A⁻¹, the
+error of predicting a row from all the others is (Pr)ᵢ / Pᵢᵢ, and its variance σ² / Pᵢᵢ.
+Source: Dubrule (1983), Cross validation of kriging in a unique neighborhood.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchko.inference.covariances import Covariance
+from torchko.inference.likelihood import Likelihood
+from torchko.inference.linearisation import Linearisation
+from torchko.inference.output_likelihood import pooled
+from torchko.inference.problem import Problem
+from torchko.inference.solution import InverseInformation
+from torchko.model.learnt_noise import as_given, working_values
+
+_LEAST_FREEDOM = 1e-10  # 1 − leverage, for a row that alone determines a parameter
+_LEAST_SCALE = 1e-10  # of an output's typical value: smaller errors are not measured ones
+
+
+@dataclass(frozen=True, eq=False)
+class LinearProblem:
+    """A problem with its simulators replaced by their tangents at `theta`.
+
+    Attributes:
+        augmented: [r J] of each output.
+    """
+
+    problem: Problem
+    theta: np.ndarray
+    augmented: Sequence[Tensor]
+
+    def on(self, problem: Problem) -> Self:
+        """The same tangents under the noise of `problem`, which may change the working values."""
+        augmented = []
+        for part, old, new in zip(self.augmented, self.problem.data, problem.data):
+            shifted = part.clone()
+            shifted[:, 0] = new.y - (old.y - part[:, 0])
+            augmented.append(shifted)
+        return replace(self, problem=problem, augmented=augmented)
+
+    def under(self, covariances: Sequence[Covariance]) -> Linearisation:
+        return Likelihood.of(self.problem, covariances).at(self.theta, self.augmented)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """What a smooth fit says of some measured values. Each field is `(n,)`.
+
+    Attributes:
+        y: The measurements.
+        weight: The user's weights.
+        signal: The fitted values.
+        held_out: Each row's signal as all the other rows predict it.
+        uncertainty: The variance of `held_out`, over that of the noise at weight 1.
+        noise_variance: The estimate of the latter, or its known value.
+    """
+
+    y: Tensor
+    weight: Tensor
+    signal: Tensor
+    held_out: Tensor
+    uncertainty: Tensor
+    noise_variance: Tensor
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        names = [field.name for field in fields(cls)]
+        return cls(*(torch.cat([getattr(part, name) for part in parts]) for name in names))
+
+    @property
+    def error(self) -> Tensor:
+        return self.y - self.held_out
+
+
+def least_noise_variance(y: Tensor, weight: Tensor) -> float:
+    """A floor at weight 1, so that the rounding of exact data does not pass for outliers."""
+    sizes = (y * weight.sqrt()).abs()
+    typical = sizes[sizes > 0].median().item() if sizes.any() else 1.0
+    return (_LEAST_SCALE * typical) ** 2
+
+
+def smooth(linear: LinearProblem, covariances: Sequence[Covariance]) -> list[Rows]:
+    """The rows of each output. What they say of an output with correlated noise means nothing."""
+    problem = linear.problem
+    point = linear.under(covariances)
+    step = problem.tensor(point.gauss_newton().step)
+    theta_cov = problem.tensor(InverseInformation.of(point.information_root(point.scales)).matrix)
+    residuals = [part[:, 0] - part[:, 1:] @ step for part in linear.augmented]
+    misfits = [output.misfits(part[None]).item() for output, part in zip(point.outputs, residuals)]
+    misfits = pooled(point.outputs, misfits)
+
+    smoothed = []
+    for k, (experiment, column) in enumerate(problem.columns):
+        output = point.outputs[k]
+        place = experiment.outputs[column].place
+        cells = (experiment.outputs[column].rows, column)
+        dataset = experiment.dataset
+        values = working_values(experiment.noise, dataset)[cells]
+        weight = experiment.noise.row_weights(dataset)[cells]
+
+        error, variance = output.leave_one_out(residuals[k], place, values, weight)
+        solved = error / variance
+        share = weight / output.data.noise.weight[place]
+        trend = share[:, None] * output.solver.solve(linear.augmented[k][:, 1:])[place]
+        leverage = variance * ((trend @ theta_cov) * trend).sum(1) / point.scales[k]
+        variance = variance / (1 - leverage).clamp_min(_LEAST_FREEDOM)
+        scale = output.deviance.scale(misfits[k], output.data.count)
+        rows = Rows(
+            y=dataset.y[cells],
+            weight=as_given(experiment.noise).row_weights(dataset)[cells],
+            signal=values - output.nugget / weight * solved,
+            held_out=values - variance * solved,
+            uncertainty=(variance / output.nugget - 1 / weight).clamp_min(0),
+            noise_variance=torch.full_like(values, output.nugget * scale),
+        )
+        smoothed.append(rows)
+    return smoothed

@@ -1,0 +1,123 @@
+"""Student's t noise, whose degrees of freedom ν are learnt.
+
+A row whose error is z scales counts with the weight u = (ν + 1) / (ν + z²) (Lange, Little and
+Taylor, 1989). But those weights overstate the information, and would give random shares of a
+discrepancy to θ. So each row keeps the weight a = (ν + 1) / (ν + 3), the t's Fisher information,
+and its value moves to m + (u/a)(y − m), where m is the fit. These pseudo-data (Huber, 1979) have
+the same best fit, and every formula for normal noise holds for them. Only a gross outlier also
+loses its weight, since it says nothing of the signal where it lies.
+
+z is the error of predicting a row from the others, so that none can hide by pulling the fit.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from scipy import optimize, special
+from torch import Tensor
+
+from torchko.inference.noise_models.smoothing import Rows, least_noise_variance
+
+_LEAST_DOF = 3.0  # resists a quarter of the rows, and still has a variance
+_MOST_DOF = 100.0  # as good as normal
+_LEAST_WEIGHT = 1e-4  # of an outlier; a floor keeps its pseudo-value near the data
+_OUTLIER_WEIGHT = 0.25  # a row with a smaller u is named
+_TAIL_TOLERANCE = 1e-5  # in 1/ν
+_LOG_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighted:
+    """Pseudo-data for some rows. The tensors are `(n,)`, as in `StudentNoise`."""
+
+    pseudo: Tensor
+    learnt: Tensor
+    outliers: Tensor
+    gain: Tensor
+    dof: float
+
+    @classmethod
+    def without(cls, spikes: Tensor, y: Tensor, substitutes: Tensor) -> Self:
+        """Normal noise, with the `spikes` set aside."""
+        learnt = torch.ones_like(y).masked_fill(spikes, _LEAST_WEIGHT)
+        return cls(substitutes.where(spikes, y), learnt, spikes, torch.zeros_like(y), _MOST_DOF)
+
+    def take(self, rows: slice) -> Self:
+        return replace(
+            self,
+            pseudo=self.pseudo[rows],
+            learnt=self.learnt[rows],
+            outliers=self.outliers[rows],
+            gain=self.gain[rows],
+        )
+
+
+def reweight(rows: Rows, known_variance: float | None) -> Reweighted:
+    """One step towards the best fit under the t that suits the errors of `rows`."""
+    least_variance = least_noise_variance(rows.y, rows.weight)
+    squares = rows.error.square() / (1 / rows.weight + rows.uncertainty)
+    variance, dof = _fit_t(squares.cpu().numpy(), known_variance, least_variance)
+    squares = squares / variance
+    trust = (dof + 1) / (dof + squares)
+
+    information = (dof + 1) / (dof + 3)
+    kept = (trust.square() * squares / information).clamp(_LEAST_WEIGHT, 1)
+    learnt = information * kept.where(squares > dof, 1.0)
+    residual = rows.error / (1 + trust * rows.weight * rows.uncertainty)
+    signal = rows.held_out + trust * rows.weight * rows.uncertainty * residual
+    pseudo_residual = trust / learnt * residual
+
+    normal_variance = rows.noise_variance.clamp_min(least_variance) / (learnt * rows.weight)
+    as_normal = (2 * math.pi * normal_variance).log() + pseudo_residual.square() / normal_variance
+    as_student = (dof + 1) * torch.log1p(rows.weight * residual.square() / (dof * variance))
+    as_student += _t_constant(dof) + (variance / rows.weight).log()
+    outliers = trust < _OUTLIER_WEIGHT
+    return Reweighted(signal + pseudo_residual, learnt, outliers, as_normal - as_student, dof)
+
+
+def robust_deviance(y: Tensor, signal: Tensor, weight: Tensor) -> float:
+    """Under the heaviest tails, at their best scale and less a constant."""
+    squares = (weight * (y - signal).square()).cpu().numpy()
+    variance = _best_variance(squares, _LEAST_DOF, least_noise_variance(y, weight))
+    return len(y) * _mean_deviance(squares, variance, _LEAST_DOF)
+
+
+def _mean_deviance(squares: np.ndarray, variance: float, dof: float) -> float:
+    misfit = (dof + 1) * np.log1p(squares / (dof * variance)).mean()
+    return misfit + _t_constant(dof) + math.log(variance)
+
+
+def _t_constant(dof: float) -> float:
+    """−2 log of the density at 0."""
+    return math.log(dof) + 2 * special.betaln(dof / 2, 0.5)
+
+
+def _fit_t(squares: np.ndarray, known: float | None, least: float) -> tuple[float, float]:
+    """The square of the scale, and ν, by maximum likelihood from squared errors."""
+
+    def variance_at(dof: float) -> float:
+        return _best_variance(squares, dof, least) if known is None else known
+
+    def deviance(tail: float) -> float:
+        return _mean_deviance(squares, variance_at(1 / tail), 1 / tail)
+
+    tails = (1 / _MOST_DOF, 1 / _LEAST_DOF)
+    best = optimize.minimize_scalar(deviance, bounds=tails, options={"xatol": _TAIL_TOLERANCE})
+    dof = float(1 / best.x)
+    return variance_at(dof), dof
+
+
+def _best_variance(squares: np.ndarray, dof: float, least: float) -> float:
+    """The root of mean(u z²) = 1, which is unique and at most the mean square."""
+
+    def excess(log_variance: float) -> float:
+        return (dof + 1) * (squares / (dof * math.exp(log_variance) + squares)).mean() - 1
+
+    lowest = math.log(least)
+    if excess(lowest) <= 0:
+        return least
+    highest = math.log(2 * squares.mean())
+    return math.exp(optimize.brentq(excess, lowest, highest, xtol=_LOG_TOLERANCE))
