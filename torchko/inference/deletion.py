@@ -1,0 +1,102 @@
+"""Each row against all the others, with the simulator's Jacobian as a trend.
+
+Over all rows, let P = A⁻¹ − A⁻¹J(J′A⁻¹J)⁻¹J′A⁻¹. The other rows predict row i with the error
+(Pr)ᵢ/Pᵢᵢ, whose variance is σ²/Pᵢᵢ. Deleting a row takes a matrix of rank one from P, so it costs
+one solve.
+
+Source: Dubrule (1983), Cross validation of kriging in a unique neighborhood.
+"""
+
+import torch
+from torch import Tensor
+
+from torchko._utils.numerics import TINY_ROOT
+from torchko.inference.output_likelihood import OutputLikelihood
+from torchko.inference.solution import InverseInformation
+
+_UNPREDICTABLE = 1e-6  # of (A⁻¹)ᵢᵢ: with less left in Pᵢᵢ, the row alone sets a parameter
+
+
+class RowDeletion:
+    """The leave-one-out errors of one output, among the rows that have not been deleted.
+
+    Args:
+        output: The covariance, whose noise is independent.
+        augmented: [r J] at the distinct inputs.
+        place: Each row's input.
+        y: Each row's measurement.
+        weight: Each row's weight.
+
+    Attributes:
+        misfit: Q of the remaining rows, with the trend at its best.
+        dof: Their degrees of freedom.
+    """
+
+    def __init__(
+        self, output: OutputLikelihood, augmented: Tensor, place: Tensor, y: Tensor, weight: Tensor
+    ) -> None:
+        self._output = output
+        self._place = place
+        self._weight = weight
+        self._share = weight / output.data.noise.weight[place]
+
+        r_factor = output.r_factor(augmented)
+        inverse = augmented.new_tensor(InverseInformation.of(r_factor[:, 1:]).matrix)
+        gram = augmented.new_tensor(r_factor.T @ r_factor[:, 0])
+        step = inverse @ gram[1:]
+        residual = augmented[:, 0] - augmented[:, 1:] @ step
+        self._solved_trend = self._share[:, None] * output.solver.solve(augmented)[place, 1:]
+        self._gain = self._solved_trend @ inverse
+
+        errors, variances = output.leave_one_out(residual, place, y, weight)
+        self._scores = errors / variances
+        self._precisions = 1 / variances - (self._gain * self._solved_trend).sum(1)
+        self._least_precisions = _UNPREDICTABLE / variances
+        self._downdates: list[Tensor] = []
+        self.misfit = output.misfits(residual[None]).item()
+        self.dof = output.data.count - len(step)
+
+    @property
+    def predictable(self) -> Tensor:
+        """The rows that remain, and of which the others say something."""
+        return self._precisions > self._least_precisions
+
+    @property
+    def errors(self) -> Tensor:
+        """In the units of y, and 0 for a row that is not `predictable`."""
+        return (self._scores / self._precisions).where(self.predictable, 0.0)
+
+    @property
+    def standardised(self) -> Tensor:
+        """The errors over their standard deviations, at σ² = `misfit`/`dof`."""
+        scale = max(self.misfit, TINY_ROOT**2) / self.dof
+        return self.errors * (self._precisions.clamp_min(0) / scale).sqrt()
+
+    def is_exact(self, margin: float) -> bool:
+        """Whether the remaining residuals are within `margin` times what rounding leaves."""
+        return self.misfit <= margin**2 * self._output.rounding
+
+    def delete(self, row: int) -> None:
+        root = self._precisions[row].sqrt()
+        downdate = self._column(row) / root
+        score = self._scores[row] / root
+        self._scores = self._scores - score * downdate
+        self._precisions = self._precisions - downdate.square()
+        self._downdates.append(downdate)
+        self.misfit -= score.item() ** 2
+        self.dof -= 1
+
+    def _column(self, row: int) -> Tensor:
+        """Of P, after the deletions so far."""
+        output = self._output
+        unit = torch.zeros_like(output.data.y)[:, None]
+        unit[self._place[row]] = self._share[row]
+        column = self._share * output.solver.solve(unit)[self._place, 0]
+        if output.data.noise.repeats:
+            precision = self._weight[row] / output.nugget
+            column -= precision * self._share * (self._place == self._place[row])
+            column[row] += precision
+        column -= self._gain @ self._solved_trend[row]
+        for downdate in self._downdates:
+            column -= downdate * downdate[row]
+        return column
