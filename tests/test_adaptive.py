@@ -1,5 +1,6 @@
 """The adaptive predictor and the corrected default band, against dense algebra on all rows."""
 
+import itertools
 import math
 import pickle
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from torch.distributions import Normal
 import torchko
 from torchko import Param
 from torchko.inference.adaptive import Average, average_of, search
+from torchko.inference.adaptive.reality import smooth_output
 from torchko.results import export
 from torchko.results.fit import settings_of, solution_of
 
@@ -43,13 +45,13 @@ class Node:
 class DenseAverage:
     """The formulas of the manual, with one explicit inverse for each node."""
 
-    def __init__(self, x, r, jacobian, noise=None, known=None, factors=range(-5, 7), unit=None):
+    def __init__(self, x, r, jacobian, noises=None, known=None, factors=range(-5, 7)):
         n, p = jacobian.shape
         self.x, self.r, self.jacobian = x, r, jacobian
-        noise = np.eye(n) if noise is None else noise
-        unit = unit or np.mean(1 / np.diag(noise))
+        noises = noises or [np.eye(n)]
+        unit = np.mean(1 / np.diag(noises[0]))
         nodes = []
-        for factor in 2.0 ** np.array(factors):
+        for noise, factor in itertools.product(noises, 2.0 ** np.array(factors)):
             lengthscale = factor * np.ptp(x, axis=0) / 2
             phi = matern(x, x, 2.5, lengthscale)
             for eta in np.exp(np.arange(math.log(1e-9), math.log(1e3 * n), 0.7)):
@@ -147,7 +149,7 @@ def test_replicates_with_weights_or_known_noise(kind):
         noise = np.sqrt(np.outer(variances, variances)) * 0.5 ** abs(rows[:, None] - rows)
     given = {"weights": 1 / variances, "noise_std": variances**0.5, "noise_cov": noise}[kind]
     fit = torchko.calibrate(wave, x, y, [2, 1.5], **{kind: given})
-    dense = dense_for(fit, x, y, noise=noise, known=None if kind == "weights" else 1.0)
+    dense = dense_for(fit, x, y, noises=[noise], known=None if kind == "weights" else 1.0)
     assert_agrees(fit, dense)
     found = fit.loo(adaptive=True)
     for row in (0, 17):
@@ -346,6 +348,32 @@ def test_the_average_is_computed_once_and_only_when_asked_for(monkeypatch):
     assert len(calls) == 1
 
 
+def test_uncertain_serial_correlation_is_averaged_over():
+    x = np.linspace(0, 3, 40)
+    rows = np.arange(40)
+    lags = abs(rows[:, None] - rows)
+    y = np.random.default_rng(0).multivariate_normal(
+        wave_numpy(x, [2, 1.5]), 0.01 * 0.6**lags, method="cholesky"
+    )
+    fit = torchko.calibrate(wave, x, y, [2, 1.5], noise="ar1")
+    variants = solution_of(fit).outputs[0].data.noise.variants()
+    assert len(variants) > 1
+    noises = [noise.correlation.rho**lags for noise, _ in variants]
+    assert_agrees(fit, dense_for(fit, x, y, noises=noises))
+
+
+def test_the_smooth_node_is_no_shorter_than_the_default():
+    x = np.linspace(0, 3, 60)
+    y = 1 + x + 0.3 * np.sin(15 * x) + 0.02 * np.random.default_rng(0).normal(size=60)
+    fit = torchko.calibrate(line, x, y, [1, 1])
+    arguments = solution_of(fit), settings_of(fit), 0
+    assert average_of(*arguments).best.output.covariance.kernel.lengthscale < 1.5
+    smooth = smooth_output(*arguments)
+    dense = DenseAverage(x, y, np.stack([np.ones(60), x], 1), factors=[0])
+    assert smooth.covariance.kernel.lengthscale == 1.5
+    close(smooth.nugget, dense.nodes[dense.weights.argmax()].nugget)
+
+
 def test_a_rejected_rule_keeps_its_mean_and_counts_its_bias():
     fit = torchko.calibrate(wave, X, Y, [2, 1.5])
     papers = torchko.calibrate(wave, X, Y, [2, 1.5], lam=fit.lam)
@@ -364,6 +392,37 @@ def test_a_rejected_rule_keeps_its_mean_and_counts_its_bias():
     (note,) = [found.message for found in fit.diagnostics if found.code == "lam_rejected"]
     assert f"about {dense.noise_variance**0.5:.2g}." in note
     assert "adaptive=True" in note
+
+
+def test_a_corrected_band_costs_no_further_run_of_the_simulator():
+    calls = []
+
+    def counted(x, theta):
+        calls.append(1)
+        return wave(x, theta)
+
+    counts = []
+    for lam in ("improved", 0.2):
+        fit = torchko.calibrate(counted, X, Y, [2, 1.5], lam=lam)
+        calls.clear()
+        fit.predict(NEW)
+        counts.append(len(calls))
+    assert counts[0] == counts[1] > 0
+
+
+def test_only_the_output_that_rejects_the_rule_is_corrected():
+    plain = 1 + 2 * X + 0.05 * np.random.default_rng(0).normal(size=24)
+    fit = torchko.calibrate(
+        lambda x, theta: torch.stack([line(x, theta[2:]), wave(x, theta)], 1),
+        X,
+        np.stack([plain, Y], 1),
+        [2, 1.5, 1, 2],
+    )
+    papers = solution_of(fit).predict(0, torch.tensor(NEW)[:, None])
+    close(fit.predict(NEW).std[:, 0] ** 2, papers.variance[:, 0], 1e-12)
+    close(
+        fit.predict(NEW).std[:, 1], torchko.calibrate(wave, X, Y, [2, 1.5]).predict(NEW).std, 1e-5
+    )
 
 
 def test_other_bands_stay_the_papers():

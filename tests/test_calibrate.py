@@ -100,6 +100,10 @@ def test_every_formula_against_dense_algebra(nu, repeats):
     k = ref.matern(x, new, nu, ell)
     g = ref.wave_jacobian(new, theta).T - J.T @ inverse @ k
     variance = scale * (1 - np.diag(k.T @ inverse @ k) + np.diag(g.T @ H @ g))
+    # These data reject the rule, so its bands count the bias. Those of its value are the paper's.
+    by_rule, fit = fit, torchko.calibrate(wave, x, y, [1.0, 1.3], nu=nu, lam=lam)
+    close(by_rule.predict(new).discrepancy, k.T @ inverse @ r, atol=1e-8)
+    close(by_rule.loo().mean, fit.loo().mean)
     prediction = fit.predict(new)
     close(prediction.simulator, ref.wave_numpy(new, theta), 1e-6)
     close(prediction.discrepancy, k.T @ inverse @ r, atol=1e-8)

@@ -30,6 +30,9 @@ _PREDICTION_WIDTH = 4  # about how many numbers a prediction holds for each row
 
 _Value = TypeVar("_Value")
 
+Corrector = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""From x and the Jacobian `(p, m, outputs)` to the discrepancy and the variance of `Moments`."""
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -227,27 +230,42 @@ class Solution:
 
         The discrepancy is k′A⁻¹r. The variance is σ̂²(1 − k′A⁻¹k) + g′ cov g, g = J(x) − J′A⁻¹k.
         """
+        return self.predict_by(index, x, [self.corrector(index)])[0]
+
+    def predict_by(self, index: int, x: Tensor, correctors: Sequence[Corrector]) -> list[Moments]:
+        """Reality by each of the `correctors`, from one run of the simulator."""
         experiment = self.problem.experiments[index]
         if not len(x):
-            return Moments(*x.new_empty(3, 0, len(experiment.outputs)))
-        if experiment.dataset.series is not None:
-            return Moments(*self._predict_block(index, [], x).unbind(2))
-        smoothers = []
+            return [Moments(*x.new_empty(3, 0, len(experiment.outputs))) for _ in correctors]
+        theta = self.problem.tensor(self.theta)
+
+        def predict_block(block: Tensor) -> Tensor:
+            simulator, inputs = experiment.simulator_for(block)
+            value, jacobian = simulator.linearise(inputs, theta)
+            fields = [torch.stack([value, *correct(block, jacobian)], 2) for correct in correctors]
+            return torch.stack(fields, 3)
+
         width = _PREDICTION_WIDTH
         if experiment.simulator.error is not None:
+            width = len(experiment.x) * len(experiment.outputs) ** 2
+        is_series = experiment.dataset.series is not None
+        stacked = predict_block(x) if is_series else in_blocks(predict_block, x, width)
+        return [Moments(*fields.unbind(2)) for fields in stacked.unbind(3)]
+
+    def corrector(self, index: int) -> Corrector:
+        """That of the fit's own covariances."""
+        smoothers = []
+        if self.problem.experiments[index].simulator.error is not None:
             outputs = [self.outputs[k] for k in self.problem.outputs_of(index)]
             smoothers = [output.solver.smoother(output.data.x) for output in outputs]
-            width = len(experiment.x) * len(outputs) ** 2
-        stacked = in_blocks(partial(self._predict_block, index, smoothers), x, width)
-        return Moments(*stacked.unbind(2))
+        return partial(self._correct, index, smoothers)
 
-    def _predict_block(self, index: int, smoothers: Sequence[Interpolant], x: Tensor) -> Tensor:
-        """The fields of `Moments` along a last axis."""
+    def _correct(
+        self, index: int, smoothers: Sequence[Interpolant], x: Tensor, jacobian: Tensor
+    ) -> tuple[Tensor, Tensor]:
         experiment = self.problem.experiments[index]
         columns = self.problem.outputs_of(index)
         theta = self.problem.tensor(self.theta)
-        simulator, inputs = experiment.simulator_for(x)
-        value, jacobian = simulator.linearise(inputs, theta)
         smoothed = torch.stack([self.interpolants[k](x) for k in columns], 1)
         sensitivity = jacobian.permute(1, 2, 0) - smoothed[..., 1:]
 
@@ -263,7 +281,7 @@ class Solution:
             variance += error.remaining_variance(x, experiment.x, theta, weights)
         if self.dof <= 0:
             variance.fill_(math.inf)
-        return torch.stack([value, smoothed[..., 0], variance], 2)
+        return smoothed[..., 0], variance
 
     def _discrepancy_variance(self, k: int, x: Tensor) -> Tensor:
         variance = self.scales[k] * self.outputs[k].solver.variance(x)

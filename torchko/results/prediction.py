@@ -1,8 +1,6 @@
 """Predictions of reality, their intervals, and the reasons to doubt them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -123,12 +121,7 @@ def predict_reality(
         x = experiment.dataset.new_inputs(x_new)
         observation_noise = as_flag(observation_noise, "observation_noise")
         averages = _averages(solution, settings, index, as_flag(adaptive, "adaptive"))
-        moments = _combined(
-            partial(solution.predict, index, x),
-            partial(reality.predict, solution, index, averages, x),
-            [column in averages for column in range(len(experiment.outputs))],
-            adaptive,
-        )
+        moments = _moments(solution, index, x, averages, adaptive)
         if observation_noise:
             noise = [
                 averages[column].noise_variance
@@ -149,12 +142,10 @@ def leave_one_out(
 ) -> Prediction:
     """Each row of experiment `index` from all the others. `unadapted` gives its warnings."""
     averages = _averages(solution, settings, index, as_flag(adaptive, "adaptive"))
-    moments = _combined(
-        partial(solution.leave_one_out, index),
-        partial(reality.leave_one_out, solution, settings, index, averages),
-        [column in averages for column in range(len(solution.problem.outputs_of(index)))],
-        adaptive,
-    )
+    moments = solution.leave_one_out(index)
+    if averages:
+        averaged = reality.leave_one_out(solution, settings, index, averages)
+        moments = _combined(moments, averaged, list(averages), adaptive)
     return as_prediction(moments, solution.dof)
 
 
@@ -183,29 +174,31 @@ def _averages(
     return {outputs.index(k): average_of(solution, settings, k) for k in wanted}
 
 
-def _combined(
-    of_fit: Callable[[], Moments],
-    of_averages: Callable[[], Moments],
-    is_averaged: list[bool],
-    adaptive: bool,
+def _moments(
+    solution: Solution, index: int, x: Tensor, averages: dict[int, Average], adaptive: bool
 ) -> Moments:
-    """The fit's own moments, but for the columns that are averaged.
+    if not averages:
+        return solution.predict(index, x)
+    if adaptive and len(averages) == len(solution.problem.outputs_of(index)):
+        return reality.predict(solution, index, averages, x)
+    correctors = [solution.corrector(index), reality.corrector(solution, index, averages)]
+    own, averaged = solution.predict_by(index, x, correctors)
+    return _combined(own, averaged, list(averages), adaptive)
+
+
+def _combined(own: Moments, averaged: Moments, columns: list[int], adaptive: bool) -> Moments:
+    """The fit's `own` moments, but for the `columns` that are averaged.
 
     Unless the prediction is `adaptive`, those keep their mean. Their variance becomes its mean
     square error under the average, which counts the bias of smoothing.
     """
-    if not any(is_averaged):
-        return of_fit()
-    averaged = of_averages()
-    if adaptive and all(is_averaged):
-        return averaged
-    own = of_fit()
-    columns = torch.tensor(is_averaged, device=own.variance.device)
-    discrepancy = own.discrepancy
+    discrepancy = own.discrepancy.clone()
     if adaptive:
-        discrepancy = averaged.discrepancy.where(columns, discrepancy)
+        discrepancy[:, columns] = averaged.discrepancy[:, columns]
     square_error = averaged.variance + (discrepancy - averaged.discrepancy).square()
-    return Moments(own.simulator, discrepancy, square_error.where(columns, own.variance))
+    variance = own.variance.clone()
+    variance[:, columns] = square_error[:, columns]
+    return Moments(own.simulator, discrepancy, variance)
 
 
 def as_prediction(moments: Moments, dof: float) -> Prediction:

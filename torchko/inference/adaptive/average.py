@@ -66,12 +66,7 @@ class Average:
         prior: LocalPenalty | None = None,
     ) -> Self:
         """From [r J] at θ̂. Of `covariance`, only the kernel and the choice of solver count."""
-        kernel = covariance.kernel
-        unit = data.noise.mean_weight * kernel.variance
-        plain = Covariance(
-            kernel, unit, solver=covariance.solver, spec=covariance.spec, learns_lengthscale=True
-        )
-        grid = Grid(data, plain, augmented, prior, data.noise.variants())
+        grid = Grid.of(data, covariance, augmented, prior)
         scored = grid.search().values()
         least = min(nodes.deviance.min().item() for nodes in scored)
         masks = [nodes.deviance <= least + WINDOW for nodes in scored]

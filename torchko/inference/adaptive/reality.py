@@ -4,21 +4,24 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-import torch
 from torch import Tensor
 
-from torchko._utils.memory import in_blocks
 from torchko.inference.adaptive.average import Average
+from torchko.inference.adaptive.search import Grid
 from torchko.inference.adaptive.trend import Trend
+from torchko.inference.covariances import Covariance
+from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.settings import Settings
-from torchko.inference.solution import Moments, Solution
+from torchko.inference.solution import Corrector, Moments, Solution
+from torchko.model.kernels import Matern
 from torchko.model.learnt_noise import held_out_excess, working_values
+from torchko.model.observations import Observations
+from torchko.model.penalty import LocalPenalty
 
 QUICK_SIZE = 1000
 """The inputs whose eigendecomposition takes a blink."""
 
 _LEAST_DOF = 3  # with fewer, λ cannot be told from σ²
-_PREDICTION_WIDTH = 4  # about how many numbers a prediction holds for each row
 
 
 def average_of(solution: Solution, settings: Settings, k: int) -> Average:
@@ -34,18 +37,37 @@ def average_of(solution: Solution, settings: Settings, k: int) -> Average:
 
 def quick_average(solution: Solution, settings: Settings, k: int) -> Average:
     """`average_of`, but on large data that of a sample, so that a summary does not wait."""
-    output = solution.outputs[k]
-    if len(output.data) <= QUICK_SIZE:
+    if len(solution.outputs[k].data) <= QUICK_SIZE:
         return average_of(solution, settings, k)
+    return solution.once(("quick average", k), lambda: Average.of(*_sample(solution, settings, k)))
 
-    def compute() -> Average:
-        rows = output.data.sample(QUICK_SIZE)
-        augmented = augmented_residuals(solution, settings)[k][rows]
-        covariance = output.covariance.for_subsample()
-        prior = solution.linearisation.penalty
-        return Average.of(output.data.take(rows), covariance, augmented, prior)
 
-    return solution.once(("quick average", k), compute)
+def smooth_output(solution: Solution, settings: Settings, k: int) -> OutputLikelihood:
+    """The best node of `quick_average`, or the best at the default ℓ if that node's is shorter.
+
+    A short lengthscale would pass serial noise off as a discrepancy.
+    """
+    best = quick_average(solution, settings, k).best.output
+    kernel = best.covariance.kernel
+    default = solution.outputs[k].data.half_range.where(kernel.lengthscale.isfinite(), math.inf)
+    if not isinstance(kernel, Matern) or bool((kernel.lengthscale >= default).all()):
+        return best
+    data, covariance, augmented, prior = _sample(solution, settings, k)
+    longer = covariance.at(kernel.lengthscale.maximum(default))
+    _, nodes = Grid.of(data, longer, augmented, prior).row(0, 0)
+    (output,) = nodes.take(nodes.deviance.argmin()[None]).algebra.outputs()
+    return output
+
+
+def _sample(
+    solution: Solution, settings: Settings, k: int
+) -> tuple[Observations, Covariance, Tensor, LocalPenalty | None]:
+    """The arguments of an average over at most `QUICK_SIZE` inputs of output k."""
+    output = solution.outputs[k]
+    rows = output.data.sample(QUICK_SIZE)
+    augmented = augmented_residuals(solution, settings)[k][rows]
+    covariance = output.covariance.for_subsample()
+    return output.data.take(rows), covariance, augmented, solution.linearisation.penalty
 
 
 def can_adapt(solution: Solution, settings: Settings, k: int) -> bool:
@@ -69,39 +91,30 @@ def augmented_residuals(solution: Solution, settings: Settings) -> Sequence[Tens
 
 def predict(solution: Solution, index: int, averages: dict[int, Average], x: Tensor) -> Moments:
     """Reality in experiment `index` at `x`. Only the columns that have `averages` are filled."""
-    experiment = solution.problem.experiments[index]
-    if not len(x):
-        return Moments(*x.new_empty(3, 0, len(experiment.outputs)))
-    block = partial(_predict_block, solution, index, averages)
-    if experiment.dataset.series is not None:
-        return Moments(*block(x).unbind(2))
-    width = _PREDICTION_WIDTH
-    if experiment.simulator.error is not None:
-        width = len(experiment.x) * len(experiment.outputs) ** 2
-    return Moments(*in_blocks(block, x, width).unbind(2))
+    return solution.predict_by(index, x, [corrector(solution, index, averages)])[0]
 
 
-def _predict_block(
-    solution: Solution, index: int, averages: dict[int, Average], x: Tensor
-) -> Tensor:
-    """The fields of `Moments` along a last axis."""
+def corrector(solution: Solution, index: int, averages: dict[int, Average]) -> Corrector:
+    return partial(_correct, solution, index, averages)
+
+
+def _correct(
+    solution: Solution, index: int, averages: dict[int, Average], x: Tensor, jacobian: Tensor
+) -> tuple[Tensor, Tensor]:
     experiment = solution.problem.experiments[index]
-    theta = solution.problem.tensor(solution.theta)
-    simulator, inputs = experiment.simulator_for(x)
-    value, jacobian = simulator.linearise(inputs, theta)
-    correction = torch.full_like(value, math.nan)
-    variance = torch.full_like(value, math.nan)
+    correction, variance = x.new_full((2, len(x), len(experiment.outputs)), math.nan)
     for column, average in averages.items():
         correction[:, column], variance[:, column] = average.predict(x, jacobian[..., column].T)
 
     error = experiment.simulator.error
     if error is not None:
-        weights = value.new_zeros(*value.shape, len(experiment.x), value.shape[1])
+        weights = x.new_zeros(*variance.shape, len(experiment.x), len(experiment.outputs))
         for column, average in averages.items():
             seen = experiment.outputs[column].inputs
             weights[:, column, :, column][:, seen] = average.smoother(x, jacobian[..., column].T)
+        theta = solution.problem.tensor(solution.theta)
         variance += error.remaining_variance(x, experiment.x, theta, weights)
-    return torch.stack([value, correction, variance], 2)
+    return correction, variance
 
 
 def leave_one_out(

@@ -12,7 +12,7 @@ belongs to the model and not to n, so a sample's η needs no scaling.
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -87,11 +87,27 @@ class Grid:
         self.columns = self.trend.columns(augmented)
         self.variants = variants
 
+    @classmethod
+    def of(
+        cls,
+        data: Observations,
+        covariance: Covariance,
+        augmented: Tensor,
+        prior: LocalPenalty | None,
+    ) -> Self:
+        """Of a fit's `covariance`, only the kernel and the choice of solver count."""
+        kernel = covariance.kernel
+        unit = data.noise.mean_weight * kernel.variance
+        plain = Covariance(
+            kernel, unit, solver=covariance.solver, spec=covariance.spec, learns_lengthscale=True
+        )
+        return cls(data, plain, augmented, prior, data.noise.variants())
+
     def search(self) -> dict[Place, Nodes]:
         """Slices that hold the nodes of most weight, each under the place of its best node."""
         if len(self.data) <= _WHOLE_GRID:
             variants = range(len(self.variants))
-            return dict(self._row(variant, row) for variant in variants for row in self._rows)
+            return dict(self.row(variant, row) for variant in variants for row in self._rows)
         start = _best(self._pilot().search())
         if self._spec.name == "dense" and len(self.data) <= _MOST_SPECTRAL:
             return self._spread_by_rows(start)
@@ -184,7 +200,8 @@ class Grid:
         algebra.shed()
         return nodes
 
-    def _row(self, variant: int, row: int) -> tuple[Place, Nodes]:
+    def row(self, variant: int, row: int) -> tuple[Place, Nodes]:
+        """All the nodes of one lengthscale, and the place of the best."""
         data, covariance = self._model(variant, row)
         spectrum = Spectrum(covariance.kernel, data.x, data.noise)
         nuggets = self._nuggets(self._nugget_columns)
@@ -202,7 +219,7 @@ class Grid:
             if (variant, row) in seen:
                 continue
             seen.add((variant, row))
-            place, nodes = self._row(variant, row)
+            place, nodes = self.row(variant, row)
             scored[place] = nodes
             # Near its minimum the deviance is about quadratic, so the next row lies far higher.
             if _least(nodes) < _least(scored[_best(scored)]) + WINDOW / 2:
