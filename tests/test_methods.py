@@ -5,7 +5,7 @@ import pytest
 import reference as ref
 import torch
 from reference import close, decay, decay_truth, wave, wave_data
-from scipy import stats
+from scipy import optimize, stats
 
 import torchko
 
@@ -74,7 +74,7 @@ def test_the_l2_minimiser_is_found(options):
 
 def test_l2_intervals_hold_their_level():
     intervals = [
-        torchko.calibrate(decay, *noisy_decay(seed), [0.5], method="l2").interval(0.9)
+        torchko.calibrate(decay, *noisy_decay(seed, 40), [0.5], method="l2").interval(0.9)
         for seed in range(100)
     ]
     low, high = torch.cat(intervals).T
@@ -93,6 +93,68 @@ def test_the_l2_sandwich_is_the_spread_of_the_estimate(lam):
     )
     close(fit(y).stderr, fit(y).noise_std * np.linalg.norm(slopes), 1e-4)
     close(fit(y).predict([1.0]).simulator, decay(torch.tensor(1.0), fit(y).theta))
+
+
+def test_l2_projects_the_adaptive_prediction():
+    x, y = noisy_decay(0, 20)
+    fit = torchko.calibrate(decay, x, y, [0.5], method="l2")
+    pilot = torchko.calibrate(decay, x, y, [0.5])
+    nodes = 5 * (np.arange(1024) + 0.5) / 1024
+    curve = pilot.predict(nodes, adaptive=True)
+    expected, _ = optimize.curve_fit(
+        lambda x, rate: 5 * np.exp(-rate * x), nodes, curve.mean.numpy(), [0.5], ftol=1e-14
+    )
+    close(fit.theta, expected, 1e-6)
+    close(fit.predict(nodes).interval(), curve.interval())
+    close(fit.loo().mean, pilot.loo(adaptive=True).mean)
+
+
+def test_the_l2_covariance_counts_what_lies_between_the_inputs():
+    x = np.r_[np.linspace(0, 1, 12), np.linspace(4, 5, 12)]
+    y = decay_truth(x) + 0.01 * np.random.default_rng(0).normal(size=24)
+    fit = torchko.calibrate(decay, x, y, [0.5], method="l2")
+    low, high = fit.interval()[0]
+    assert low < 0.4702 < high
+    assert fit.cov > 1.2 * fit.sampling_cov
+
+
+def test_l2_does_not_take_a_few_rows_for_exact():
+    with pytest.warns(torchko.CalibrationWarning, match="too few data to tell the noise"):
+        fit = torchko.calibrate(decay, *noisy_decay(0, 3), [0.5], method="l2")
+    low, high = fit.interval()[0]
+    assert low < 0.4702 < high
+
+
+@pytest.mark.parametrize("options", [{}, {"lam": 0.01}])
+def test_l2_with_every_parameter_fixed(options):
+    fixed = [torchko.Param(0.5, fixed=True)]
+    fit = torchko.calibrate(decay, *noisy_decay(0, 20), fixed, method="l2", **options)
+    assert fit.interval().tolist() == [[0.5, 0.5]]
+    assert fit.sampling_cov.tolist() == [[0]]
+
+
+def test_the_adaptive_l2_sampling_covariance_is_the_spread_of_the_estimate():
+    x, y = noisy_decay(0, 12)
+    fit, *moved = (
+        torchko.calibrate(decay, x, y + step, [0.5], method="l2")
+        for step in np.r_[np.zeros((1, 12)), 1e-4 * np.eye(12)]
+    )
+    slopes = [(other.theta - fit.theta).item() / 1e-4 for other in moved]
+    # The refits also move the weights of λ and ℓ, which the formula holds.
+    close(fit.sampling_cov.sqrt(), fit.noise_std * np.linalg.norm(slopes), 0.03)
+
+
+@pytest.mark.parametrize("options", [{}, {"lam": 1e-3}, {"lengthscale": 2.0}, {"noise_std": 0.2}])
+def test_l2_keeps_its_options_and_reports_the_simulators_residuals(options, tmp_path):
+    x, y = noisy_decay(0, 20)
+    fit = torchko.calibrate(decay, x, y, [0.5], method="l2", **options)
+    for name, value in options.items():
+        close(getattr(fit, name), value)
+    close(fit.residuals, y - 5 * np.exp(-fit.theta.item() * x))
+    fit.save(tmp_path / "fit.pt")
+    loaded = torchko.load(tmp_path / "fit.pt", decay)
+    close(loaded.interval(), fit.interval())
+    close(loaded.predict([1.0]).interval(), fit.predict([1.0]).interval())
 
 
 @pytest.mark.parametrize("method", ["l2", "sgasp", "orthogonal"])

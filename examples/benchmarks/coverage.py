@@ -18,7 +18,7 @@ from truths import NOISE_SHARES, PROBLEMS
 import torchko
 from torchko.theory import limit_theta
 
-DATA_SETS = {20: 12, 100: 10, 1000: 2}  # in each cell
+DATA_SETS = {20: 12, 100: 9, 1000: 3}  # in each cell
 TUNED_EVERY = 3  # data sets: the tuned fit costs as much as all the others
 POINT_POWER = 7
 QUADRATURE_POWER = 14

@@ -11,7 +11,7 @@ a sandwich covariance that counts the noise alone.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -21,12 +21,13 @@ import torch
 from torch import Tensor
 
 from torchko._utils.checks import all_finite
+from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.numerics import TINY_ROOT
 from torchko.inference.adaptive import Average, average_of, reality
 from torchko.inference.covariances import initial_covariance
 from torchko.inference.fitting import fit_problem
 from torchko.inference.likelihood import Likelihood
-from torchko.inference.linearisation import Linearisation
+from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Member, Problem, assemble, build_problem
 from torchko.inference.settings import DEFAULT_RULE, Settings
 from torchko.inference.solution import Moments, Solution
@@ -64,7 +65,7 @@ class L2Solution(Solution, ABC):
 
     @classmethod
     def of(cls, problem: Problem, smoother: Solution, projection: Solution, **fields: Any) -> Self:
-        point = cls._linearised(smoother, projection.theta)
+        point = Likelihood(problem, cls._outputs(smoother)).at(projection.theta)
         return cls(problem, point, smoother=smoother, projection=projection, **fields)
 
     @staticmethod
@@ -74,12 +75,8 @@ class L2Solution(Solution, ABC):
 
     @staticmethod
     @abstractmethod
-    def _linearised(smoother: Solution, theta: np.ndarray) -> Linearisation:
-        """What stands for the curve's λ, ℓ and likelihood."""
-
-    @property
-    def theta(self) -> np.ndarray:
-        return self.projection.theta
+    def _outputs(smoother: Solution) -> Sequence[OutputLikelihood]:
+        """What stands for the curve's λ and ℓ."""
 
     @property
     def unidentified(self) -> np.ndarray:
@@ -88,6 +85,8 @@ class L2Solution(Solution, ABC):
     @cached_property
     def _inverse_hessian(self) -> Tensor:
         """V⁻¹, where V = Σ JJ′ − (curve − yˢ) ∇²yˢ over the nodes."""
+        if not len(self.theta):
+            return self.problem.tensor(np.zeros((0, 0)))
         problem = self.projection.problem.checked(self.theta)
         steps = _HESSIAN_STEP * problem.theta_scale
 
@@ -135,9 +134,8 @@ class AdaptiveL2(L2Solution):
         return reality.predict(smoother, 0, {0: _average(smoother)}, x)
 
     @staticmethod
-    def _linearised(smoother: Solution, theta: np.ndarray) -> Linearisation:
-        """At θ̂, under the covariance of most weight."""
-        return Likelihood(smoother.problem, [_average(smoother).best.output]).at(theta)
+    def _outputs(smoother: Solution) -> Sequence[OutputLikelihood]:
+        return [_average(smoother).best.output]
 
     @cached_property
     def scales(self) -> list[float]:
@@ -206,8 +204,12 @@ class KernelL2(L2Solution):
         return smoother.predict(0, x)
 
     @staticmethod
-    def _linearised(smoother: Solution, theta: np.ndarray) -> Linearisation:
-        return smoother.linearisation
+    def _outputs(smoother: Solution) -> Sequence[OutputLikelihood]:
+        return smoother.outputs
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.smoother.log_likelihood
 
     @cached_property
     def scales(self) -> list[float]:
@@ -251,16 +253,21 @@ def fit_l2(problem: Problem, settings: Settings) -> Solution:
 
 
 def _smooth(problem: Problem, settings: Settings) -> tuple[type[L2Solution], Solution]:
-    """The kind of curve that the options and the data allow, and the fit that it comes from."""
+    """The kind of curve that the options ask for, and the fit that it comes from."""
     is_known = problem.experiments[0].noise.known
     is_free = settings.lengthscale is None and settings.kernel is None
-    if is_free and (is_known or settings.lam == "reml"):
-        pilot = fit_problem(problem, settings if is_known else replace(settings, lam=DEFAULT_RULE))
-        if reality.can_adapt(pilot, settings, 0):
-            # Its θ only places the trend, so the doubts about that θ do not carry over.
-            kept = [found for found in pilot.diagnostics if found.code == "solver_inexact"]
-            return AdaptiveL2, replace(pilot, converged=True, diagnostics=tuple(kept))
-    return KernelL2, fit_problem(smoothing_problem(problem), replace(settings, starts=1))
+    if not (is_free and (is_known or settings.lam == "reml")):
+        return KernelL2, fit_problem(smoothing_problem(problem), replace(settings, starts=1))
+    pilot = fit_problem(problem, settings if is_known else replace(settings, lam=DEFAULT_RULE))
+    # Its θ only places the trend, so the doubts about that θ do not carry over.
+    kept = [found for found in pilot.diagnostics if found.code == "solver_inexact"]
+    if not reality.can_adapt(pilot, settings, 0):
+        message = (
+            "There are too few data to tell the noise from the discrepancy, so the intervals of "
+            'method="l2" may be too narrow. Add data, or give noise_std.'
+        )
+        kept.append(Diagnostic.warning("too_few_to_adapt", message))
+    return AdaptiveL2, replace(pilot, converged=True, diagnostics=tuple(kept))
 
 
 def smoothing_problem(problem: Problem) -> Problem:
