@@ -50,7 +50,10 @@ if __name__ == "__main__":
     y = pd.Series(np.log(MM_HG), name="log pressure (mm Hg)")
     bounds = {"heat (kJ/mol)": (20, 100), "boiling point (C)": (200, 500)}
 
-    fit = torchko.calibrate(log_pressure, x, y, bounds=bounds, device=arguments.device)
+    # The table rounds the lowest pressures to a digit or two, which makes outliers of some.
+    fit = torchko.calibrate(
+        log_pressure, x, y, bounds=bounds, noise="student", device=arguments.device
+    )
 
     print(fit)
     low, high = fit.predict([150], adaptive=True).interval(0.95).exp()[0].tolist()
