@@ -20,7 +20,7 @@ from reference import (
     wave_jacobian,
     wave_numpy,
 )
-from torch.distributions import Normal
+from torch.distributions import Laplace, Normal
 
 import torchko
 from torchko import Param
@@ -244,8 +244,12 @@ def test_a_prior_acts_on_the_trend_as_part_of_the_kernel():
     prior_cov = np.diag([0.2, 0.1]) ** 2
     cov = best.scale * matern(X, X, 2.5, lengthscale) + 0.05**2 * np.eye(24)
     cov += design @ prior_cov @ design.T
-    mean = [0.5, -0.5] + prior_cov @ design.T @ np.linalg.solve(cov, Y - design @ [0.5, -0.5])
-    close(fit.theta + best.beta, mean, 1e-5)
+    close(best.beta, prior_cov @ design.T @ np.linalg.solve(cov, fit.residuals.numpy()), 1e-5)
+
+
+def test_a_prior_without_curvature_leaves_the_trend_free():
+    fit = torchko.calibrate(wave, X, Y, {"a": 2, "b": 1.5}, priors={"a": Laplace(0.0, 1.0)})
+    assert_agrees(fit, dense_for(fit, X, Y))
 
 
 @pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning")

@@ -1,10 +1,11 @@
 """The residuals as r = Jβ + discrepancy + noise, with β integrated out at each node.
 
-With Q(β) = (r − Jβ)′A⁻¹(r − Jβ), H = J′A⁻¹J and a prior's deviance g′β + β′Pβ, the deviance is
+With Q(β) = (r − Jβ)′A⁻¹(r − Jβ), H = J′A⁻¹J and the curvature P of any prior, the deviance is
 
-    n log σ² + log det A + log det(H/σ² + P) + the least value of Q(β)/σ² + g′β + β′Pβ.
+    n log σ² + log det A + log det(H/σ² + P) + the least value of Q(β)/σ² + β′Pβ.
 
-Without a prior this is REML, and the best σ² is Q/(n − p).
+Without a prior this is REML, and the best σ² is Q/(n − p). The slope of a prior is left out: θ̂
+has already followed it, and without curvature, as in a Laplace prior, it would pull for ever.
 """
 
 from dataclasses import dataclass
@@ -57,21 +58,16 @@ class Trend:
     Attributes:
         basis: From those coordinates to θ, `(p, q)`.
         prior_root: R with P = R′R. It has no rows without a prior.
-        prior_gradient: g, `(q,)`.
     """
 
     basis: Tensor
     prior_root: Tensor
-    prior_gradient: Tensor
 
     @classmethod
     def of(cls, data: Observations, augmented: Tensor, prior: LocalPenalty | None) -> Self:
-        count = augmented.shape[1] - 1
-        root = augmented.new_zeros(0, count)
-        gradient = augmented.new_zeros(count)
+        root = augmented.new_zeros(0, augmented.shape[1] - 1)
         if prior is not None:
             root = augmented.new_tensor(prior.root)
-            gradient = augmented.new_tensor(prior.gradient)
         weighted = augmented * data.noise.weight.sqrt()[:, None]
         squares = max(weighted[:, 0].square().sum().item() + data.noise.scatter, data.rounding)
         information_root = torch.cat([weighted[:, 1:] * (data.count / squares) ** 0.5, root])
@@ -81,7 +77,7 @@ class Trend:
         _, values, directions = torch.linalg.svd(triangle, full_matrices=False)
         seen = values > SINGULAR
         basis = (directions[seen] / values[seen, None] / norms).T
-        return cls(basis, root @ basis, gradient @ basis)
+        return cls(basis, root @ basis)
 
     @property
     def flat_count(self) -> int:
@@ -107,25 +103,25 @@ class Trend:
         if scale is None:
             scale = (gram[:, 0, 0] + least_misfit) / noise.count
             for _ in range(_SCALE_ROUNDS if len(self.prior_root) else 1):
-                beta, beta_cov = self._posterior(gram, scale, curvature)
+                beta, beta_cov = _posterior(gram, scale, curvature)
                 spent = len(curvature) - (beta_cov * curvature).sum((1, 2))
                 misfit = _misfit(gram, beta).maximum(least_misfit)
                 scale = misfit / (noise.count - spent).clamp_min(1)
-        beta, beta_cov = self._posterior(gram, scale, curvature)
+        beta, beta_cov = _posterior(gram, scale, curvature)
 
         deviance = noise.count * scale.log() + _misfit(gram, beta).maximum(least_misfit) / scale
         deviance += algebra.log_det() + noise.replicate_log_det(nuggets)
-        deviance += beta @ self.prior_gradient + (beta @ self.prior_root.T).square().sum(1)
+        deviance += (beta @ self.prior_root.T).square().sum(1)
         deviance += node_prior - beta_cov.logdet()
         deviance = deviance.nan_to_num(torch.inf, torch.inf, torch.inf)
         return Nodes(algebra, beta, beta_cov, scale, deviance)
 
-    def _posterior(self, gram: Tensor, scale: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the covariance of β."""
-        scaled = gram / scale[:, None, None]
-        cov = torch.linalg.inv_ex(scaled[:, 1:, 1:] + curvature).inverse
-        pull = scaled[:, 1:, 0] - self.prior_gradient / 2
-        return (cov @ pull[..., None])[..., 0], cov
+
+def _posterior(gram: Tensor, scale: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the covariance of β."""
+    scaled = gram / scale[:, None, None]
+    cov = torch.linalg.inv_ex(scaled[:, 1:, 1:] + curvature).inverse
+    return (cov @ scaled[:, 1:, :1])[..., 0], cov
 
 
 def _misfit(gram: Tensor, beta: Tensor) -> Tensor:
