@@ -429,6 +429,17 @@ def test_only_the_output_that_rejects_the_rule_is_corrected():
     )
 
 
+def test_the_parameters_of_other_groups_do_not_hide_a_rejection():
+    x = np.tile(np.linspace(0, 3, 12), 7)
+    y = 1 + 2 * x + 0.3 * np.sin(3 * x) + 0.01 * np.random.default_rng(0).normal(size=len(x))
+    start = {"a": Param(1, per_experiment=True), "b": Param(2, per_experiment=True)}
+    fit = torchko.calibrate(line, x, y, start, groups=np.repeat(np.arange(7), 12))
+    assert codes(fit).count("lam_rejected") == 7
+    assert_same(
+        fit.predict(NEW, experiment=0), torchko.calibrate(line, x[:12], y[:12], [1, 2]).predict(NEW)
+    )
+
+
 def test_other_bands_stay_the_papers():
     y = wave_numpy(X, [2, 1.5]) + 0.05 * np.random.default_rng(0).normal(size=24)
     accepted = torchko.calibrate(wave, X, y, [2, 1.5])

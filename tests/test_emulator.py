@@ -39,7 +39,9 @@ def test_a_good_emulator_gives_the_exact_fit_and_a_poor_one_widens_it(poor):
     )
     close((near.interval() - exact.interval()) / exact.stderr[:, None], 0, atol=0.1)
     assert (rough.stderr > 1.1 * exact.stderr).all()
-    assert (rough.predict([0.7, 2.0]).std > 1.1 * exact.predict([0.7, 2.0]).std).all()
+    # The default band is mostly the bias of smoothing here, whatever the simulator.
+    wide, narrow = (fit.predict([0.7, 2.0], adaptive=True).std for fit in (rough, exact))
+    assert (wide > 1.1 * narrow).all()
     assert good.cv_error < poor.cv_error / 10
 
 

@@ -83,7 +83,8 @@ def _clearly_better_nugget(point: Linearisation, k: int) -> float | None:
     output = point.outputs[k]
     rows = output.data.sample(QUICK_SIZE)
     data = output.data.take(rows)
-    if data.count < len(point.theta) + _LEAST_DOF or point.fits_exactly(k, _EXACT):
+    acting = int(point.augmented[k][rows, 1:].any(0).sum())  # not those of other groups
+    if data.count < acting + _LEAST_DOF or point.fits_exactly(k, _EXACT):
         return None
     ends = nugget_range(data, output.covariance.kernel.variance)
     better = _winner(point, k, rows, np.exp(log_grid(np.log(ends), _NUGGET_SPACING)))
