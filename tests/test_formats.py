@@ -39,6 +39,13 @@ def expected_of(path):
     return json.loads((path.parent / "expected.json").read_text())[path.stem]
 
 
+@pytest.fixture
+def band_as_released(path, monkeypatch):
+    """0.1.0 left the smoothing bias out of its bands. Without it, they must be as they were."""
+    if path.relative_to(FORMATS).parts[0] == "1":
+        monkeypatch.setattr("torchko.results.prediction.rejected_outputs", lambda *_: [])
+
+
 def assert_same(found, expected, rtol, where="value"):
     """Compare nested plain values. `found` may have gained keys."""
     if isinstance(expected, dict):
@@ -82,15 +89,18 @@ def test_the_present_version_has_files():
 
 
 @frozen("*.torchko")
-def test_a_stored_result_opens_and_predicts_as_it_did(path):
+def test_a_stored_result_opens_and_predicts_as_it_did(path, band_as_released, monkeypatch):
     expected = expected_of(path)
     kernel = objects.kernel() if path.stem == "kernel" else None
     result = torchko.load(path, None if "emulator" in path.stem else wave, kernel=kernel)
-    prediction = result.predict([0.5, 2.0], **objects.PREDICT_OPTIONS.get(path.stem, {}))
+    options = objects.PREDICT_OPTIONS.get(path.stem, {})
+    prediction = result.predict([0.5, 2.0], **options)
     close(result.interval(), expected["theta"], 1e-5)
     close(prediction.interval(), expected["prediction"], 1e-5)
     heights = ["a[first]", "a[second]"] if path.stem == "groups" else ["a"]
     assert list(result.params) == [*heights, "b"]
+    monkeypatch.undo()
+    close(result.predict([0.5, 2.0], **options).mean, prediction.mean, 1e-12)
 
 
 @ignore_warnings
@@ -106,20 +116,20 @@ def test_a_stored_log_resumes(path, tmp_path):
 
 
 @frozen("command_line/*.torchko")
-def test_the_command_line_predicts_from_a_stored_formula(path, capsys):
+def test_the_command_line_predicts_from_a_stored_formula(path, band_as_released, capsys):
     assert main(["predict", str(path), str(path.parent / "new.csv"), "--json"]) == 0
     assert_same(json.loads(capsys.readouterr().out), expected_of(path), 1e-5)
 
 
 @ignore_warnings
 @frozen("pickles/*.pkl", but="exports")
-def test_a_frozen_pickle_gives_what_it_gave(path):
+def test_a_frozen_pickle_gives_what_it_gave(path, band_as_released):
     assert_same(objects.observe(pickle.loads(path.read_bytes())), expected_of(path), 1e-5)
 
 
 @ignore_warnings
 @frozen("pickles/*.pkl", but="exports")
-def test_a_frozen_pickle_can_be_pickled_anew(path):
+def test_a_frozen_pickle_can_be_pickled_anew(path, band_as_released):
     loaded = through_a_new_pickle(pickle.loads(path.read_bytes()))
     assert_same(objects.observe(loaded), expected_of(path), 1e-5)
 

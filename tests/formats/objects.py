@@ -140,6 +140,8 @@ SAVED = {
     "learnt": lambda: fit(lam="reml", lengthscale="learn"),
     "weights": lambda: fit(weights=np.linspace(0.5, 2, len(X))),
     "known_noise": lambda: fit(noise_std=0.05),
+    **{kind: functools.partial(fit, noise=kind) for kind in ("student", "ar1", "proportional")},
+    "noise_cov": lambda: fit(noise_cov=0.05**2 * np.exp(-np.abs(np.subtract.outer(X, X)))),
     "joint": joint_fit,
     "stated": stated_fit,
     "groups": grouped_fit,
@@ -191,8 +193,9 @@ PICKLED = {
     "warning": lambda: torchko.CalibrationWarning("A parameter is on its bound."),
 }
 
-# What `predict` needs for those of SAVED that have several experiments.
+# What `predict` needs for those of SAVED that have several experiments, or to show their noise.
 PREDICT_OPTIONS = {name: {"experiment": "second"} for name in ("joint", "groups")}
+PREDICT_OPTIONS |= {name: {"observation_noise": True} for name in ("student", "proportional")}
 
 # For each state_dict, the module that wrote it and a new module that can take it.
 STATE_DICTS = {

@@ -16,7 +16,7 @@ from torchko._utils.types import (
     SimulatorFunction,
     Starts,
 )
-from torchko.api.experiment import Experiment, has_known_noise, pose
+from torchko.api.experiment import Experiment, has_known_noise, pose, with_noise
 from torchko.inference.methods import solve
 from torchko.inference.settings import parse_settings
 from torchko.model.priors import Priors
@@ -158,6 +158,7 @@ def calibrate_joint(
     nan_policy: str = "raise",
     device: Device = None,
     priors: Priors = None,
+    noise: str = "normal",
     **options: Any,
 ) -> Fit:
     """Estimate one θ from several experiments, each with its own inputs and simulator.
@@ -174,6 +175,7 @@ def calibrate_joint(
         nan_policy: "raise", or "omit" to drop missing values; the summary says how many.
         device: Where to compute; by default where the data are.
         priors: As in `calibrate`.
+        noise: A kind of noise for all the experiments, in place of each one's own.
         **options: `method`, `nu`, `lengthscale`, `kernel`, `active_dims`, `lam`, `lam_z`, `solver`,
             `starts`, `seed` and `progress`, as in `calibrate`. They hold for every experiment. With
             more than one output in all, `method` is "ko", "sgasp" or "ls".
@@ -205,6 +207,7 @@ def calibrate_joint(
         49
     """
     with torch.inference_mode(False):
+        experiments = with_noise(experiments, noise)
         problem = pose(experiments, theta0, bounds, nan_policy, device, priors=priors)
         known_noise = has_known_noise(experiments[0])
         settings = parse_settings(known_noise, **options)

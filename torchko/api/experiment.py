@@ -1,5 +1,6 @@
 """From the experiments that users pass to a checked `Problem`."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
@@ -89,6 +90,24 @@ def _subclass_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
 
 def has_known_noise(experiment: Experiment) -> bool:
     return experiment.noise_std is not None or experiment.noise_cov is not None
+
+
+def with_noise(experiments: Sequence[Experiment], noise: str) -> Sequence[Experiment]:
+    """The experiments with one kind of `noise`, unless that is the default."""
+    if NoiseOptions(noise).checked_kind(None, None) == "normal":
+        return experiments
+    _check_experiments(experiments)
+    copies = []
+    for index, experiment in enumerate(experiments):
+        if experiment.noise not in ("normal", noise):
+            raise ValueError(
+                f'noise="{noise}" is for all the experiments, but number {index} has '
+                f'noise="{experiment.noise}". Give noise to each Experiment instead.'
+            )
+        changed = copy.copy(experiment)  # a user's subclass may take other arguments
+        vars(changed)["noise"] = noise
+        copies.append(changed)
+    return copies
 
 
 def prepare(experiment: Experiment, device: torch.device, nan_policy: str) -> Member:

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
 from scipy import optimize
 from torch import Tensor
 
 from torchko._utils.numerics import TINY_ROOT
 from torchko.inference.adaptive import Average
-from torchko.inference.covariances import Covariance
+from torchko.inference.covariances import Covariance, NoiseOnly
 from torchko.inference.linearisation import SINGULAR
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.model.correlation import Serial
@@ -22,10 +23,11 @@ from torchko.model.noise import OutputNoise
 from torchko.model.observations import Observations
 from torchko.model.penalty import LocalPenalty
 
-_MOST_RHO = 0.999  # beyond it the noise is a random walk, which has no size
+_MOST_RHO = 0.999  # beyond it the noise is a random walk
 _MOST_FIRST_RHO = 0.9
 _MOST_MOVES = 8
-_NEAR = 1.0  # standard errors: the average reaches three, so it saw all that matters
+_SEEN = 3.0  # standard errors: how far one average reaches
+_NEAR = 1.5  # a mean this near its centre was not cut short by that reach
 _ANGLE_TOLERANCE = 1e-6
 
 
@@ -56,17 +58,40 @@ def rho_without_discrepancy(
 def rho_with_discrepancy(
     data: Observations, covariance: Covariance, augmented: Tensor, prior: LocalPenalty | None
 ) -> float:
-    """From the rho that `data` have, or from a rough estimate if that is 0."""
+    """From the best of a few starts, unless `data` already have a rho other than 0.
+
+    A rough discrepancy with independent noise is often a local optimum, so one start has none.
+    """
+
+    def average_at(rho: float) -> Average:
+        return Average.of(_with_rho(data, rho), covariance, augmented, prior)
+
     rho = _serial(data.noise).rho
+    averages = {rho: average_at(rho)}
     if rho == 0:
-        rho = _first_rho(Average.of(data, covariance, augmented, prior))
+        alone = rho_without_discrepancy([data], NoiseOnly(covariance.kernel, 1.0), [augmented])
+        for start in (min(alone, _MOST_FIRST_RHO), _first_rho(averages[0])):
+            if all(_distance(start, other, data.count) > _SEEN for other in averages):
+                averages[start] = average_at(start)
+    rho, average = min(averages.items(), key=lambda pair: _deviance(pair[1]))
     for _ in range(_MOST_MOVES):
-        angle = _mean_angle(Average.of(_with_rho(data, rho), covariance, augmented, prior))
-        move = abs(angle - math.asin(rho)) * math.sqrt(data.count)
-        rho = math.sin(angle)
-        if move < _NEAR:
+        mean = math.sin(_mean_angle(average))
+        if _distance(mean, rho, data.count) < _NEAR:
             break
-    return rho
+        rho = mean
+        average = average_at(rho)
+    return mean
+
+
+def _distance(rho: float, other: float, count: int) -> float:
+    """In standard errors."""
+    return abs(math.asin(rho) - math.asin(other)) * math.sqrt(count)
+
+
+def _deviance(average: Average) -> float:
+    """Of all its nodes together."""
+    log_weights = torch.cat([-nodes.deviance / 2 for nodes in average.slices])
+    return -2 * log_weights.logsumexp(0).item()
 
 
 def _first_rho(average: Average) -> float:
@@ -86,9 +111,7 @@ def _first_rho(average: Average) -> float:
 
 
 def _mean_angle(average: Average) -> float:
-    shares = average.weights.split([len(nodes.scale) for nodes in average.slices])
-    angles = [math.asin(_serial(nodes.algebra.data.noise).rho) for nodes in average.slices]
-    return sum(share.sum().item() * angle for share, angle in zip(shares, angles))
+    return sum(weight * math.asin(_serial(noise).rho) for noise, weight in average.noises)
 
 
 def _with_rho(data: Observations, rho: float) -> Observations:

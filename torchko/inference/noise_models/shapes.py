@@ -204,14 +204,14 @@ def _without_spikes(linear: LinearProblem) -> LinearProblem:
         if experiment.noise.kind != "student":
             continue
         dataset = experiment.dataset
-        parts = []
+        found = []
         for column, k in enumerate(problem.outputs_of(index)):
             output = experiment.outputs[column]
             simulated = (output.data.y - linear.augmented[k][:, 0])[output.place]
             y = dataset.y[output.rows, column]
             spikes, medians = local_spikes(dataset, output.rows, y - simulated)
-            parts.append(student.Reweighted.without(spikes, y, simulated + medians))
-        noises[index] = _student_noise(experiment, parts)
+            found.append((spikes, simulated + medians))
+        noises[index] = replacing_spikes(experiment, found)
     return linear.on(problem.with_noises(noises))
 
 

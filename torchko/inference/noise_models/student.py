@@ -2,10 +2,10 @@
 
 A row whose error is z scales counts with the weight u = (ν + 1) / (ν + z²) (Lange, Little and
 Taylor, 1989). But those weights overstate the information, and would give random shares of a
-discrepancy to θ. So each row keeps the weight a = (ν + 1) / (ν + 3), the t's Fisher information,
-and its value moves to m + (u/a)(y − m), where m is the fit. These pseudo-data (Huber, 1979) have
-the same best fit, and every formula for normal noise holds for them. Only a gross outlier also
-loses its weight, since it says nothing of the signal where it lies.
+discrepancy to θ. So the rows keep one weight a, about the t's information (ν + 1) / (ν + 3), and
+each value moves to m + (u/a)(y − m), where m is the fit. These pseudo-data have the same best fit,
+and the formulas for normal noise give them the sandwich covariance of a robust estimate. Only a
+gross outlier also loses its weight, since it says nothing of the signal where it lies.
 
 z is the error of predicting a row from the others, so that none can hide by pulling the fit.
 """
@@ -25,6 +25,7 @@ _LEAST_DOF = 3.0  # resists a quarter of the rows, and still has a variance
 _MOST_DOF = 100.0  # as good as normal
 _LEAST_WEIGHT = 1e-4  # of an outlier; a floor keeps its pseudo-value near the data
 _OUTLIER_WEIGHT = 0.25  # a row with a smaller u is named
+_MOST_DEPARTURE = 1.5  # from the information of the t; more comes only from too few rows
 _TAIL_TOLERANCE = 1e-5  # in 1/ν
 _LOG_TOLERANCE = 1e-8
 
@@ -62,10 +63,16 @@ def reweight(rows: Rows, known_variance: float | None) -> Reweighted:
     variance, dof = _fit_t(squares.cpu().numpy(), known_variance, least_variance)
     squares = squares / variance
     trust = (dof + 1) / (dof + squares)
+    outliers = trust < _OUTLIER_WEIGHT
 
     information = (dof + 1) / (dof + 3)
     kept = (trust.square() * squares / information).clamp(_LEAST_WEIGHT, 1)
-    learnt = information * kept.where(squares > dof, 1.0)
+    kept = kept.where(squares > dof, 1.0)
+    learnt = information * kept
+    if known_variance is None:
+        slope, spread = _sandwich(squares, trust, kept, dof)
+        learnt = slope**2 / spread * kept
+        trust = slope / spread * trust
     residual = rows.error / (1 + trust * rows.weight * rows.uncertainty)
     signal = rows.held_out + trust * rows.weight * rows.uncertainty * residual
     pseudo_residual = trust / learnt * residual
@@ -74,8 +81,19 @@ def reweight(rows: Rows, known_variance: float | None) -> Reweighted:
     as_normal = (2 * math.pi * normal_variance).log() + pseudo_residual.square() / normal_variance
     as_student = (dof + 1) * torch.log1p(rows.weight * residual.square() / (dof * variance))
     as_student += _t_constant(dof) + (variance / rows.weight).log()
-    outliers = trust < _OUTLIER_WEIGHT
     return Reweighted(signal + pseudo_residual, learnt, outliers, as_normal - as_student, dof)
+
+
+def _sandwich(squares: Tensor, trust: Tensor, kept: Tensor, dof: float) -> tuple[float, float]:
+    """The mean slope and the mean square of ψ = uz, for the rows that keep their weight.
+
+    Under a true t both equal its information. Normal noise with a few outliers has more.
+    """
+    information = (dof + 1) / (dof + 3)
+    slope = (trust * (dof - squares) / (dof + squares)).sum() / kept.sum()
+    spread = (trust.square() * squares / kept).mean()
+    limits = (information / _MOST_DEPARTURE, information * _MOST_DEPARTURE)
+    return slope.clamp(*limits).item(), spread.clamp(*limits).item()
 
 
 def robust_deviance(y: Tensor, signal: Tensor, weight: Tensor) -> float:
