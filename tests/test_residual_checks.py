@@ -108,6 +108,15 @@ def test_outliers_are_named_by_the_rows_that_were_given(options):
     assert "in rows 4, 12, 40 (" in notes(x, y, nan_policy="omit", **options)["outliers"]
 
 
+def test_gross_outliers_where_the_signal_is_large_are_no_growing_spread():
+    x = np.linspace(0, 4, 100)
+    y = 2 * np.exp(-0.7 * x) + np.random.default_rng(0).normal(0, 0.02, 100)
+    y[[3, 11, 20]] += [1.4, -1.1, 0.9]
+    found = notes(x, y)
+    assert set(found) == {"outliers"}
+    assert "in rows 3, 11, 20 (" in found["outliers"]
+
+
 def test_an_outlier_in_exact_data_is_the_only_one():
     x = np.linspace(0, 4, 30)
     y = 2 * x + 1

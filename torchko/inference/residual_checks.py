@@ -74,11 +74,11 @@ class _Residuals:
             smooth = smooth_output(self.solution, self.settings, self.k)
 
         found = []
-        outliers = []
         deletion = self._deletion(flexible)
+        outliers = _delete_outliers(deletion)
         if _spread_grows(deletion, self._of_rows(self.experiment.dataset.y)):
-            found.append(self._spread_note())
-        elif outliers := _delete_outliers(deletion):  # a growing spread would explain them
+            found.append(self._spread_note())  # which would explain any outliers
+        elif outliers:
             found.append(self._outlier_note(outliers))
 
         # A short lengthscale would take serial noise for a discrepancy.
@@ -123,8 +123,8 @@ class _Residuals:
         return Diagnostic.note("growing_spread", message)
 
     def _outlier_note(self, outliers: list[int]) -> Diagnostic:
-        measured = self.experiment.outputs[self.column].rows
-        numbers = self.experiment.dataset.row_numbers[measured][outliers]
+        dataset = self.experiment.dataset
+        numbers = dataset.row_numbers[self.experiment.outputs[self.column].rows][outliers]
         rows = describe_rows(numbers.bincount() > 0)
         if len(outliers) == _MOST_OUTLIERS:
             rows += " and perhaps others"
@@ -143,6 +143,8 @@ class _Residuals:
 
 def _spread_grows(deletion: RowDeletion, y: Tensor) -> bool:
     """By Spearman's rank correlation, which a few outliers cannot move."""
+    if deletion.is_exact(_EXACT):
+        return False
     rows = deletion.predictable
     errors = deletion.standardised[rows].abs().cpu().numpy()
     signal = (y - deletion.errors)[rows].abs().cpu().numpy()
