@@ -17,7 +17,8 @@ from torchko.results.goodness import chi_square
 
 BENCHMARKS = Path(__file__).parent.parent / "examples" / "benchmarks"
 KINDS = ["student", "ar1", "proportional"]
-X = np.linspace(0, 4, 60)
+COUNT = 60
+X = np.linspace(0, 4, COUNT)
 TRUTH = 2 * np.exp(-0.7 * X)
 SPOILT = [3, 11, 20]
 COV = 0.02**2 * np.outer(1 + X, 1 + X) * np.exp(-np.abs(np.subtract.outer(X, X)) / 0.3)
@@ -35,11 +36,11 @@ def line(x, theta):
     return theta[0] * x + theta[1]
 
 
-def draws(seed=0, count=len(X)):
+def draws(seed=0, count=COUNT):
     return np.random.default_rng(seed).normal(size=count)
 
 
-def serial_draws(seed=0, count=len(X), rho=0.5):
+def serial_draws(seed=0, count=COUNT, rho=0.5):
     return signal.lfilter([math.sqrt(1 - rho**2)], [1, -rho], draws(seed, count))
 
 
@@ -368,7 +369,7 @@ def test_a_fit_that_does_not_settle_says_so(monkeypatch):
 
 def test_compare_takes_the_noise():
     y = 2 * X[:24] + 0.7 + data("student")[:24] - TRUTH[:24]
-    result = torchko.compare(line, X[:24], y, [1, 1], noise="student", folds=2, lam=1.0)
+    result = torchko.compare(line, X[:24], y, [1, 1], noise="student", folds=2, lam=1e-4)
     assert len(result.fits) == 5
     for fit in result.fits.values():
         assert fit.theta.numpy() == pytest.approx([2, 0.7], abs=0.03)

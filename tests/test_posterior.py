@@ -560,9 +560,3 @@ def test_a_known_noise_covariance_holds_within_groups_and_is_refused_across_them
     assert_normal(post.theta, design, whitener @ Y, 1, [0, 0], 1e12 * np.eye(2))
     with pytest.raises(ValueError, match="noise_cov"):
         sample_posterior(line, X, Y, noise_cov=NOISE_COV, **options)
-
-
-@pytest.mark.parametrize("noise", ["student", "ar1", "proportional"])
-def test_noise_of_a_learnt_shape_is_refused(noise):
-    with pytest.raises(ValueError, match=f'noise="{noise}"'):
-        sample_posterior(rate, X, Y, bounds=[(1, 2)], noise=noise)

@@ -75,8 +75,9 @@ def with_correlation(noise: Noise, covariance: Tensor, dataset: Dataset) -> Nois
     correlation = covariance / std / std[:, None]
     asymmetric = (correlation - correlation.T).abs() > _ASYMMETRY
     if asymmetric.any():
+        rows = dataset.describe_rows(asymmetric.any(1))
         raise ValueError(
-            f"noise_cov must be symmetric, but is not in {dataset.describe_rows(asymmetric.any(1))}. "
+            f"noise_cov must be symmetric, but is not in {rows}. "
             "If it is a Cholesky factor L, give L @ L.T."
         )
     correlation = ((correlation + correlation.T) / 2).fill_diagonal_(1.0)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchko._utils.numerics import TINY
 from torchko.inference.covariances import Covariance
+from torchko.inference.noise_models import new_noise
 from torchko.inference.problem import PreparedExperiment
 from torchko.inference.settings import Settings
 from torchko.sampling.sample import Hyperparameters, PosteriorSample
@@ -38,7 +39,7 @@ class PredictiveDraws:
     Attributes:
         discrepancy: Its mean.
         variance: That of the discrepancy.
-        noise_variance: What a new measurement adds, or 0 for reality, `(S, 1, outputs)`.
+        noise_variance: What a new measurement adds, or 0 for reality, `(S, 1 or m, outputs)`.
     """
 
     simulator: Tensor
@@ -131,6 +132,8 @@ class Predictive:
             discrepancy[group.draws, :, group.output] = group.interpolant(x).T
             variance[group.draws, :, group.output] = scales[:, None] * group.solver.variance(x)
         self._add_emulator_error(x, variance)
+        if observation_noise and self.experiment.noise.kind != "normal":
+            noise_variance = new_noise(self.experiment, simulator + discrepancy, noise_variance)
         return PredictiveDraws(simulator, discrepancy, variance, noise_variance)
 
     def _solvers(self, k: int, covariance: Covariance) -> Iterator[tuple[list[int], Solver]]:

@@ -11,7 +11,6 @@ def check_samplable(problem: Problem, settings: Settings) -> None:
     """What can be told before any search."""
     if not len(problem.box):
         raise ValueError("Every parameter is fixed, so there is no theta to sample. Free one.")
-    _check_noise(problem)
     _check_joint_prior(problem.parameters)
     has_own_scales = settings.method != "ls" and not problem.experiments[0].noise.known
     if len(problem.experiments) > 1 and has_own_scales:
@@ -29,16 +28,6 @@ def check_inexact(problem: Problem, best: Linearisation) -> None:
                 f"The simulator fits {label} exactly, so with the prior 1/σ² the posterior is "
                 "improper. Give noise_std."
             )
-
-
-def _check_noise(problem: Problem) -> None:
-    """The other kinds have a shape that `calibrate` learns, and for which there is no prior."""
-    kind = problem.experiments[0].noise.kind
-    if kind != "normal":
-        raise ValueError(
-            f'sample_posterior cannot sample noise="{kind}". Use calibrate, or state the noise '
-            "by weights, noise_std or noise_cov."
-        )
 
 
 def _check_joint_prior(parameters: ParameterSet) -> None:

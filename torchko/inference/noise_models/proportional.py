@@ -53,7 +53,7 @@ def _best_floor(rows: Rows, power: Tensor) -> float:
         variance = spread / spread.mean() / weight + uncertainty
         return np.log(variance).mean() + math.log((squares / variance).mean())
 
-    scanned = np.linspace(*np.log(_FLOORS), _FLOORS_SCANNED)
+    scanned = np.log(np.geomspace(*_FLOORS, _FLOORS_SCANNED))
     best = int(np.argmin([deviance(log_floor) for log_floor in scanned]))
     around = scanned[max(best - 1, 0) : best + 2]
     bounds = (around[0], around[-1])
