@@ -27,7 +27,7 @@ from torchko import Param
 from torchko.inference.adaptive import Average, average_of, search
 from torchko.inference.adaptive.reality import smooth_output
 from torchko.results import export
-from torchko.results.fit import settings_of, solution_of
+from torchko.results.fit import solution_of
 
 NEW = np.array([-0.2, 0.4, 1.3, 2.9])
 X, Y = wave_data(24)
@@ -163,7 +163,7 @@ def test_functionals_and_the_smoother_agree_with_dense_algebra():
     dense = dense_for(fit, X, Y)
     jacobian = wave_jacobian(NEW, fit.theta.numpy())
     weights = np.random.default_rng(0).normal(size=(4, 2))
-    average = average_of(solution_of(fit), settings_of(fit), 0)
+    average = average_of(solution_of(fit), 0)
     arguments = torch.tensor(NEW)[:, None], torch.tensor(jacobian)
     mean, cov = dense.predict(NEW, jacobian)
     found_mean, found_cov = average.functional(*arguments, torch.tensor(weights))
@@ -238,7 +238,7 @@ def test_parameters_that_cannot_move_leave_the_trend():
 def test_a_prior_acts_on_the_trend_as_part_of_the_kernel():
     priors = {"a": Normal(0.5, 0.2), "b": Normal(-0.5, 0.1)}
     fit = torchko.calibrate(line, X, Y, {"a": 0, "b": 0}, priors=priors, noise_std=0.05)
-    best = average_of(solution_of(fit), settings_of(fit), 0).best
+    best = average_of(solution_of(fit), 0).best
     lengthscale = best.output.covariance.kernel.lengthscale.item()
     design = np.stack([np.ones(24), X], 1)
     prior_cov = np.diag([0.2, 0.1]) ** 2
@@ -261,7 +261,7 @@ def test_an_emulators_error_still_counts():
     (experiment,) = solution.problem.experiments
     new = torch.tensor([[0.4], [1.3], [2.9]], dtype=torch.float64)
     jacobian = experiment.simulator.linearise(new, fit.theta)[1][..., 0].T
-    average = average_of(solution, settings_of(fit), 0)
+    average = average_of(solution, 0)
     both = torch.cat([new, experiment.x])
     error_cov = experiment.simulator.error.covariance(both, both, fit.theta)[:, 0, :, 0]
     contrast = torch.cat([torch.eye(3), -average.smoother(new, jacobian)], 1)
@@ -370,7 +370,7 @@ def test_the_smooth_node_is_no_shorter_than_the_default():
     x = np.linspace(0, 3, 60)
     y = 1 + x + 0.3 * np.sin(15 * x) + 0.02 * np.random.default_rng(0).normal(size=60)
     fit = torchko.calibrate(line, x, y, [1, 1])
-    arguments = solution_of(fit), settings_of(fit), 0
+    arguments = solution_of(fit), 0
     assert average_of(*arguments).best.output.covariance.kernel.lengthscale < 1.5
     smooth = smooth_output(*arguments)
     dense = DenseAverage(x, y, np.stack([np.ones(60), x], 1), factors=[0])

@@ -43,7 +43,6 @@ _COVARIANCE_NODE_POWER = 8  # P′CP costs the square of the nodes, and needs fe
 _SEARCH_NODE_POWER = 6  # few nodes are enough to find the local minima
 _HESSIAN_STEP = 1e-4  # large, since the gradient may itself come from differences
 _FLAT = 1e-12  # an eigenvalue of the Hessian with unit columns that counts as 0
-_KO = Settings()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -187,12 +186,12 @@ class AdaptiveL2(L2Solution):
         return [torch.tensordot(average.weights, torch.stack(parts), 1)]
 
     def leave_one_out(self, index: int) -> Moments:
-        curve = reality.leave_one_out(self.smoother, _KO, 0, {0: _average(self.smoother)})
+        curve = reality.leave_one_out(self.smoother, 0, {0: _average(self.smoother)})
         return self._around_simulator(curve, self.problem.experiments[0].dataset.x)
 
 
 def _average(smoother: Solution) -> Average:
-    return average_of(smoother, _KO, 0)
+    return average_of(smoother, 0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -261,7 +260,7 @@ def _smooth(problem: Problem, settings: Settings) -> tuple[type[L2Solution], Sol
     pilot = fit_problem(problem, settings if is_known else replace(settings, lam=DEFAULT_RULE))
     # Its θ only places the trend, so the doubts about that θ do not carry over.
     kept = [found for found in pilot.diagnostics if found.code == "solver_inexact"]
-    if not reality.can_adapt(pilot, settings, 0):
+    if not reality.can_adapt(pilot, 0):
         message = (
             "There are too few data to tell the noise from the discrepancy, so the intervals of "
             'method="l2" may be too narrow. Add data, or give noise_std.'

@@ -55,7 +55,7 @@ def _better_nuggets(solution: Solution, settings: Settings) -> dict[int, float]:
         found = {}
         for k in range(len(solution.outputs)):
             better = _clearly_better_nugget(solution.linearisation, k)
-            if better is not None and can_adapt(solution, settings, k):
+            if better is not None and can_adapt(solution, k):
                 found[k] = better
         return found
 
@@ -68,7 +68,7 @@ def _rejected_rule(solution: Solution, settings: Settings) -> list[Diagnostic]:
         is_smooth = better < solution.outputs[k].nugget
         effect = "smooths the discrepancy away" if is_smooth else "is too small"
         where = f" for {solution.problem.labels[k]}" if len(solution.outputs) > 1 else ""
-        noise_std = math.sqrt(quick_average(solution, settings, k).noise_variance)
+        noise_std = math.sqrt(quick_average(solution, k).noise_variance)
         message = (
             f'The data clearly reject lam="{settings.lam}"{where}: it {effect}. They show a noise '
             f"std of about {noise_std:.2g}. The bands of predictions count the bias; for a closer "

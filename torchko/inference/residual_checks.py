@@ -15,7 +15,6 @@ from torchko._utils.checks import describe_rows
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.numerics import TINY
 from torchko.inference.adaptive.reality import (
-    augmented_residuals,
     can_adapt,
     quick_average,
     smooth_output,
@@ -54,7 +53,7 @@ def _can_check(solution: Solution, settings: Settings, k: int) -> bool:
         return False
     if solution.linearisation.fits_exactly(k, _EXACT):
         return False
-    return settings.method == "ls" or can_adapt(solution, settings, k)
+    return settings.method == "ls" or can_adapt(solution, k)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +69,8 @@ class _Residuals:
     def notes(self) -> list[Diagnostic]:
         flexible = smooth = self.solution.outputs[self.k]
         if self.settings.method != "ls":
-            flexible = quick_average(self.solution, self.settings, self.k).best.output
-            smooth = smooth_output(self.solution, self.settings, self.k)
+            flexible = quick_average(self.solution, self.k).best.output
+            smooth = smooth_output(self.solution, self.k)
 
         found = []
         deletion = self._deletion(flexible)
@@ -103,7 +102,7 @@ class _Residuals:
         dataset = self.experiment.dataset
         return RowDeletion(
             output,
-            augmented_residuals(self.solution, self.settings)[self.k],
+            self.solution.linearisation.augmented[self.k],
             self.experiment.outputs[self.column].place,
             self._of_rows(dataset.y),
             self._of_rows(self.experiment.noise.row_weights(dataset)),

@@ -80,7 +80,7 @@ def _is_drawn_adaptively(result: Fit) -> bool:
     solution = fit.solution_of(result)
     settings = fit.settings_of(result)
     outputs = range(len(solution.outputs))
-    return settings.method != "ls" and all(can_adapt(solution, settings, k) for k in outputs)
+    return settings.method != "ls" and all(can_adapt(solution, k) for k in outputs)
 
 
 def as_plain(result: Result) -> dict[str, Any]:

@@ -337,7 +337,7 @@ class Fit(Versioned):
         index = find_experiment(self._solution.problem, experiment)
         prediction = leave_one_out(self._solution, self._settings, index, adaptive)
         if adaptive:
-            emit(unadapted(self._solution, self._settings, index))
+            emit(unadapted(self._solution, index))
         return prediction
 
     def plot(self, *, adaptive: bool = False) -> "Figure":

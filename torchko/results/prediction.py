@@ -133,7 +133,7 @@ def predict_reality(
             moments = replace(moments, variance=variance)
         diagnostics = prediction_diagnostics(experiment, x, moments.simulator, observation_noise)
         if adaptive:
-            diagnostics += unadapted(solution, settings, index)
+            diagnostics += unadapted(solution, index)
         return as_prediction(moments, solution.dof), diagnostics
 
 
@@ -144,15 +144,15 @@ def leave_one_out(
     averages = _averages(solution, settings, index, as_flag(adaptive, "adaptive"))
     moments = solution.leave_one_out(index)
     if averages:
-        averaged = reality.leave_one_out(solution, settings, index, averages)
+        averaged = reality.leave_one_out(solution, index, averages)
         moments = _combined(moments, averaged, list(averages), adaptive)
     return as_prediction(moments, solution.dof)
 
 
-def unadapted(solution: Solution, settings: Settings, index: int) -> list[Diagnostic]:
+def unadapted(solution: Solution, index: int) -> list[Diagnostic]:
     """A warning if `adaptive=True` must leave some outputs of experiment `index` as they are."""
     outputs = solution.problem.outputs_of(index)
-    labels = [solution.problem.labels[k] for k in outputs if not can_adapt(solution, settings, k)]
+    labels = [solution.problem.labels[k] for k in outputs if not can_adapt(solution, k)]
     if not labels:
         return []
     message = (
@@ -167,11 +167,14 @@ def _averages(
 ) -> dict[int, Average]:
     """By column of the experiment, the averages that its predictions rest on."""
     outputs = solution.problem.outputs_of(index)
-    if adaptive:
-        wanted = [k for k in outputs if can_adapt(solution, settings, k)]
+    # Correlated noise hides a poor λ or ℓ from the test, so there the bias always counts.
+    is_correlated = solution.problem.experiments[index].noise.correlated
+    has_own_band = settings.method in ("ls", "l2") or not isinstance(settings.lam, str)
+    if adaptive or (is_correlated and not has_own_band):
+        wanted = [k for k in outputs if can_adapt(solution, k)]
     else:
         wanted = [k for k in rejected_outputs(solution, settings) if k in outputs]
-    return {outputs.index(k): average_of(solution, settings, k) for k in wanted}
+    return {outputs.index(k): average_of(solution, k) for k in wanted}
 
 
 def _moments(

@@ -1,7 +1,6 @@
 """Adaptive predictions for the experiments of a solution. Each output has an average of its own."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 
 from torch import Tensor
@@ -11,7 +10,6 @@ from torchko.inference.adaptive.search import Grid
 from torchko.inference.adaptive.trend import Trend
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.inference.settings import Settings
 from torchko.inference.solution import Corrector, Moments, Solution
 from torchko.model.kernels import Matern
 from torchko.model.learnt_noise import held_out_excess, working_values
@@ -24,35 +22,35 @@ QUICK_SIZE = 1000
 _LEAST_DOF = 3  # with fewer, λ cannot be told from σ²
 
 
-def average_of(solution: Solution, settings: Settings, k: int) -> Average:
+def average_of(solution: Solution, k: int) -> Average:
     """That of output k, computed on first use. It means little unless `can_adapt`."""
 
     def compute() -> Average:
         output = solution.outputs[k]
-        augmented = augmented_residuals(solution, settings)[k]
+        augmented = solution.linearisation.augmented[k]
         return Average.of(output.data, output.covariance, augmented, solution.linearisation.penalty)
 
     return solution.once(("average", k), compute)
 
 
-def quick_average(solution: Solution, settings: Settings, k: int) -> Average:
+def quick_average(solution: Solution, k: int) -> Average:
     """`average_of`, but on large data that of a sample, so that a summary does not wait."""
     if len(solution.outputs[k].data) <= QUICK_SIZE:
-        return average_of(solution, settings, k)
-    return solution.once(("quick average", k), lambda: Average.of(*_sample(solution, settings, k)))
+        return average_of(solution, k)
+    return solution.once(("quick average", k), lambda: Average.of(*_sample(solution, k)))
 
 
-def smooth_output(solution: Solution, settings: Settings, k: int) -> OutputLikelihood:
+def smooth_output(solution: Solution, k: int) -> OutputLikelihood:
     """The best node of `quick_average`, or the best at the default ℓ if that node's is shorter.
 
     A short lengthscale would pass serial noise off as a discrepancy.
     """
-    best = quick_average(solution, settings, k).best.output
+    best = quick_average(solution, k).best.output
     kernel = best.covariance.kernel
     default = solution.outputs[k].data.half_range.where(kernel.lengthscale.isfinite(), math.inf)
     if not isinstance(kernel, Matern) or bool((kernel.lengthscale >= default).all()):
         return best
-    data, covariance, augmented, prior = _sample(solution, settings, k)
+    data, covariance, augmented, prior = _sample(solution, k)
     longer = covariance.at(kernel.lengthscale.maximum(default))
     _, nodes = Grid.of(data, longer, augmented, prior).row(0, 0)
     (output,) = nodes.take(nodes.deviance.argmin()[None]).algebra.outputs()
@@ -60,33 +58,26 @@ def smooth_output(solution: Solution, settings: Settings, k: int) -> OutputLikel
 
 
 def _sample(
-    solution: Solution, settings: Settings, k: int
+    solution: Solution, k: int
 ) -> tuple[Observations, Covariance, Tensor, LocalPenalty | None]:
     """The arguments of an average over at most `QUICK_SIZE` inputs of output k."""
     output = solution.outputs[k]
     rows = output.data.sample(QUICK_SIZE)
-    augmented = augmented_residuals(solution, settings)[k][rows]
+    augmented = solution.linearisation.augmented[k][rows]
     covariance = output.covariance.for_subsample()
     return output.data.take(rows), covariance, augmented, solution.linearisation.penalty
 
 
-def can_adapt(solution: Solution, settings: Settings, k: int) -> bool:
+def can_adapt(solution: Solution, k: int) -> bool:
     """Whether output k has data to spare, once it has determined its own trend."""
 
     def compute() -> bool:
         data = solution.outputs[k].data
-        augmented = augmented_residuals(solution, settings)[k]
+        augmented = solution.linearisation.augmented[k]
         spent = Trend.of(data, augmented, solution.linearisation.penalty).flat_count
         return len(data) > spent and (solution.noise_is_known or data.count >= spent + _LEAST_DOF)
 
     return solution.once(("can adapt", k), compute)
-
-
-def augmented_residuals(solution: Solution, settings: Settings) -> Sequence[Tensor]:
-    """[r J] of each output at θ̂. The linearisation of "l2" is that of its smoother."""
-    if settings.method != "l2":
-        return solution.linearisation.augmented
-    return solution.once("augmented", partial(solution.problem.augmented_residuals, solution.theta))
 
 
 def predict(solution: Solution, index: int, averages: dict[int, Average], x: Tensor) -> Moments:
@@ -117,9 +108,7 @@ def _correct(
     return correction, variance
 
 
-def leave_one_out(
-    solution: Solution, settings: Settings, index: int, averages: dict[int, Average]
-) -> Moments:
+def leave_one_out(solution: Solution, index: int, averages: dict[int, Average]) -> Moments:
     """Each row of an experiment from all the others, in the columns that have `averages`."""
     experiment = solution.problem.experiments[index]
     dataset = experiment.dataset
@@ -131,7 +120,7 @@ def leave_one_out(
         output = experiment.outputs[column]
         cells = (output.rows, column)
         k = solution.problem.outputs_of(index)[column]
-        value = (output.data.y - augmented_residuals(solution, settings)[k][:, 0])[output.place]
+        value = (output.data.y - solution.linearisation.augmented[k][:, 0])[output.place]
         error, variance = average.leave_one_out(output.place, y[cells], weights[cells])
         moments.simulator[cells] = value
         moments.discrepancy[cells] = y[cells] - error - value
