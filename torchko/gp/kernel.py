@@ -55,11 +55,22 @@ class MaternKernel(Versioned, gpytorch.kernels.MaternKernel):
 
 
 def frozen_matern(nu: float, lengthscale: Tensor) -> MaternKernel:
-    """A kernel that does not train, with the dtype and the device of `lengthscale`, `(d,)`."""
+    """A kernel that does not train, with the dtype and the device of `lengthscale`, `(..., d)`."""
     with torch.device(lengthscale.device):
         # Without a transform the lengthscale keeps every digit, and may be infinite.
         constraint = gpytorch.constraints.GreaterThan(0.0, transform=None)
-        kernel = MaternKernel(nu, ard_num_dims=len(lengthscale), lengthscale_constraint=constraint)
+        kernel = MaternKernel(
+            nu,
+            ard_num_dims=lengthscale.shape[-1],
+            batch_shape=lengthscale.shape[:-1],
+            lengthscale_constraint=constraint,
+        )
     kernel.to(lengthscale).requires_grad_(False)
-    kernel.raw_lengthscale.copy_(lengthscale)
+    assign_lengthscale(kernel, lengthscale)
     return kernel
+
+
+def assign_lengthscale(kernel: MaternKernel, lengthscale: Tensor) -> None:
+    """Give a kernel from `frozen_matern` a new ℓ, with one value for each of its own."""
+    raw = kernel.raw_lengthscale
+    raw.data = lengthscale.reshape(raw.shape).to(raw, copy=True)

@@ -40,21 +40,21 @@ class Owners:
         if candidates:
             self._candidates = candidates
 
-    def check(self, mean: Module) -> None:
-        """Refuse an owner of `mean` that has a transform or several outputs."""
+    def check(self, mean: Module, outputs: int) -> None:
+        """Refuse an owner of `mean` that has a transform or more `outputs` than it."""
         for reference in self._candidates:
             gp = reference()
             if gp is None:
                 continue
-            objection = _objection(gp)
+            objection = _objection(gp, outputs)
             if objection and _contains(gp, mean):
                 raise ValueError(objection)
 
 
-def _objection(gp: GP) -> str | None:
+def _objection(gp: GP, outputs: int) -> str | None:
     # Only BoTorch's models have these attributes.
-    if getattr(gp, "_num_outputs", 1) > 1:
-        return "SimulatorMean is the mean of one output; for several, use calibrate."
+    if getattr(gp, "_num_outputs", 1) > outputs:
+        return "SimulatorMean is the mean of one output; for several, use KOModel or calibrate."
     for name in TRANSFORMS:
         if getattr(gp, name, None) is not None:
             return (

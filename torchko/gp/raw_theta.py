@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.checks import as_tensor
 from torchko.model.coordinates import SineCoordinates
 from torchko.model.parameters import ParameterSet
 
@@ -100,12 +101,62 @@ class RawCoordinates:
         return free.where(self._direct, self._sine.from_theta(free))
 
 
+def read_theta(value: Any, names: tuple[str, ...], present: Tensor, keep_shape: bool) -> Tensor:
+    """The θ, `(..., p)`, that assigning `value` asks for. Tensors keep their graph."""
+    if isinstance(value, Mapping):
+        theta = _with_named_values(value, names, present.double())
+    else:
+        theta = _with_graph(value, present.device)
+    count = len(names)
+    if theta.numel() == count and (keep_shape or theta.ndim == 0):
+        theta = theta.flatten()
+    if theta.shape[-1:] != (count,):
+        found = theta.shape[-1] if theta.ndim else 1
+        raise ValueError(f"theta needs {count} values, but has {found}.")
+    if not keep_shape:
+        return theta
+    try:
+        return theta.expand_as(present)
+    except RuntimeError:
+        raise ValueError(
+            f"theta has shape {tuple(theta.shape)}, but needs {tuple(present.shape)}. "
+            "For a θ in each member of a batch, give the mean that batch_shape."
+        ) from None
+
+
+def _with_named_values(
+    values: Mapping[str, Any], names: tuple[str, ...], present: Tensor
+) -> Tensor:
+    unknown = [name for name in values if name not in names]
+    if unknown:
+        raise ValueError(f"theta has unknown names {unknown}; the parameters are {list(names)}.")
+    columns = dict(zip(names, present.unbind(-1)))
+    for name, value in values.items():
+        column = _with_graph(value, present.device)
+        columns[name] = column.reshape(()) if column.numel() == 1 else column
+    try:
+        return torch.stack(torch.broadcast_tensors(*columns.values()), -1)
+    except RuntimeError:
+        shapes = {name: tuple(column.shape) for name, column in columns.items()}
+        raise ValueError(f"theta's values must share a batch shape, but have {shapes}.") from None
+
+
+def _with_graph(value: Any, device: torch.device) -> Tensor:
+    if isinstance(value, Tensor) and value.is_floating_point():
+        return value.to(device).double().clone()
+    return as_tensor(value, "theta", device)
+
+
 def check_assignable(parameters: ParameterSet, theta: Tensor, dtype: torch.dtype) -> None:
-    """Refuse physical values, `(p,)`, that leave the bounds or move a fixed parameter.
+    """Refuse physical values, `(..., p)`, that leave the bounds or move a fixed parameter.
 
     They are compared in the `dtype` of the bounds, so that a value on one stays on it.
     """
-    values = theta.to(dtype).cpu().double().numpy()
+    for values in theta.to(dtype).cpu().double().numpy().reshape(-1, theta.shape[-1]):
+        _check_member(parameters, values, dtype)
+
+
+def _check_member(parameters: ParameterSet, values: np.ndarray, dtype: torch.dtype) -> None:
     for name, value in zip(parameters.names, values):
         fixed = parameters.fixed.get(name)
         if fixed is not None and value != torch.tensor(fixed, dtype=dtype).item():

@@ -1,7 +1,7 @@
 """A simulator as the mean of a Gaussian process."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
@@ -9,6 +9,7 @@ from typing import Any, Self
 import gpytorch
 import numpy as np
 import torch
+from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 from torch.nn import Module
 
@@ -16,9 +17,10 @@ from torchko._utils.checks import as_tensor, pick_device
 from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.pickling import Versioned
 from torchko._utils.types import ArrayLike, Bounds, SimulatorFunction, Starts
+from torchko.gp.batches import as_batch_shape, mean_values
 from torchko.gp.owners import Owners
 from torchko.gp.precision import Cast
-from torchko.gp.raw_theta import Layout, RawCoordinates, check_assignable
+from torchko.gp.raw_theta import Layout, RawCoordinates, check_assignable, read_theta
 from torchko.gp.states import ModuleState, without, written_by_0_1
 from torchko.model.box import Box
 from torchko.model.parameters import ParameterSet
@@ -29,7 +31,20 @@ from torchko.simulators.validation import check_input_gradient, check_start
 
 _START_MARGIN = 1e-3  # of θ's scale: on a bound the gradient in `raw_theta` is 0
 
-_OUR_ATTRIBUTES = ("names", "_layout", "_simulator", "_owners", "_checked", "_theta_detached")
+_PRIOR_ADVICE = (
+    "Pyro drew that value. Give a prior only to parameters that are not fixed, and let its support "
+    "lie within their bounds, as that of a UniformPrior or a LogNormalPrior can."
+)
+
+_OUR_ATTRIBUTES = (
+    "names",
+    "_layout",
+    "_simulator",
+    "_owners",
+    "_checked",
+    "_theta_detached",
+    "_draw",
+)
 _ATTRIBUTES_OF_0_1 = ("names", "_held", "_flat", "_checked", "_differentiable")
 
 
@@ -46,6 +61,8 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         theta0: The start, as a sequence or `{name: value}`, in which a value may be a `Param`.
             Optional when all bounds are finite.
         bounds: `[(low, high), ...]` or `{name: (low, high)}`. No optimiser can leave them.
+        batch_shape: Gives each member of a batch its own θ, which starts at `theta0`. It broadcasts
+            with the batch axes of x, and the simulator is called once for each member.
 
     Raises:
         TypeError: If `simulator` cannot be called.
@@ -67,7 +84,11 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
     name_codes: Tensor
 
     def __init__(
-        self, simulator: SimulatorFunction, theta0: Starts = None, bounds: Bounds = None
+        self,
+        simulator: SimulatorFunction,
+        theta0: Starts = None,
+        bounds: Bounds = None,
+        batch_shape: Sequence[int] = torch.Size(),
     ) -> None:
         super().__init__()
         parameters = parameters_of(simulator, theta0, bounds, "SimulatorMean")
@@ -80,7 +101,9 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         self.register_buffer("name_codes", torch.tensor(layout.name_codes, device=device))
         if any(layout.setting_codes):  # other states keep the keys of 0.1.0
             self.register_buffer("setting_codes", torch.tensor(layout.setting_codes, device=device))
-        self.raw_theta = torch.nn.Parameter(torch.zeros_like(self.scale))
+        self.raw_theta = torch.nn.Parameter(
+            self.scale.new_zeros(*as_batch_shape(batch_shape), len(box))
+        )
 
         if isinstance(simulator, Module):
             simulator = copy.deepcopy(simulator).requires_grad_(False)
@@ -89,81 +112,94 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         start = np.clip(box.start, box.lower + margin, box.upper - margin)
         self._assign_free(as_tensor(start, "theta0", device))
 
-    def _hold(self, function: SimulatorFunction, layout: Layout, flat: bool) -> None:
+    def _hold(
+        self, function: SimulatorFunction, layout: Layout, flat: bool, outputs: int = 1
+    ) -> None:
         self.names = layout.names
         self._layout = layout
+        self._draw: Tensor | None = None  # Pyro's θ in free coordinates, with its graph
         # Inside a `Simulator`, an `nn.Module` stays out of the module tree and the state_dict.
-        self._simulator = Simulator(function, self._parameter_set(), flat)
+        self._simulator = Simulator(function, self._parameter_set(), flat, outputs)
         self._owners = Owners()
         self._checked: set[str] = set()  # of "theta" and "x", those whose gradient was right
         self._theta_detached = False
 
     @property
+    def batch_shape(self) -> torch.Size:
+        """The axes along which θ differs. Loading Pyro's draws adds one."""
+        return self.raw_theta.shape[:-1]
+
+    @property
     def theta(self) -> Tensor:
-        """θ in physical units, `(p,)`. Assign a sequence or `{name: value}` to change it."""
+        """θ in physical units, `(*batch_shape, p)`. Assign values or `{name: value}` to change it."""
         return self._simulator.parameters.to_physical(self._free_theta())
 
     @theta.setter
-    def theta(self, value: dict[str, float] | ArrayLike) -> None:
-        if isinstance(value, dict):
-            value = self._in_order(value)
-        theta = as_tensor(value, "theta", self.scale.device).reshape(-1)
-        if len(theta) != len(self.names):
-            raise ValueError(f"theta needs {len(self.names)} values, but has {len(theta)}.")
+    def theta(self, value: Mapping[str, ArrayLike | float] | ArrayLike) -> None:
+        # As in GPyTorch's own modules, only the loading of draws may change the shape.
+        theta = read_theta(value, self.names, self.theta, keep_shape=self._strict_init)
         parameters = self._parameter_set()
-        check_assignable(parameters, theta, self.scale.dtype)
-        self._assign_free(parameters.to_free(theta))
+        is_draw = isinstance(self, RandomModuleMixin)
+        try:
+            check_assignable(parameters, theta.detach(), self.scale.dtype)
+        except ValueError as error:
+            if is_draw:
+                raise ValueError(f"{error} {_PRIOR_ADVICE}") from None
+            raise
+        free = parameters.to_free(theta)
+        if free.shape != self.raw_theta.shape:
+            self.raw_theta.data = self.raw_theta.new_zeros(free.shape)
+            self.raw_theta.grad = None
+        self._assign_free(free)
+        if is_draw:
+            self._draw = free.to(self.scale.dtype)
 
     def _free_theta(self) -> Tensor:
+        if self._draw is not None:
+            return self._draw
         return self._coordinates().to_free(self.raw_theta)
 
     @torch.no_grad()
     def _assign_free(self, free: Tensor) -> None:
+        self._draw = None
         self.raw_theta.copy_(self._coordinates().from_free(free))
-
-    def _in_order(self, values: Mapping[str, float]) -> list[float]:
-        """The present θ, with `values` in the places that they name."""
-        unknown = [name for name in values if name not in self.names]
-        if unknown:
-            raise ValueError(
-                f"theta has unknown names {unknown}; the parameters are {list(self.names)}."
-            )
-        present = zip(self.names, self.theta.tolist())
-        return [float(values.get(name, value)) for name, value in present]
 
     def _coordinates(self) -> RawCoordinates:
         return RawCoordinates(self._layout, self.lower, self.upper, self.scale)
 
-    def _parameter_set(self) -> ParameterSet:
-        """The parameters as the buffers have them now, starting from the present θ."""
+    def _parameter_set(self, member: tuple[int, ...] = ()) -> ParameterSet:
+        """The parameters as the buffers have them now, starting from one member's present θ."""
+        member = member or (0,) * len(self.batch_shape)
         lower = _as_array(self.lower)
         upper = _as_array(self.upper)
-        start = np.clip(_as_array(self._free_theta()), lower, upper)
+        start = np.clip(_as_array(self._free_theta()[member]), lower, upper)
         layout = self._layout
         box = Box(layout.free_names, start, lower, upper, _as_array(self.scale), layout.logarithmic)
         return ParameterSet(self.names, box, layout.fixed)
 
     def forward(self, x: Tensor) -> Tensor:
         """The simulator at the present θ: `(..., n, d)` to `(..., n)`."""
-        self._owners.check(self)
-        rows = x.reshape(-1, x.shape[-1]).double()
-        theta = self._free_theta().clamp(self.lower, self.upper).to(rows)
-        if len(rows) and not torch.is_inference_mode_enabled():
+        self._owners.check(self, self._simulator.outputs)
+        inputs = x.double()
+        theta = self._free_theta().clamp(self.lower, self.upper).to(x.device).double()
+        if x.numel() and not torch.is_inference_mode_enabled():
             # The user's call lies beyond those of GPyTorch's Mean and Module.
-            emit(self._check_once(rows, theta.detach()), depth=2)
+            emit(self._check_once(inputs, theta.detach()), depth=2)
         if self._theta_detached:
             theta = theta.detach()
-        value = simulator_of(self)(rows, theta)
-        return value.reshape(x.shape[:-1]).to(x.dtype)
+        return mean_values(simulator_of(self), inputs, theta).to(x.dtype)
 
-    def _check_once(self, rows: Tensor, theta: Tensor) -> list[Diagnostic]:
+    def _check_once(self, inputs: Tensor, theta: Tensor) -> list[Diagnostic]:
         """Run the checks that are due, and give what is news about the simulator."""
-        x = rows.detach()
+        # The first member stands for all, at its own inputs.
+        member = (0,) * len(self.batch_shape)
+        x = inputs.detach()[(0,) * (inputs.ndim - 2) if member else ()].flatten(0, -2)
+        theta = theta[member]
         known = self._simulator.diagnostics
         if "theta" not in self._checked:
             self._simulator = self._checked_in_theta(x, theta)
             self._checked.add("theta")
-        if rows.requires_grad and "x" not in self._checked:
+        if inputs.requires_grad and "x" not in self._checked:
             check_input_gradient(simulator_of(self), x, theta)
             self._checked.add("x")
         return [found for found in self._simulator.diagnostics if found not in known]
@@ -211,6 +247,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
             "fixed": dict(self._layout.fixed),
             "log": sorted(self._layout.logarithmic),
             "flat": self._simulator.flat,
+            "outputs": self._simulator.outputs,
         }
         return ModuleState(without(super().__getstate__(), _OUR_ATTRIBUTES), stored).joined()
 
@@ -219,7 +256,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         super().__setstate__(parts.attributes)
         stored = parts.stored
         layout = Layout(stored["names"], stored.get("fixed", {}), frozenset(stored.get("log", ())))
-        self._hold(stored["simulator"], layout, stored["flat"])
+        self._hold(stored["simulator"], layout, stored["flat"], stored.get("outputs", 1))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A copy shares the simulator, which may not allow copying, and repeats no check."""
@@ -249,9 +286,9 @@ def _as_array(tensor: Tensor) -> np.ndarray:
 # What a `KOModel` needs of its mean. These are functions so that the class gains no public name.
 
 
-def simulator_of(mean: SimulatorMean) -> Simulator:
-    """The mean's simulator, whose parameters start from the present θ."""
-    return mean._simulator.with_parameters(mean._parameter_set())  # noqa: SLF001
+def simulator_of(mean: SimulatorMean, member: tuple[int, ...] = ()) -> Simulator:
+    """The mean's simulator, starting from the present θ of a `member`, by default the first."""
+    return mean._simulator.with_parameters(mean._parameter_set(member))  # noqa: SLF001
 
 
 def free_theta(mean: SimulatorMean) -> Tensor:
