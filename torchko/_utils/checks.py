@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.devices import check_float64
 from torchko._utils.types import Device
 
 _MOST_ROWS_NAMED = 8  # keeps a message to one line
@@ -22,12 +23,20 @@ _TIME_REMEDY = (
 
 def pick_device(device: Device, *values: object) -> torch.device:
     """The device asked for, else the one that the tensors among `values` share, else the CPU."""
-    if device is not None:
-        try:
-            return torch.empty(0, device=device).device
-        except (RuntimeError, AssertionError, ImportError) as error:
-            reason = str(error).splitlines()[0]
-            raise ValueError(f"device={device!r} is not available: {reason}") from error
+    chosen = _shared_device(values) if device is None else _available(device)
+    check_float64(chosen)
+    return chosen
+
+
+def _available(device: torch.device | str) -> torch.device:
+    try:
+        return torch.empty(0, dtype=torch.float32, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"device={device!r} is not available: {reason}") from error
+
+
+def _shared_device(values: Collection[object]) -> torch.device:
     devices = {value.device for value in values if isinstance(value, Tensor)}
     if len(devices) > 1:
         names = sorted(map(str, devices))
@@ -42,7 +51,7 @@ def as_tensor(value: Any, name: str, device: torch.device | str = "cpu") -> Tens
             raise TypeError(
                 f"{name} must hold real numbers, but its dtype is {value.dtype}. {_COMPLEX_REMEDY}."
             )
-        return value.detach().to(device, torch.float64, copy=True)
+        return value.detach().to(device).to(torch.float64, copy=True)  # see `moved`
     if isinstance(value, list | tuple) and all(isinstance(item, Tensor) for item in value):
         value = [item.tolist() for item in value]
     try:

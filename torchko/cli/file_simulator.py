@@ -5,11 +5,12 @@ import sys
 import traceback
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from torchko._utils.types import SimulatorFunction
 from torchko.model.dataset import Dataset
-from torchko.simulators.base import Adapter, Uncertain
+from torchko.simulators.base import Adapter, Uncertain, on_device
 from torchko.simulators.named import as_simulator
 from torchko.simulators.signatures import argument_advice
 
@@ -41,6 +42,9 @@ class FileSimulator(Adapter):
             located = _located(error, self._path)
             advice = argument_advice(error)
             raise (SimulatorFileError(f"{located}. {advice}") if advice else located) from None
+
+    def on(self, device: torch.device) -> Adapter:
+        return FileSimulator(on_device(self._function, device), self._path)
 
     def check_dataset(self, dataset: Dataset) -> None:
         if isinstance(self._function, Adapter):

@@ -105,7 +105,7 @@ def _check_order(in_data: tuple[str, ...] | None, in_runs: tuple[str, ...] | Non
 
 def _share_outside(values: Tensor, ranges: Tensor) -> Tensor:
     """For each column of `values`, the share of its rows that lie beyond its range."""
-    low, high = ranges
+    low, high = ranges.to(values.device)
     margin = _MARGIN * (high - low)
     outside = (values < low - margin) | (values > high + margin)
     return outside.double().mean(0)

@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchko._utils.checks import as_tensor
+from torchko._utils.devices import moved
 from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.pickling import Versioned
 from torchko._utils.types import ArrayLike
@@ -125,17 +127,16 @@ class Emulator(Uncertain, Versioned):
 
     def evaluate(self, x: Tensor, theta: Tensor) -> Tensor:
         """The mean, without a warning. This is how the package runs an emulator."""
-        like = self._surrogate.offset
         self._surrogate.domain.check_theta(theta)
-        return self._surrogate.mean(x.to(like), theta.to(like)).squeeze(1)
+        return self._surrogate.mean(*self._here(x, theta)).squeeze(1).to(x.device)
 
     def covariance(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
         """Of its errors at the inputs `left`, `(N, d)`, and `right`, `(M, d)`: `(N, k, M, k)`."""
-        return self._surrogate.covariance(left, right, theta)
+        return self._surrogate.covariance(*self._here(left, right, theta)).to(left.device)
 
     def variance(self, x: Tensor, theta: Tensor) -> Tensor:
         """Of its errors at the inputs `x`, `(N, d)`: `(N, k)`."""
-        return self._surrogate.variance(x, theta)
+        return self._surrogate.variance(*self._here(x, theta)).to(x.device)
 
     def extrapolation(self, x: Tensor | None, theta: Tensor | None) -> list[Diagnostic]:
         """A warning if any of `x`, or much of `theta`, `(p,)` or `(S, p)`, is outside the runs."""
@@ -144,6 +145,13 @@ class Emulator(Uncertain, Versioned):
     def check_dataset(self, dataset: Dataset) -> None:
         """Refuse data whose named columns are in another order than those of the runs."""
         self._surrogate.domain.check_dataset(dataset)
+
+    def on(self, device: torch.device) -> "Emulator":
+        """Itself if it is on `device`, and else a copy that is."""
+        if device == self._device:
+            return self
+        with torch.inference_mode(False):  # the copy may later enter a gradient
+            return emulator_from_state(_state_on(emulator_state(self), device))
 
     def __repr__(self) -> str:
         runs = f"{len(self._surrogate.scores.inputs):,} runs"
@@ -162,12 +170,18 @@ class Emulator(Uncertain, Versioned):
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         Emulator.__init__(self, _read_surrogate(state), _read_runs(state["runs"]))
 
+    @property
+    def _device(self) -> torch.device:
+        return self._surrogate.offset.device
+
+    def _here(self, *values: Tensor) -> list[Tensor]:
+        return [moved(value, self._device) for value in values]
+
     def _as_tensor(self, value: ArrayLike | None, name: str) -> Tensor:
         """Like the emulator's own tensors. A tensor stays in its autograd graph."""
-        like = self._surrogate.offset
         if isinstance(value, Tensor):
-            return value.to(like)
-        return as_tensor(value, name, like.device)
+            return moved(value, self._device)
+        return as_tensor(value, name, self._device)
 
 
 def runs_of(emulator: Emulator) -> Runs | None:
@@ -205,6 +219,12 @@ def emulator_state(emulator: Emulator) -> dict[str, Any]:
 def emulator_from_state(state: Mapping[str, Any]) -> Emulator:
     """Read what `emulator_state` or release 0.1.0 wrote."""
     return Emulator(_read_surrogate(state), _read_runs(state["runs"]))
+
+
+def _state_on(state: Any, device: torch.device) -> Any:
+    if isinstance(state, dict):
+        return {key: _state_on(value, device) for key, value in state.items()}
+    return state.to(device) if isinstance(state, Tensor) else state
 
 
 def _processes_state(processes: Processes) -> dict[str, Tensor]:

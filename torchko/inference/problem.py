@@ -17,7 +17,7 @@ from torchko.model.dataset import Dataset
 from torchko.model.noise import Noise
 from torchko.model.observations import Observations, Output
 from torchko.model.parameters import ParameterSet
-from torchko.simulators.base import Adapter, is_series
+from torchko.simulators.base import Adapter, is_series, on_device
 from torchko.simulators.differentiation import PROBED_ROWS, checked
 from torchko.simulators.probing import output_sizes
 from torchko.simulators.series import BoundSeries
@@ -276,9 +276,9 @@ def _data_sizes(outputs: Sequence[Observations]) -> Tensor:
 
 
 def _bound(member: Member) -> SimulatorFunction:
-    """The member's function, which for a series becomes one of row numbers."""
-    function = member.function
+    """The member's function on its device. For a series it becomes one of row numbers."""
     dataset = member.dataset
+    function = on_device(member.function, dataset.x.device)
     if dataset.series is None:
         if is_series(function):
             raise ValueError("These data were not fitted as a series; leave from_series out.")

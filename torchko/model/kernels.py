@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchko._utils.checks import as_number
 from torchko._utils.pickling import public
+from torchko.model.distances import distances
 from torchko.model.matern import matern, matern_decline
 
 if TYPE_CHECKING:
@@ -92,11 +93,7 @@ class Matern(Kernel):
         # Centring keeps the digits of inputs far from 0, and direct differences those of near ones.
         origin = right[..., :1, :].detach()
         rate = self.rate
-        z = torch.cdist(
-            (left - origin) * rate,
-            (right - origin) * rate,
-            compute_mode="donot_use_mm_for_euclid_dist",
-        )
+        z = distances((left - origin) * rate, (right - origin) * rate)
         return matern(z, self.nu)
 
     def diagonal(self, x: Tensor) -> Tensor:

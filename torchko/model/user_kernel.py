@@ -33,7 +33,7 @@ def as_kernel(value: object) -> "Module | None":
         raise ValueError(
             f"kernel must be a single kernel, but has the batch_shape {tuple(value.batch_shape)}."
         )
-    return copy.deepcopy(value).double().requires_grad_(False).eval()
+    return copy.deepcopy(value).cpu().double().requires_grad_(False).eval()
 
 
 def smoothness_of(module: "Module", default: float) -> float:

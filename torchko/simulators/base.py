@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
+from torchko._utils.devices import module_on
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.types import Bounds, Starts
+from torchko._utils.types import Bounds, SimulatorFunction, Starts
 from torchko.model.dataset import Dataset
 from torchko.model.parameter_input import Defaults, declare, parse_parameters
 from torchko.model.parameters import ParameterSet
@@ -39,6 +41,10 @@ class Adapter(ABC):
         """Raise a `ValueError` for data that it cannot be calibrated to."""
         return
 
+    def on(self, device: torch.device) -> "Adapter":
+        """Itself, or a copy if it holds tensors that are not on `device`."""
+        return self
+
 
 class Uncertain(Adapter):
     """A simulator with a Gaussian error. `x` is `(N, d)`, `theta` is `(p,)`; it has k outputs."""
@@ -54,6 +60,15 @@ class Uncertain(Adapter):
     @abstractmethod
     def extrapolation(self, x: Tensor | None, theta: Tensor | None) -> list[Diagnostic]:
         """A warning if any of `x`, or much of `theta`, `(p,)` or `(S, p)`, is outside its runs."""
+
+
+def on_device(function: SimulatorFunction, device: torch.device) -> SimulatorFunction:
+    """`function` for data on `device`. A module or emulator that is elsewhere is copied there."""
+    if isinstance(function, Adapter):
+        return function.on(device)
+    if isinstance(function, torch.nn.Module):
+        return module_on(function, device)
+    return function
 
 
 def is_series(function: object) -> bool:

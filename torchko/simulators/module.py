@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.devices import module_on
 from torchko._utils.pickling import Versioned, public
 from torchko._utils.types import SimulatorFunction
 from torchko.model.parameter_input import Defaults
@@ -17,7 +18,7 @@ class ModuleSimulator(Adapter, Versioned):
     """What `from_module` returns.
 
     Attributes:
-        module: A frozen float64 copy of the user's.
+        module: A frozen float64 copy of the user's, which `on` takes to the data.
         shapes: The shape of each of its tensors that θ replaces, in θ's order.
     """
 
@@ -38,7 +39,11 @@ class ModuleSimulator(Adapter, Versioned):
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
         parts = theta.split([shape.numel() for shape in self.shapes.values()])
         values = {name: part.reshape(self.shapes[name]) for name, part in zip(self.shapes, parts)}
-        return torch.func.functional_call(self.module.to(x.device), values, (x,))
+        return torch.func.functional_call(module_on(self.module, x.device), values, (x,))
+
+    def on(self, device: torch.device) -> Adapter:
+        module = module_on(self.module, device)
+        return self if module is self.module else ModuleSimulator(module, self.shapes)
 
     def __getstate__(self) -> dict[str, Any]:
         shapes = {name: tuple(shape) for name, shape in self.shapes.items()}
@@ -77,7 +82,7 @@ def from_module(module: torch.nn.Module) -> SimulatorFunction:
     """
     if not isinstance(module, torch.nn.Module):
         raise TypeError(f"module must be a torch.nn.Module, but is {module!r}.")
-    copied = copy.deepcopy(module).double().eval()
+    copied = copy.deepcopy(module).cpu().double().eval()
     shapes = {name: value.shape for name, value in copied.named_parameters() if value.requires_grad}
     if not shapes:
         raise ValueError("module has no trainable parameters to calibrate.")

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchko._utils.checks import as_tensor
 from torchko._utils.pickling import Versioned, public
 from torchko._utils.types import ArrayLike, SimulatorFunction
-from torchko.simulators.base import Adapter, Uncertain
+from torchko.simulators.base import Adapter, Uncertain, on_device
 from torchko.simulators.named import as_simulator
 from torchko.simulators.provenance import mark
 
@@ -40,6 +40,10 @@ class SeriesSimulator(Adapter, Versioned):
         if isinstance(self._call, Adapter):
             return self._call.evaluate(x, theta)
         return self._call(x, theta)
+
+    def on(self, device: torch.device) -> Adapter:
+        function = on_device(self.function, device)
+        return self if function is self.function else SeriesSimulator(function)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"function": self.function}

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchko._utils.batching import over_rows
 from torchko._utils.checks import all_finite
+from torchko._utils.devices import moved
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import SimulatorFunction
 from torchko.model.parameters import ParameterSet
@@ -245,7 +246,8 @@ class Simulator:
                 error.add_note(advice)
             raise
         self._check_output(value, inputs)
-        return value.to(x.device, torch.float64).reshape(len(x), self.outputs)
+        # A trace takes len(x) for a constant.
+        return moved(value, x.device).reshape(x.shape[0], self.outputs)
 
     def _check_output(self, value: object, inputs: Tensor) -> None:
         if not isinstance(value, Tensor) or value.is_complex():

@@ -173,7 +173,7 @@ def from_ode(
 ) -> SimulatorFunction:
     """A simulator that solves d state / dt = rhs(t, state, theta).
 
-    On the CPU, `rhs` is traced and solved by LSODA, which suits stiff systems too. Code that cannot
+    `rhs` is traced, and solved on the CPU by LSODA, which suits stiff systems too. Code that cannot
     be traced works more slowly, and a note in the fit says why. `rhs` is never called past the
     last time. Where the solver gives up, the simulator returns NaN.
 

@@ -78,7 +78,7 @@ class Recording:
 
 
 def record(function: Callable[..., Any], time: Tensor, state: Tensor, theta: Tensor) -> Recording:
-    """Run `function` on copies of these, which must be on the CPU."""
+    """Run `function` on copies of these."""
     arguments = [time.clone(), state.clone(), theta.clone()]
     recorder = _Recorder(arguments)
     with torch.no_grad(), recorder:

@@ -38,8 +38,6 @@ class Router:
     def route(self, state: Tensor, theta: Tensor, end: float) -> Route:
         """For a solve from the initial `state` up to the time `end`."""
         system = self.system
-        if not theta.is_cpu:
-            return UntracedRoute(system, state, theta, "its tensors are not on the CPU")
         time = theta.new_tensor(system.t0)
         records = (record(system.call, time, state, theta), self._record_initial(time, theta))
         for choice in self._kept:
@@ -73,7 +71,7 @@ class Router:
             program = translate(recording)
         except UntraceableError:
             return None
-        thetas = _jittered(theta.numpy(), np.random.default_rng(0))
+        thetas = _jittered(theta.cpu().numpy(), np.random.default_rng(0))
         with np.errstate(all="ignore"):
             found = generation.values(program).over(_PROBES, 0.0, np.empty(0), thetas.T)
         expected = [self.system.initial_state(theta.new_tensor(point)) for point in thetas]
@@ -83,10 +81,11 @@ class Router:
         """Compare the trace with `rhs` itself, at other times, states and θ than it was made at."""
         rng = np.random.default_rng(0)
         times = np.linspace(self.system.t0, end, _PROBES, endpoint=False)
-        size = state.abs().max().item() or 1.0
-        states = _jittered(state.where(state != 0, _JITTER * size).numpy(), rng)
-        states[0] = state.numpy()
-        thetas = _jittered(theta.numpy(), rng)
+        start = state.cpu().numpy()
+        size = np.abs(start).max() or 1.0
+        states = _jittered(np.where(start != 0, start, _JITTER * size), rng)
+        states[0] = start
+        thetas = _jittered(theta.cpu().numpy(), rng)
         points = zip(*map(theta.new_tensor, (times, states, thetas)))
         try:
             expected = [self.system.rate(*point) for point in points]
@@ -106,7 +105,7 @@ def _jittered(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _agree(found: np.ndarray, rows: list[Tensor]) -> bool:
-    expected = torch.stack(rows).detach().numpy()
+    expected = torch.stack(rows).detach().cpu().numpy()
     if found.shape != expected.shape:
         return False
     sizes = np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(0)

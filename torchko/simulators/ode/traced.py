@@ -1,4 +1,7 @@
-"""The fast route: LSODA on Python generated from a trace of `rhs`, with exact sensitivities."""
+"""The fast route: LSODA on Python generated from a trace of `rhs`, with exact sensitivities.
+
+That code runs on the host whatever the device, so a solve moves its start there and its result back.
+"""
 
 from functools import cached_property, partial
 
@@ -54,6 +57,8 @@ class TracedRoute(Route):
             return None
 
     def solve(self, course: Course, initial: Tensor, thetas: Tensor) -> Tensor:
+        if not initial.is_cpu:
+            return self.solve(course, initial.cpu(), thetas.cpu()).to(initial.device)
         count, states = initial.shape
         size = min(count, lsoda.most_blocks(states))
         if size < _LEAST_BATCH or self.has_moving_switch:
@@ -67,6 +72,8 @@ class TracedRoute(Route):
         return torch.arange(len(thetas)).split(1)
 
     def integrate(self, course: Course, initial: Tensor, thetas: Tensor) -> Tensor:
+        if not initial.is_cpu:
+            return self.integrate(course, initial.cpu(), thetas.cpu()).to(initial.device)
         states = initial.numpy()
         points = thetas.numpy()
         rate = self.rate.at(points[0]) if len(points) == 1 else self._for_batch(points)
@@ -86,14 +93,15 @@ class TracedRoute(Route):
         If that gives up, the derivatives are NaN, and the states are solved for alone.
         """
         assert self.sensitivities is not None
-        point = theta.numpy()
+        point = theta.cpu().numpy()
         blocks = self.sensitivities.initial(point)
-        blocks[0] = initial.numpy()
+        blocks[0] = initial.cpu().numpy()
         try:
             solution = torch.from_numpy(self._with_sensitivities(course, blocks, point))
         except GaveUpError:
             states = self.solve(course, initial[None], theta[None])
             return states[:, 0], torch.full_like(states, torch.nan).expand(-1, len(theta), -1)
+        solution = solution.to(initial.device)
         return solution[:, 0], solution[:, 1:]
 
     def _with_sensitivities(

@@ -27,7 +27,7 @@ _SWITCHES = frozenset(
 
 
 class UntracedRoute(Route):
-    """By LSODA on the CPU if its band fits in memory, and else by the explicit method."""
+    """By LSODA on the host, if `rhs` runs there and the band fits. Else by the explicit method."""
 
     def __init__(self, system: OdeSystem, state: Tensor, theta: Tensor, obstacle: str) -> None:
         self.system = system
@@ -37,7 +37,7 @@ class UntracedRoute(Route):
         self.reads_time = watch.saw_time
         self.shares_error = not watch.saw_switch  # θ may move a switch across a step
         self.most_blocks = lsoda.most_blocks(len(state))
-        self.is_implicit = theta.is_cpu and self.most_blocks > 2 * len(theta)
+        self.is_implicit = self.most_blocks > 2 * len(theta) and _runs_on_host(system, state, theta)
         self.obstacle = obstacle
 
     @property
@@ -49,6 +49,8 @@ class UntracedRoute(Route):
         )
 
     def integrate(self, course: Course, initial: Tensor, thetas: Tensor) -> Tensor:
+        if self.is_implicit and not initial.is_cpu:
+            return self.integrate(course, initial.cpu(), thetas.cpu()).to(initial.device)
         if self.is_implicit and len(thetas) > self.most_blocks:
             parts = zip(initial.split(self.most_blocks), thetas.split(self.most_blocks))
             return torch.cat([self.solve(course, *part) for part in parts], 1)
@@ -66,6 +68,18 @@ class UntracedRoute(Route):
     def _scan(self, theta: Tensor, times: np.ndarray, state: np.ndarray) -> np.ndarray:
         rate = partial(self.system.rate, state=theta.new_tensor(state), theta=theta)
         return over_rows(rate)(theta.new_tensor(times)).detach().cpu().numpy()
+
+
+def _runs_on_host(system: OdeSystem, state: Tensor, theta: Tensor) -> bool:
+    """It does not if `rhs` holds tensors of its own on another device."""
+    if theta.is_cpu:
+        return True
+    on_host = theta.cpu()
+    try:
+        system.rate(on_host.new_tensor(system.t0), state.cpu(), on_host)
+    except RuntimeError:
+        return False
+    return True
 
 
 class _BatchedRate:
