@@ -149,7 +149,7 @@ def test_a_mistake_gives_one_line(run, tmp_path, command, cause):
 
 def test_predict_finds_columns_by_their_header_and_notices_units(run, tmp_path):
     pd.DataFrame({"x (m)": X, "y": Y}).to_csv("data.csv", index=False)
-    assert "Try --lam reml" in " ".join(
+    assert "fit with --lam reml" in " ".join(
         run(f"{FIT.replace('--x x', '--x 1')} --save fit").out.split()
     )
     (tmp_path / "new.csv").write_text("id,x (cm)\n1,2.5\n")
@@ -250,10 +250,15 @@ def test_every_respelt_phrase_is_still_said():
     nodes = (node for path in modules for node in ast.walk(ast.parse(path.read_bytes())))
     said = " ".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
     # The others are put together from an argument's name, so they are tested by provoking them.
-    whole = [
-        phrase for phrase in SPELLINGS if "=" not in phrase and not phrase.startswith("theta0")
-    ]
+    assembled = ("theta0 must be finite", "Check noise_std", "large as noise_std")
+    whole = [phrase for phrase in SPELLINGS if "=" not in phrase and phrase not in assembled]
     assert [phrase for phrase in whole if phrase not in said] == []
+
+
+def test_error_bars_that_are_too_small_are_named_by_their_flag(run):
+    said = " ".join(run(f"{FIT} --method ls --noise-std 1e-6").out.split())
+    assert "as large as --noise-std allows" in said
+    assert "Check --noise-std" in said
 
 
 def test_formulas_follow_the_rules_of_arithmetic():

@@ -13,6 +13,7 @@ from gpytorch import kernels
 from reference import close, wave, wave_data, wave_jacobian, wave_numpy
 
 import torchko
+from torchko.results.fit import solution_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning")
 
@@ -51,11 +52,16 @@ def tilted_data(n=40):
     return x, x @ START + 0.3 * np.cos(4 * x[:, 1]) + 0.05 * rng.normal(size=n)
 
 
-def assert_same(fit, expected, new=NEW, rtol=1e-6):
+def assert_same(fit, expected, new=NEW, rtol=1e-6, band_of=None):
+    """`band_of` has the same kind of kernel, since a corrected band varies only the built-in ℓ."""
     close(fit.theta, expected.theta, rtol)
     close(fit.cov, expected.cov, 10 * rtol)
     close(fit.predict(new).mean, expected.predict(new).mean, rtol, rtol)
-    close(fit.predict(new).std, expected.predict(new).std, 10 * rtol)
+    close(fit.predict(new).std, (band_of or expected).predict(new).std, 10 * rtol)
+    if band_of is not None:
+        x = torch.as_tensor(new).reshape(len(new), -1)
+        uncorrected = [solution_of(each).predict(0, x).variance.sqrt() for each in (fit, expected)]
+        close(*uncorrected, 10 * rtol)
 
 
 @pytest.mark.parametrize(
@@ -76,10 +82,11 @@ def assert_same(fit, expected, new=NEW, rtol=1e-6):
 def test_a_gpytorch_matern_of_any_scale_equals_the_built_in_one(options):
     x, y = wave_data()
     expected = torchko.calibrate(wave, x, y, START, nu=1.5, lengthscale=0.8, **options)
+    unscaled = torchko.calibrate(wave, x, y, START, kernel=matern(1.5), **options)
     for variance in (None, 1e-16, 1e14):
         kernel = matern(1.5) if variance is None else scaled(matern(1.5), variance)
         fit = torchko.calibrate(wave, x, y, START, kernel=kernel, **options)
-        assert_same(fit, expected, rtol=1e-5)
+        assert_same(fit, expected, rtol=1e-5, band_of=unscaled)
         close(fit.lam, expected.lam * (variance or 1), 1e-4)
         assert [d.code for d in fit.diagnostics] == [d.code for d in expected.diagnostics]
 
@@ -88,7 +95,8 @@ def test_the_low_rank_solver_takes_a_kernel_of_any_scale():
     x, y = wave_data(600)
     expected = torchko.calibrate(wave, x, y, START, lengthscale=0.8, solver="dense")
     fit = torchko.calibrate(wave, x, y, START, kernel=scaled(matern(), 1e-16), solver="lowrank")
-    assert_same(fit, expected, rtol=1e-4)
+    unscaled = torchko.calibrate(wave, x, y, START, kernel=matern(), solver="dense")
+    assert_same(fit, expected, rtol=1e-4, band_of=unscaled)
 
 
 def test_a_periodic_kernel_equals_dense_algebra():

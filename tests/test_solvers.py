@@ -311,7 +311,7 @@ def test_probes_estimate_what_the_approximation_leaves_out(kind, monkeypatch):
 
 
 def test_the_measured_error_of_the_curve_is_part_of_the_prediction():
-    fit = torchko.calibrate(plane, *surface(600, 3), [2, 2, 1], solver="lowrank")
+    fit = torchko.calibrate(plane, *surface(600, 3), [2, 2, 1], lam=0.05, solver="lowrank")
     solution = fit._solution
     point = torch.full((1, 3), 0.5).double()
     without = dataclasses.replace(solution, curve_errors=()).predict(0, point).variance[0, 0]

@@ -15,6 +15,7 @@ from torchko.inference.solution import Solution
 from torchko.inference.starts import runners_up
 from torchko.simulators.validation import first_failure
 
+DISCONTINUOUS = "discontinuous"
 SEVERAL_OPTIMA = "several_optima"
 WORSE_THAN_CONSTANT = "worse_than_constant"
 SELDOM_FOUND = "seldom_found"
@@ -113,7 +114,7 @@ def _jumps(solution: Solution, jumping: np.ndarray) -> list[Diagnostic]:
         "derivative can lead to the best value, and the estimate and its error mean little. Smooth "
         "the jump, for example with a sigmoid, or use sample_posterior, which needs no derivative."
     )
-    return [Diagnostic.warning("discontinuous", message)]
+    return [Diagnostic.warning(DISCONTINUOUS, message)]
 
 
 def _worse_than_constant(solution: Solution) -> list[Diagnostic]:

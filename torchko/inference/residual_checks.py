@@ -20,11 +20,13 @@ from torchko.inference.adaptive.reality import (
     smooth_output,
 )
 from torchko.inference.deletion import RowDeletion
+from torchko.inference.diagnostics import DISCONTINUOUS, WORSE_THAN_CONSTANT
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import PreparedExperiment
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 
+_FAILED_SEARCH = {DISCONTINUOUS, WORSE_THAN_CONSTANT}
 _FALSE_ALARMS = 0.005  # of each test; fixed discrepancies, unlike random ones, add a little
 _CRITICAL = float(stats.norm.isf(_FALSE_ALARMS))
 _LEAST_DOF = 8  # with fewer, the tests have no power, and their normal approximations fail
@@ -35,8 +37,9 @@ _NOTICEABLE = 0.1  # a weaker correlation is certain on large data, but changes 
 
 
 def residual_notes(solution: Solution, settings: Settings) -> list[Diagnostic]:
-    """Only for the default noise, at a converged optimum."""
-    if not solution.converged or settings.lam == 0:
+    """Only for the default noise, and where a failed search does not explain the residuals."""
+    warned = {found.code for found in solution.diagnostics if found.severity == "warning"}
+    if not solution.converged or warned & _FAILED_SEARCH or settings.lam == 0:
         return []
     found = []
     for index, experiment in enumerate(solution.problem.experiments):
