@@ -2,16 +2,20 @@
 
 import copy
 import pickle
+import warnings
 
+import gpytorch
 import mpmath
 import numpy as np
 import pytest
+import reference
 import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from reference import close
 
 import torchko
+from torchko.gp.kernel import frozen_matern
 from torchko.model.kernels import Matern
 
 
@@ -92,3 +96,130 @@ def test_the_lengthscale_gradient_agrees_with_differences(nu):
 
     expected = torch.stack([total(s) - total(-s) for s in 1e-5 * torch.eye(2).to(x)]) / 2e-5
     assert torch.allclose(Matern(nu, lengthscale).lengthscale_gradient(x, weights), expected)
+
+
+def exact_hessian(nu, lengthscale, gap):
+    """From the rule that z^ν K_ν(z) has the derivative −z^ν K_(ν−1)(z)."""
+    rate = np.sqrt(2 * nu) / lengthscale
+    scaled = rate * gap
+    z = np.linalg.norm(scaled)
+    if z == 0:
+        return -np.eye(len(gap)) * nu / (nu - 1) / lengthscale**2
+    factor = 2 ** (1 - nu) / mpmath.gamma(nu)
+    first, second = (float(factor * z ** (nu - k) * mpmath.besselk(nu - k, z)) for k in (1, 2))
+    return rate**2 * (second * np.outer(scaled, scaled) - first * np.eye(len(gap)))
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+@pytest.mark.parametrize(
+    ("nu", "distance"),
+    [(nu, distance) for nu in (1.2, 1.5, 2.0, 2.5, 3.7) for distance in (0.0, 1e-15, 1e-7, 0.4)]
+    + [(0.5, 0.4), (0.8, 0.4), (1.0, 0.4)],
+)
+def test_second_derivatives_in_x(nu, distance, columns):
+    kernel = kernel_at(nu, 0.7).requires_grad_(False)
+    gap = distance * torch.tensor([-0.6, 0.8], dtype=torch.float64)[:columns]
+
+    def value(x):
+        return kernel(x[None], torch.zeros_like(x)[None]).to_dense().sum()
+
+    expected = exact_hessian(nu, 0.7, gap.numpy())
+    close(torch.autograd.functional.hessian(value, gap), expected, 1e-9)
+    if nu in (1.5, 2.5):
+        close(torch.func.hessian(value)(gap), expected, 1e-9)
+
+
+def test_a_trace_takes_any_number_of_points():
+    kernel = kernel_at(2.5, 0.7).requires_grad_(False)
+    x = torch.linspace(0, 1, 22, dtype=torch.float64).reshape(11, 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the constants in the trace, and that it is deprecated
+        traced = torch.jit.trace(lambda rows: kernel.forward(rows, x), x.clone())
+    close(traced(x[:4] + 0.1), reference.matern(x[:4] + 0.1, x, 2.5, 0.7), 1e-12)
+
+
+def built_in(*lengthscale):
+    return frozen_matern(2.5, torch.tensor(lengthscale, dtype=torch.float64))
+
+
+def test_a_frozen_lengthscale_keeps_every_digit():
+    kernel = built_in(1e-9 / 3, np.inf)
+    assert kernel.lengthscale.tolist() == [[1e-9 / 3, np.inf]]
+    kernel.lengthscale = 0.1
+    assert kernel.lengthscale.tolist() == [[0.1, 0.1]]
+    kernel.lengthscale = [np.inf, 7e11 / 3]
+    loaded = built_in(1.0, 1.0)
+    loaded.load_state_dict(kernel.state_dict())
+    for same in (kernel, loaded, pickle.loads(pickle.dumps(kernel))):
+        assert same.lengthscale.tolist() == [[np.inf, 7e11 / 3]]
+
+
+@pytest.mark.parametrize("value", [0.0, -1.0, np.nan, [1.0, 2.0, 3.0]])
+def test_a_bad_lengthscale_is_refused_and_changes_nothing(value):
+    kernel = built_in(0.3, 2.0)
+    with pytest.raises(ValueError, match="lengthscale"):
+        kernel.lengthscale = value
+    assert kernel.lengthscale.tolist() == [[0.3, 2.0]]
+
+
+def test_an_unfrozen_lengthscale_stays_positive_and_trains_alike_in_any_units():
+    def trained(unit):
+        x = unit * torch.tensor([[0.0, 5.0], [0.4, 5.0], [1.0, 5.0]], dtype=torch.float64)
+        kernel = built_in(0.5 * unit, np.inf).requires_grad_(True)
+        optimiser = torch.optim.Adam(kernel.parameters(), lr=0.3)
+        for _ in range(10):
+            optimiser.zero_grad()
+            kernel(x).to_dense().sum().backward()
+            optimiser.step()
+        return kernel.lengthscale[0] / unit
+
+    plain = trained(1.0)
+    assert 0 < plain[0] < 0.1
+    assert plain[1] == np.inf
+    close(trained(1e-7), plain, 1e-10)
+    close(trained(1e9), plain, 1e-10)
+
+
+def test_what_the_first_release_stored_gives_the_same_lengthscale():
+    constraint = gpytorch.constraints.GreaterThan(0.0, transform=None)
+    old = torchko.MaternKernel(ard_num_dims=2, lengthscale_constraint=constraint).double()
+    old.raw_lengthscale.data = torch.tensor([[0.1, np.inf]], dtype=torch.float64)
+    loaded = built_in(1.0, 1.0)
+    loaded.load_state_dict(old.state_dict())
+    unpickled = object.__new__(torchko.MaternKernel)
+    unpickled.__setstate__(old.__getstate__())
+    for kernel in (loaded, unpickled):
+        assert kernel.lengthscale.tolist() == [[0.1, np.inf]]
+        kernel.raw_lengthscale.data -= 1
+        close(kernel.lengthscale[0, 0], 0.1 / np.e)
+
+
+@pytest.mark.parametrize("by_attribute", [False, True])
+def test_a_users_constraint_is_in_the_units_of_x(by_attribute):
+    kernel = built_in(300.0, np.inf)
+    interval = gpytorch.constraints.Interval(100.0, 500.0)
+    if by_attribute:
+        kernel.raw_lengthscale_constraint = interval
+    else:
+        kernel.register_constraint("raw_lengthscale", interval)
+    close(kernel.lengthscale, [[300, 300]])
+    kernel.raw_lengthscale.data += 100
+    close(kernel.lengthscale, [[500, 500]])
+
+
+def test_restoring_the_parameter_undoes_a_draw_from_a_prior():
+    kernel = built_in(0.3)
+    kernel.register_prior("prior", gpytorch.priors.UniformPrior(5.0, 6.0), "lengthscale")
+    raw = kernel.raw_lengthscale.clone()
+    with torch.random.fork_rng():
+        kernel.sample_from_prior("prior")
+    assert 5 <= kernel.lengthscale.item() <= 6
+    kernel.raw_lengthscale.copy_(raw)
+    assert kernel.lengthscale.item() == 0.3
+
+
+def test_a_batch_of_built_in_kernels_can_be_indexed():
+    kernel = built_in([0.3], [2.0])
+    x = torch.tensor([[0.0], [0.5]], dtype=torch.float64)
+    close(kernel(x)[1].to_dense(), reference.matern(x, x, 2.5, 2.0))
+    assert kernel[1].lengthscale.tolist() == [[2.0]]

@@ -10,14 +10,18 @@ torch's public way to see a module being assigned, starts a walk. The hook holds
 no module, and is installed only while a mean exists outside a `KOModel`.
 """
 
+import traceback
 import weakref
 from collections.abc import Iterable
 
+import torch
 from gpytorch.models import GP
 from torch.nn import Module
 from torch.nn.modules.module import register_module_module_registration_hook
 
 TRANSFORMS = ("input_transform", "outcome_transform")
+
+_MEMBERWISE_FIT = "_fit_gpytorch_mll_scipy_independent"  # a function in botorch.optim.fit
 
 
 class Owners:
@@ -49,6 +53,25 @@ class Owners:
             objection = _objection(gp, outputs)
             if objection and _contains(gp, mean):
                 raise ValueError(objection)
+
+    def check_batch(self, mean: Module, batch_shape: torch.Size) -> None:
+        """Refuse to let BoTorch fit the members of a batch apart, while they share a θ.
+
+        It would fail in a reshape before it calls the mean. Other optimisers can fit a shared θ,
+        and only the call stack tells which one is asking for the parameters.
+        """
+        for reference in self._candidates:
+            gp = reference()
+            needed = getattr(gp, "_aug_batch_shape", batch_shape)
+            if gp is None or needed == batch_shape or not _contains(gp, mean):
+                continue
+            callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(None))
+            if _MEMBERWISE_FIT in callers:
+                raise ValueError(
+                    _objection(gp, outputs=1)
+                    or "BoTorch fits each member of this batch on its own, so each needs its own "
+                    f"θ. Give SimulatorMean batch_shape={tuple(needed)}, or use KOModel."
+                )
 
 
 def _objection(gp: GP, outputs: int) -> str | None:

@@ -24,7 +24,7 @@ from torchko.gp.raw_theta import Layout, RawCoordinates, check_assignable, read_
 from torchko.gp.states import ModuleState, without, written_by_0_1
 from torchko.model.box import Box
 from torchko.model.parameters import ParameterSet
-from torchko.simulators.base import parameters_of
+from torchko.simulators.base import on_device, parameters_of
 from torchko.simulators.differentiation import checked_for_training
 from torchko.simulators.simulator import Simulator
 from torchko.simulators.validation import check_input_gradient, check_start
@@ -107,7 +107,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
 
         if isinstance(simulator, Module):
             simulator = copy.deepcopy(simulator).requires_grad_(False)
-        self._hold(simulator, layout, flat=False)
+        self._hold(on_device(simulator, device), layout, flat=False)
         margin = _START_MARGIN * box.scale
         start = np.clip(box.start, box.lower + margin, box.upper - margin)
         self._assign_free(as_tensor(start, "theta0", device))
@@ -131,7 +131,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
 
     @property
     def theta(self) -> Tensor:
-        """θ in physical units, `(*batch_shape, p)`. Assign values or `{name: value}` to change it."""
+        """θ in physical units, `(*batch_shape, p)`. Assign values or `{name: value}` to set it."""
         return self._simulator.parameters.to_physical(self._free_theta())
 
     @theta.setter
@@ -187,7 +187,9 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
             emit(self._check_once(inputs, theta.detach()), depth=2)
         if self._theta_detached:
             theta = theta.detach()
-        return mean_values(simulator_of(self), inputs, theta).to(x.dtype)
+        # Only differences need the present bounds, which cost a trip from the device to read.
+        simulator = simulator_of(self) if self._simulator.is_numerical else self._simulator
+        return mean_values(simulator, inputs, theta).to(x.dtype)
 
     def _check_once(self, inputs: Tensor, theta: Tensor) -> list[Diagnostic]:
         """Run the checks that are due, and give what is news about the simulator."""
@@ -221,6 +223,8 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
     ) -> Iterator[tuple[str, Module]]:
         """As for any module. `memo` holds this one's ancestors, so it learns here who owns it."""
         self._owners.note(memo or ())
+        if self.raw_theta.requires_grad:
+            self._owners.check_batch(self, self.batch_shape)
         return super().named_modules(memo, prefix, remove_duplicate)
 
     def _load_from_state_dict(
@@ -232,12 +236,12 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         super()._load_from_state_dict(state_dict | {key: self.name_codes}, prefix, *args, **kwargs)
 
     def _apply(self, fn: Cast, recurse: bool = True) -> Self:
-        """A simulator that is a module follows to another device, but keeps its dtype."""
+        """A module or an emulator follows to another device, but keeps its dtype."""
         super()._apply(fn, recurse)
-        function = self._simulator.function
-        if isinstance(function, Module):
-            moved = copy.deepcopy(function).to(self.scale.device)  # copies of this mean share it
-            self._simulator = replace(self._simulator, function=moved)
+        function = on_device(self._simulator.function, self.scale.device)
+        size = self._simulator.data_size
+        size = None if size is None else size.to(self.scale.device)
+        self._simulator = replace(self._simulator, function=function, data_size=size)
         return self
 
     def __getstate__(self) -> dict[str, Any]:

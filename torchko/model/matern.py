@@ -30,10 +30,10 @@ def matern(z: Tensor, nu: float) -> Tensor:
             return previous
         current = torch.addcmul(previous, previous, z)
     elif steps <= 1:
-        return _Bessel.apply(z, nu)
+        return _Bessel.apply(z, nu, nu)
     else:
-        previous = _Bessel.apply(z, order)
-        current = _Bessel.apply(z, order + 1)
+        previous = _Bessel.apply(z, order, order)
+        current = _Bessel.apply(z, order + 1, order + 1)
     if steps == 1:
         return current
 
@@ -42,6 +42,17 @@ def matern(z: Tensor, nu: float) -> Tensor:
         factor = 1 / (4 * (order + step) * (order + step - 1))
         previous, current = current, torch.addcmul(current, square, previous, value=factor)
     return current
+
+
+def matern_of_square(square: Tensor, nu: float) -> Tensor:
+    """M_ν(√square), with derivatives of any order. Those that do not exist at 0 are taken as 0.
+
+    Through √square the curvature would be lost at distance 0, and inexact near it.
+    """
+    if nu > 1:
+        return _OfSquare.apply(square, nu)
+    coincide = square == 0
+    return matern(square.masked_fill(coincide, 1).sqrt(), nu).masked_fill(coincide, 1)
 
 
 def matern_decline(z: Tensor, nu: float) -> Tensor:
@@ -61,17 +72,52 @@ def _bessel_term(z: Tensor, nu: float, order: float, at_zero: float) -> Tensor:
     return z.new_tensor(np.where(values < TINY_ROOT, at_zero, term))
 
 
-class _Bessel(torch.autograd.Function):
-    """M_ν for 0 < ν ≤ 2, on SciPy since torch has K₀ and K₁ only."""
+class _OfSquare(torch.autograd.Function):
+    """M_ν(√s) for ν > 1, whose derivative in s is −M_(ν−1)(√s) / (4(ν − 1))."""
+
+    generate_vmap_rule = True
 
     @staticmethod
-    def forward(context: Any, z: Tensor, nu: float) -> Tensor:
+    def forward(square: Tensor, nu: float) -> Tensor:
+        return matern(square.sqrt(), nu)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
+        square, context.nu = inputs
+        context.save_for_backward(square)
+        context.save_for_forward(square)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient * _OfSquare.slope(context), None
+
+    @staticmethod
+    def jvp(context: Any, tangent: Tensor, _: None) -> Tensor:
+        return tangent * _OfSquare.slope(context)
+
+    @staticmethod
+    def slope(context: Any) -> Tensor:
+        (square,) = context.saved_tensors
+        lower = context.nu - 1
+        return matern_of_square(square, lower) / (-4 * lower)
+
+
+class _Bessel(torch.autograd.Function):
+    """`_bessel_term` with its derivatives, on SciPy since torch has K₀ and K₁ only."""
+
+    @staticmethod
+    def forward(context: Any, z: Tensor, nu: float, order: float) -> Tensor:
         context.save_for_backward(z)
         context.nu = nu
-        return _bessel_term(z, nu, order=nu, at_zero=1.0)
+        context.order = order
+        return _bessel_term(z, nu, order, at_zero=float(order == nu))
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         (z,) = context.saved_tensors
-        return -gradient * _bessel_term(z, context.nu, order=context.nu - 1, at_zero=0.0), None
+        nu, order = context.nu, context.order
+        # K_μ′(z) = −K_(μ−1)(z) − μ K_μ(z) / z.
+        slope = -_Bessel.apply(z, nu, order - 1)
+        if order != nu:
+            slope = slope + (nu - order) * _Bessel.apply(z, nu, order) / z.clamp_min(TINY_ROOT)
+        return gradient * slope, None, None
