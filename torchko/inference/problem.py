@@ -261,7 +261,7 @@ class Problem:
         experiments = []
         for experiment, noise in zip(self.experiments, noises):
             x, outputs = noise.observe(experiment.dataset)
-            if torch.equal(x, experiment.x):
+            if x is not experiment.x and torch.equal(x, experiment.x):
                 x = experiment.x  # which the simulator may know by its identity
             experiments.append(replace(experiment, noise=noise, x=x, outputs=outputs))
         return replace(self, experiments=tuple(experiments))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 def distances(left: Tensor, right: Tensor) -> Tensor:
-    """`(..., m, d)` and `(..., n, d)` to `(..., m, n)`. Where points coincide, the gradient is 0."""
+    """`(..., m, d)` and `(..., n, d)` to `(..., m, n)`. The gradient is 0 where points meet."""
     if left.shape[-1] == right.shape[-1] == 1:
         return (left - right.mT).abs_()
     if left.is_cpu:

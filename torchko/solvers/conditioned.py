@@ -95,7 +95,7 @@ class Downdated(Solver):
         self.capacitance_factor, failed = torch.linalg.cholesky_ex(identity - at_data.T @ solved)
         pivots = self.capacitance_factor.diagonal().square()
         # The pivots are differences from 1, so their rounding is relative to 1.
-        check_pivots(torch.cat([pivots, pivots.new_ones(1)]), failed=bool(failed))
+        check_pivots(torch.cat([pivots, pivots.new_ones(1)]), failed)
         self.update = solve_lower(self.capacitance_factor, solved.T).T
 
     @cached_property

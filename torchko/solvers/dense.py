@@ -51,7 +51,7 @@ class Dense(Solver):
         noise.add_to(self.factor)
         failed = torch.zeros((), dtype=torch.int32, device=x.device)
         torch.linalg.cholesky_ex(self.factor, out=(self.factor, failed))
-        check_pivots(self.factor.diagonal().square() / kernel.variance, failed=bool(failed))
+        check_pivots(self.factor.diagonal().square() / kernel.variance, failed)
 
     @cached_property
     def log_det(self) -> float:

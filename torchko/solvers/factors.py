@@ -25,12 +25,15 @@ def cholesky_log_det(factor: Tensor) -> float:
     return 2 * factor.diagonal().log().sum().item()
 
 
-def check_pivots(pivots: Tensor, failed: bool = False) -> None:
-    """Refuse a factorisation that `failed`, or whose smallest pivot is mostly rounding.
+def check_pivots(pivots: Tensor, failed: Tensor | None = None) -> None:
+    """Refuse a factorisation whose code `failed` is not 0, or whose smallest pivot is mostly rounding.
 
     Adding jitter instead would change λ without the user's knowledge.
     """
-    if failed or not torch.all(pivots > _SMALLEST_PIVOT * pivots.max().clamp_max(1)):
+    is_sound = torch.all(pivots > _SMALLEST_PIVOT * pivots.max().clamp_max(1))
+    if failed is not None:
+        is_sound &= failed == 0
+    if not is_sound:
         raise FactorError(
             "Φ + nλI is singular to working precision and cannot be factored: some inputs are "
             "too close for so little noise. Raise lam, or lower nu or lengthscale."

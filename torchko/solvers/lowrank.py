@@ -73,7 +73,7 @@ class LowRank(Solver):
             self._absorb(strip, capacitance)
         self.remainder = _remainder(noise, self.residual_variance)
         self.capacitance_factor, failed = torch.linalg.cholesky_ex(capacitance)
-        check_pivots(self.remainder.diagonal / kernel.variance, failed=bool(failed))
+        check_pivots(self.remainder.diagonal / kernel.variance, failed)
 
     def __str__(self) -> str:
         return f"lowrank solver of rank {self.rank}"

@@ -68,9 +68,9 @@ class Average:
         """From [r J] at θ̂. Of `covariance`, only the kernel and the choice of solver count."""
         grid = Grid.of(data, covariance, augmented, prior)
         scored = grid.search().values()
-        least = min(nodes.deviance.min().item() for nodes in scored)
-        masks = [nodes.deviance <= least + WINDOW for nodes in scored]
-        slices = [nodes.take(mask) for nodes, mask in zip(scored, masks) if mask.any()]
+        least = torch.cat([nodes.deviance for nodes in scored]).min()
+        kept = [(nodes.deviance <= least + WINDOW).nonzero()[:, 0] for nodes in scored]
+        slices = [nodes.take(index) for nodes, index in zip(scored, kept) if len(index)]
         weights = torch.cat([-nodes.deviance / 2 for nodes in slices]).softmax(0)
         return cls(grid.trend.basis, slices, weights)
 

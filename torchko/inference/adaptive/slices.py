@@ -60,7 +60,7 @@ class Slice(ABC):
 
     @abstractmethod
     def take(self, nodes: Tensor) -> "Slice":
-        """At least one of the nodes, by mask or by index."""
+        """At least one of the nodes, by index."""
 
     def curve_error(self, residual: Tensor) -> float:
         """The mean square error that an approximate solver leaves in the curve of `residual`."""

@@ -231,15 +231,15 @@ def _change(
 ) -> float:
     """The most that a weight is about to change, or that the signal just did."""
     changes = [
-        (new.learnt / old.learnt).log().abs().max().item()
+        (new.learnt / old.learnt).log().abs().max()
         for old, new in zip(_noises(problem), noises)
         if old.learnt is not None and new.learnt is not None
     ]
     for (experiment, column), old, new in zip(problem.columns, before, rows):
         variance = new.noise_variance.clamp_min(least_noise_variance(new.y, new.weight))
         precision = _working_weight(experiment, column) / variance
-        changes.append(((new.signal - old.signal).abs() * precision.sqrt()).max().item())
-    return max(changes)
+        changes.append(((new.signal - old.signal).abs() * precision.sqrt()).max())
+    return max(torch.stack(changes).tolist())
 
 
 def _damped(old: Noise, new: Noise) -> Noise:

@@ -80,10 +80,10 @@ class Rows:
         return self.y - self.held_out
 
 
-def least_noise_variance(y: Tensor, weight: Tensor) -> float:
+def least_noise_variance(y: Tensor, weight: Tensor) -> Tensor:
     """A floor at weight 1, so that the rounding of exact data does not pass for outliers."""
     sizes = (y * weight.sqrt()).abs()
-    typical = sizes[sizes > 0].median().item() if sizes.any() else 1.0
+    typical = sizes.where(sizes > 0, torch.nan).nanmedian().nan_to_num(1.0)
     return (_LEAST_SCALE * typical) ** 2
 
 
@@ -91,10 +91,11 @@ def smooth(linear: LinearProblem, covariances: Sequence[Covariance]) -> list[Row
     """The rows of each output. What they say of an output with correlated noise means nothing."""
     problem = linear.problem
     point = linear.under(covariances)
-    step = problem.tensor(point.gauss_newton().step)
+    step = point.gauss_newton().step
     theta_cov = problem.tensor(InverseInformation.of(point.information_root(point.scales)).matrix)
-    residuals = [part[:, 0] - part[:, 1:] @ step for part in linear.augmented]
-    misfits = [output.misfits(part[None]).item() for output, part in zip(point.outputs, residuals)]
+    residuals = [part[:, 0] - part[:, 1:] @ problem.tensor(step) for part in linear.augmented]
+    stepped = [r_factor[:, :1] - r_factor[:, 1:] @ step[:, None] for r_factor in point.r_factors]
+    misfits = [output.misfit(r_factor) for output, r_factor in zip(point.outputs, stepped)]
     misfits = pooled(point.outputs, misfits)
 
     smoothed = []
@@ -112,7 +113,7 @@ def smooth(linear: LinearProblem, covariances: Sequence[Covariance]) -> list[Row
         trend = share[:, None] * output.solver.solve(linear.augmented[k][:, 1:])[place]
         leverage = variance * ((trend @ theta_cov) * trend).sum(1) / point.scales[k]
         variance = variance / (1 - leverage).clamp_min(_LEAST_FREEDOM)
-        scale = output.deviance.scale(misfits[k], output.data.count)
+        scale = output.known_scale or misfits[k] / output.data.count
         rows = Rows(
             y=dataset.y[cells],
             weight=as_given(experiment.noise).row_weights(dataset)[cells],

@@ -60,7 +60,8 @@ def reweight(rows: Rows, known_variance: float | None) -> Reweighted:
     """One step towards the best fit under the t that suits the errors of `rows`."""
     least_variance = least_noise_variance(rows.y, rows.weight)
     squares = rows.error.square() / (1 / rows.weight + rows.uncertainty)
-    variance, dof = _fit_t(squares.cpu().numpy(), known_variance, least_variance)
+    on_host = torch.cat([squares, least_variance[None]]).cpu().numpy()  # in one trip
+    variance, dof = _fit_t(on_host[:-1], known_variance, float(on_host[-1]))
     squares = squares / variance
     trust = (dof + 1) / (dof + squares)
     outliers = trust < _OUTLIER_WEIGHT
@@ -84,7 +85,7 @@ def reweight(rows: Rows, known_variance: float | None) -> Reweighted:
     return Reweighted(signal + pseudo_residual, learnt, outliers, as_normal - as_student, dof)
 
 
-def _sandwich(squares: Tensor, trust: Tensor, kept: Tensor, dof: float) -> tuple[float, float]:
+def _sandwich(squares: Tensor, trust: Tensor, kept: Tensor, dof: float) -> tuple[Tensor, Tensor]:
     """The mean slope and the mean square of ψ = uz, for the rows that keep their weight.
 
     Under a true t both equal its information. Normal noise with a few outliers has more.
@@ -93,13 +94,13 @@ def _sandwich(squares: Tensor, trust: Tensor, kept: Tensor, dof: float) -> tuple
     slope = (trust * (dof - squares) / (dof + squares)).sum() / kept.sum()
     spread = (trust.square() * squares / kept).mean()
     limits = (information / _MOST_DEPARTURE, information * _MOST_DEPARTURE)
-    return slope.clamp(*limits).item(), spread.clamp(*limits).item()
+    return slope.clamp(*limits), spread.clamp(*limits)
 
 
 def robust_deviance(y: Tensor, signal: Tensor, weight: Tensor) -> float:
     """Under the heaviest tails, at their best scale and less a constant."""
     squares = (weight * (y - signal).square()).cpu().numpy()
-    variance = _best_variance(squares, _LEAST_DOF, least_noise_variance(y, weight))
+    variance = _best_variance(squares, _LEAST_DOF, least_noise_variance(y, weight).item())
     return len(y) * _mean_deviance(squares, variance, _LEAST_DOF)
 
 

@@ -1,6 +1,6 @@
 """The fast route: LSODA on Python generated from a trace of `rhs`, with exact sensitivities.
 
-That code runs on the host whatever the device, so a solve moves its start there and its result back.
+That code runs on the host whatever the device: a solve moves its start there, and its result back.
 """
 
 from functools import cached_property, partial
