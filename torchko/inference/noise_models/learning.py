@@ -70,7 +70,7 @@ def fit_with_noise(estimator: Estimator, problem: Problem, settings: Settings) -
     choices = _FIRST_CHOICES
     settled = False
     for _ in range(_MOST_ROUNDS):
-        learnt, is_still = learner.learn(_linearised(solution, settings), choices)
+        learnt, is_still = learner.learn(_linearised(solution), choices)
         before = solution.theta
         if choices:
             solution = estimator(learnt.with_parameters(problem.parameters), settings)
@@ -123,14 +123,12 @@ def _pilot(estimator: Estimator, problem: Problem, settings: Settings) -> Soluti
         with_spikes = estimator(problem, settings)
     except NotFiniteError:
         return without_spikes
-    return min(
-        without_spikes, with_spikes, key=lambda fit: _robust_deviance(problem, fit, settings)
-    )
+    return min(without_spikes, with_spikes, key=lambda fit: _robust_deviance(problem, fit))
 
 
-def _robust_deviance(problem: Problem, solution: Solution, settings: Settings) -> float:
+def _robust_deviance(problem: Problem, solution: Solution) -> float:
     """Of the simulator alone, against the data of `problem`."""
-    linear = _linearised(solution, settings).on(problem)
+    linear = _linearised(solution).on(problem)
     deviance = 0.0
     for (experiment, column), augmented in zip(problem.columns, linear.augmented):
         output = experiment.outputs[column]
@@ -141,12 +139,8 @@ def _robust_deviance(problem: Problem, solution: Solution, settings: Settings) -
     return deviance
 
 
-def _linearised(solution: Solution, settings: Settings) -> LinearProblem:
-    """The linearisation that "l2" holds is that of its smoother."""
-    augmented = solution.linearisation.augmented
-    if settings.method == "l2":
-        augmented = solution.problem.augmented_residuals(solution.theta)
-    return LinearProblem(solution.problem, solution.theta, augmented)
+def _linearised(solution: Solution) -> LinearProblem:
+    return LinearProblem(solution.problem, solution.theta, solution.linearisation.augmented)
 
 
 def _distance(solution: Solution, theta: np.ndarray) -> float:
