@@ -18,7 +18,7 @@ class ModuleSimulator(Adapter, Versioned):
     """What `from_module` returns.
 
     Attributes:
-        module: A frozen float64 copy of the user's, which `on` takes to the data.
+        module: A frozen float64 copy of the user's.
         shapes: The shape of each of its tensors that θ replaces, in θ's order.
     """
 
@@ -26,6 +26,7 @@ class ModuleSimulator(Adapter, Versioned):
         self.module = module
         self.shapes = shapes
         self.defaults = Defaults(self._starts())
+        self._by_device: dict[torch.device, torch.nn.Module] = {}
 
     def _starts(self) -> dict[str, float | None]:
         start: dict[str, float | None] = {}
@@ -39,11 +40,9 @@ class ModuleSimulator(Adapter, Versioned):
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
         parts = theta.split([shape.numel() for shape in self.shapes.values()])
         values = {name: part.reshape(self.shapes[name]) for name, part in zip(self.shapes, parts)}
-        return torch.func.functional_call(module_on(self.module, x.device), values, (x,))
-
-    def on(self, device: torch.device) -> Adapter:
-        module = module_on(self.module, device)
-        return self if module is self.module else ModuleSimulator(module, self.shapes)
+        if x.device not in self._by_device:
+            self._by_device[x.device] = module_on(self.module, x.device)
+        return torch.func.functional_call(self._by_device[x.device], values, (x,))
 
     def __getstate__(self) -> dict[str, Any]:
         shapes = {name: tuple(shape) for name, shape in self.shapes.items()}

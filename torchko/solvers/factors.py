@@ -26,7 +26,7 @@ def cholesky_log_det(factor: Tensor) -> float:
 
 
 def check_pivots(pivots: Tensor, failed: Tensor | None = None) -> None:
-    """Refuse a factorisation whose code `failed` is not 0, or whose smallest pivot is mostly rounding.
+    """Refuse a factorisation that `failed`, or whose smallest pivot is mostly rounding.
 
     Adding jitter instead would change λ without the user's knowledge.
     """
