@@ -223,3 +223,66 @@ def test_a_batch_of_built_in_kernels_can_be_indexed():
     x = torch.tensor([[0.0], [0.5]], dtype=torch.float64)
     close(kernel(x)[1].to_dense(), reference.matern(x, x, 2.5, 2.0))
     assert kernel[1].lengthscale.tolist() == [[2.0]]
+
+
+def ko_model(unit=1.0):
+    x = torch.linspace(0, 1, 20, dtype=torch.float64)
+    y = 2 * x + 0.3 * torch.sin(25 * x)
+    return torchko.KOModel(unit * x, y, lambda x, theta: theta[0] * x / unit, [1.0], lam=1e-3)
+
+
+def test_a_ko_model_learns_the_same_lengthscale_in_any_units():
+    def trained(unit):
+        model = ko_model(unit)
+        kernel = model.covar_module.base_kernel.requires_grad_(True)
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
+        for _ in range(20):
+            optimiser.zero_grad()
+            (-mll(model(*model.train_inputs), model.train_targets)).backward()
+            optimiser.step()
+        return [kernel.lengthscale.item() / unit, model.theta.item()]
+
+    plain = trained(1.0)
+    assert 0 < plain[0] < 0.25
+    close(trained(1e-6), plain, 1e-6)
+
+
+@pytest.mark.parametrize("place", [0.31, 1.0])  # the second is a training input
+@pytest.mark.parametrize("moment", ["mean", "variance"])
+def test_a_ko_models_prediction_has_second_derivatives(place, moment):
+    model = ko_model().eval()
+
+    def predicted(x):
+        return getattr(model(x), moment).sum()
+
+    x = torch.tensor([place], dtype=torch.float64)
+    step = 1e-4
+    expected = (predicted(x + step) - 2 * predicted(x) + predicted(x - step)) / step**2
+    close(torch.autograd.functional.hessian(predicted, x), expected, 1e-4)
+
+
+def test_a_traced_ko_model_predicts_at_any_number_of_points():
+    class Moments(torch.nn.Module):
+        def __init__(self, model):
+            super().__init__()
+            self.model = model
+
+        def forward(self, x):
+            prediction = self.model(x)
+            return torch.stack([prediction.mean, prediction.variance])
+
+    moments = Moments(ko_model().eval())
+    x = torch.linspace(0.05, 1.2, 15, dtype=torch.float64)
+
+    with (
+        torch.no_grad(),
+        gpytorch.settings.fast_pred_var(),
+        gpytorch.settings.trace_mode(),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")
+        moments(x[:5])
+        traced = torch.jit.trace(moments, x[:5].clone())
+    for new in (x[7:9], x.flip(0)):
+        close(traced(new), moments(new), 1e-6)

@@ -40,6 +40,8 @@ class MaternKernel(Versioned, gpytorch.kernels.MaternKernel):
         0.846
     """
 
+    lengthscale_unit: Tensor
+
     def __init__(self, nu: float = 2.5, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.nu = as_smoothness(nu)

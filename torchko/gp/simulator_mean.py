@@ -44,6 +44,7 @@ _OUR_ATTRIBUTES = (
     "_checked",
     "_theta_detached",
     "_draw",
+    "_checked_for_draws",
 )
 _ATTRIBUTES_OF_0_1 = ("names", "_held", "_flat", "_checked", "_differentiable")
 
@@ -122,6 +123,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         self._simulator = Simulator(function, self._parameter_set(), flat, outputs)
         self._owners = Owners()
         self._checked: set[str] = set()  # of "theta" and "x", those whose gradient was right
+        self._checked_for_draws: list[Simulator] = []  # at most one, which all copies share
         self._theta_detached = False
 
     @property
@@ -199,7 +201,15 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         theta = theta[member]
         known = self._simulator.diagnostics
         if "theta" not in self._checked:
-            self._simulator = self._checked_in_theta(x, theta)
+            if not isinstance(self, RandomModuleMixin):
+                self._simulator = self._checked_in_theta(x, theta)
+            elif self._checked_for_draws:
+                # Pyro copies the mean for every draw, and the first copy checks for them all.
+                self._simulator = self._checked_for_draws[0]
+                known = self._simulator.diagnostics
+            else:
+                self._simulator = self._checked_in_theta(x, theta)
+                self._checked_for_draws.append(self._simulator)
             self._checked.add("theta")
         if inputs.requires_grad and "x" not in self._checked:
             check_input_gradient(simulator_of(self), x, theta)
@@ -242,6 +252,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         size = self._simulator.data_size
         size = None if size is None else size.to(self.scale.device)
         self._simulator = replace(self._simulator, function=function, data_size=size)
+        self._checked_for_draws = []
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -271,6 +282,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         duplicate.__setstate__(ModuleState(attributes, parts.stored).joined())
         duplicate._simulator = self._simulator
         duplicate._checked = set(self._checked)
+        duplicate._checked_for_draws = self._checked_for_draws
         return duplicate
 
 
