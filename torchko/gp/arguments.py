@@ -6,32 +6,23 @@ from dataclasses import replace
 import gpytorch
 import numpy as np
 import torch
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 
 from torchko._utils.checks import as_tensor, check_finite
-from torchko._utils.memory import check_memory
-from torchko._utils.types import ArrayLike, Lengthscale
+from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.types import Lengthscale
+from torchko.gp.covariance import TiedCovariance
 from torchko.gp.owners import TRANSFORMS
-from torchko.inference.settings import CRITERION_NAMES, DEFAULT_NU, Settings, parse_settings
+from torchko.gp.training_data import TrainingData
+from torchko.inference.settings import DEFAULT_NU, DEFAULT_RULE, Settings, parse_settings
 from torchko.model.active_dims import active_columns, as_active_dims
-from torchko.model.data_input import parse_data
-from torchko.model.dataset import Dataset
 from torchko.model.param import Param
 from torchko.model.parameters import ParameterSet
 
-_DENSE_MATRICES = 5  # how many n × n matrices an exact GP holds at once
-
-
-def parse_training_data(x: ArrayLike, y: ArrayLike, device: torch.device) -> Dataset:
-    dataset, _ = parse_data(x, y, device)
-    outputs = dataset.y.shape[1]
-    if outputs > 1:
-        raise ValueError(
-            f"KOModel has one output, but train_Y has {outputs} columns; use calibrate."
-        )
-    remedy = "KOModel is an exact GP; use calibrate and its fit.predict instead."
-    check_memory(len(dataset.x), _DENSE_MATRICES, device, remedy)
-    return dataset
+_STANDARDISED = 1e-6  # measurements do not come this near a mean of 0 and a std of 1 by chance
+_FEWEST_TO_TELL = 4  # rows; fewer round numbers may, such as -1, 0 and 1
 
 
 def parse_model_settings(
@@ -39,10 +30,16 @@ def parse_model_settings(
     lengthscale: Lengthscale,
     lam: float | str,
     covar_module: gpytorch.kernels.Kernel | None,
+    known_noise: bool,
 ) -> Settings:
-    """A user's kernel brings its ν if it has one, and rules out what the data would choose."""
+    """A user's kernel brings its ν if it has one."""
+    if known_noise and lam != DEFAULT_RULE:
+        raise ValueError(
+            "train_Yvar already fixes the noise, so lam follows from it; leave lam out."
+        )
+    given = None if known_noise else lam
     if covar_module is None:
-        return parse_settings(False, nu=nu, lengthscale=lengthscale, lam=lam)
+        return parse_settings(known_noise, nu=nu, lengthscale=lengthscale, lam=given)
     if not isinstance(covar_module, gpytorch.kernels.Kernel):
         raise TypeError(f"covar_module must be a GPyTorch kernel, but is {covar_module!r}.")
     unscaled = getattr(covar_module, "base_kernel", covar_module)
@@ -51,20 +48,21 @@ def parse_model_settings(
         raise ValueError(
             "covar_module brings its own nu and lengthscale; leave those arguments out."
         )
-    if lam in CRITERION_NAMES:
+    if covar_module.batch_shape:
         raise ValueError(
-            f"lam={lam!r} needs the built-in kernel; with covar_module, give a number."
+            f"covar_module has the batch_shape {tuple(covar_module.batch_shape)}, but one kernel "
+            "serves every output and data set; leave batch_shape out."
         )
-    return parse_settings(False, nu=kernel_nu, lam=lam)
+    return parse_settings(known_noise, nu=kernel_nu, lam=given)
 
 
 def with_active_dims(
-    settings: Settings, active_dims: Sequence[int | str] | None, dataset: Dataset
+    settings: Settings, active_dims: Sequence[int | str] | None, data: TrainingData
 ) -> Settings:
     """With the columns by number, since a model does not keep their names."""
     if active_dims is None:
         return settings
-    columns = active_columns(as_active_dims(active_dims), dataset.x.shape[1], dataset.input_names)
+    columns = active_columns(as_active_dims(active_dims), data.x.shape[-1], data.input_names)
     return replace(settings, active_dims=tuple(columns))
 
 
@@ -87,28 +85,95 @@ def check_not_likelihood(simulator: object) -> None:
         )
 
 
-def check_new_observations(x: Tensor, y: Tensor, noise: Tensor | None) -> None:
-    """Check data to condition on, which may have batch axes."""
-    if noise is not None:
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")
+
+
+def check_no_transform(name: str, transform: object) -> None:
+    if transform is not None:
         raise ValueError(
-            "KOModel cannot take noise= for new points: its noise is nλσ² for every point."
+            f"KOModel takes no {name}: the simulator needs physical units, and the model already "
+            f"scales itself to the data. Pass {name}=None."
         )
+
+
+def standardised(y: Tensor) -> list[Diagnostic]:
+    """A warning if a column of `y`, `(..., n, k)`, has plainly been standardised."""
+    if y.shape[-2] < _FEWEST_TO_TELL:
+        return []
+    stds = torch.stack([y.std(-2), y.std(-2, correction=0)])
+    has_unit_std = ((stds - 1).abs() < _STANDARDISED).any(0)
+    # A balanced design of -1 and 1 has those moments too.
+    is_signs = (y.abs() == 1).all(-2)
+    if not (has_unit_std & (y.mean(-2).abs() < _STANDARDISED) & ~is_signs).any():
+        return []
+    message = (
+        "train_Y has a mean of 0 and a std of 1, so it looks standardised. Unless the simulator "
+        "is too, theta loses its units. Give y as it was measured; in Ax, pass transforms=[]."
+    )
+    return [Diagnostic.warning("standardised_y", message)]
+
+
+def check_new_observations(
+    x: Tensor, y: Tensor, noise: Tensor | None, covariance: TiedCovariance
+) -> None:
+    """Check data to condition on, which may have batch axes."""
+    if noise is not None and not covariance.by_row:
+        raise ValueError(
+            "This KOModel cannot take noise= for new points: its noise is nλσ² for every point. "
+            "Build it with train_Yvar."
+        )
+    if noise is None and covariance.known:
+        raise ValueError("This KOModel has train_Yvar, so give the new variances as noise=.")
+    if noise is not None and not (noise.isfinite() & (noise > 0)).all():
+        raise ValueError("noise must be positive and finite.")
     check_finite(as_tensor(x, "X", x.device).reshape(-1, 1), "X")
     check_finite(as_tensor(y, "Y", y.device).reshape(-1, 1), "Y")
+
+
+def check_replacement(
+    new: TrainingData, old: TrainingData, batch_shape: torch.Size, covariance: TiedCovariance
+) -> None:
+    """Refuse data that do not suit a model whose θ has this `batch_shape`."""
+    if new.x.shape[-1] != old.x.shape[-1]:
+        raise ValueError(
+            f"inputs has {new.x.shape[-1]} columns, but train_X has {old.x.shape[-1]}."
+        )
+    if new.outputs != old.outputs or new.batch_shape != batch_shape:
+        raise ValueError(
+            f"targets has shape {tuple(new.y.shape)}, but this model needs the batch axes "
+            f"{tuple(batch_shape)} and {old.outputs} columns; build a new KOModel."
+        )
+    if covariance.by_row and covariance.likelihood.noise.shape != new.targets.shape:
+        raise ValueError(
+            f"The noise has shape {tuple(covariance.likelihood.noise.shape)}, but the new targets "
+            f"need {tuple(new.targets.shape)}. Assign model.likelihood.noise first, or build a new "
+            "KOModel with train_Yvar."
+        )
 
 
 def check_assignment(model: torch.nn.Module, name: str, value: object) -> None:
     """Refuse the attributes that would make `model` another estimator without any error."""
     if name in TRANSFORMS:
-        raise ValueError(f"KOModel takes no {name}: the simulator needs physical units.")
-    # GPyTorch sets the likelihood to None while it copies a model.
-    allowed_likelihoods = gpytorch.likelihoods.GaussianLikelihood | None
-    if name == "likelihood" and not isinstance(value, allowed_likelihoods):
-        raise ValueError(
-            "KOModel has equal noise at every point; for error bars, use calibrate with noise_std."
-        )
-    if name == "covar_module" and name in dict(model.named_children()):
+        check_no_transform(name, value)
+    if name == "theta_uncertainty":
+        check_flag(name, value)
+    # Pyro's copy of a model is given copies of its modules.
+    if name not in ("likelihood", "covar_module") or isinstance(value, RandomModuleMixin):
+        return
+    present = dict(model.named_children()).get(name)
+    if present is None or value is present:
+        return
+    if name == "covar_module":
         raise ValueError(
             "To use another kernel, pass it to KOModel as covar_module=, "
             "which ties it to the noise."
+        )
+    # GPyTorch sets the likelihood to None while it copies a model.
+    if value is None:
+        return
+    if not (isinstance(value, GaussianLikelihood) and isinstance(present, GaussianLikelihood)):
+        raise ValueError(
+            "Only equal noise may replace equal noise; for error bars, build KOModel with train_Yvar."
         )

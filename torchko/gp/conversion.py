@@ -4,7 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 from torchko.gp.arguments import as_theta0
+from torchko.gp.covariance import known_likelihood, weighted_likelihood
+from torchko.gp.fitting import covariance_of
+from torchko.gp.kernel import assign_lengthscale
 from torchko.gp.ko_model import KOModel, adopt_settings
+from torchko.gp.rules import Choice
+from torchko.gp.training_data import by_output
+from torchko.inference.problem import PreparedExperiment
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.model.active_dims import active_columns
@@ -23,7 +29,7 @@ def model_from_solution(solution: Solution, settings: Settings) -> KOModel:
     covariance = solution.outputs[0].covariance
     kernel = covariance.kernel
     # ℓ and λ go in as numbers, so that whatever the data chose is not chosen again.
-    lam = covariance.nugget / len(dataset.x)
+    lam = covariance.nugget / len(dataset.x) / problem.data[0].noise.mean_weight
     shape: dict[str, Any] = {"lengthscale": kernel.lengthscale}
     if isinstance(kernel, ModuleKernel):
         shape = {"covar_module": kernel.module}
@@ -36,10 +42,30 @@ def model_from_solution(solution: Solution, settings: Settings) -> KOModel:
         lam=lam,
         **shape,
     )
-    adopt_settings(model, _model_settings(settings, dataset, lam))
+    adopt_settings(model, _model_settings(settings, dataset))
+    _adopt_noise(model, experiment)
+    covariances = [output.covariance for output in solution.outputs]
+    choice = Choice.of(covariances, model.train_targets.shape[:-1])
+    tied = covariance_of(model)
+    tied.assign(tied.scale, choice.nugget)
+    if not isinstance(kernel, ModuleKernel):
+        assign_lengthscale(tied.kernel.base_kernel, choice.lengthscale[..., None, :])
     # As a start, θ was moved off any bound.
     model.theta = problem.parameters.to_physical(problem.tensor(solution.theta))
     return model.eval()
+
+
+def _adopt_noise(model: KOModel, experiment: PreparedExperiment) -> None:
+    noise = experiment.noise
+    weight = noise.row_weights(experiment.dataset)
+    if noise.variance is not None:
+        likelihood = known_likelihood(by_output(noise.variance / weight))
+    elif noise.weight is not None:
+        likelihood = weighted_likelihood(by_output(weight))
+    else:
+        return
+    del model.likelihood  # a model refuses to exchange one kind for another
+    model.likelihood = likelihood
 
 
 def _check_convertible(solution: Solution, settings: Settings) -> None:
@@ -49,19 +75,17 @@ def _check_convertible(solution: Solution, settings: Settings) -> None:
             "noise_cov" if experiment.noise.kind == "normal" else f'noise="{experiment.noise.kind}"'
         )
         raise ValueError(f"fit.model cannot hold {option}; use fit.predict.")
-    if settings.method != "ko" or len(solution.outputs) > 1 or experiment.noise.weight is not None:
-        raise ValueError(
-            'fit.model needs method="ko" with one output and equal noise; use fit.predict.'
-        )
+    if settings.method != "ko":
+        raise ValueError('fit.model needs method="ko"; use fit.predict.')
+    if experiment.dataset.y.isnan().any():
+        raise ValueError("fit.model cannot hold outputs with gaps; use fit.predict.")
     if solution.problem.parameters.penalty is not None or experiment.dataset.rows is not None:
         raise ValueError("fit.model can hold neither priors nor groups; use fit.predict.")
 
 
-def _model_settings(settings: Settings, dataset: Dataset, lam: float) -> Settings:
-    """A model knows its columns by number, and cannot choose λ for a user's kernel."""
+def _model_settings(settings: Settings, dataset: Dataset) -> Settings:
+    """A model knows its columns by number."""
     if settings.active_dims is not None:
         columns = active_columns(settings.active_dims, dataset.x.shape[1], dataset.input_names)
         settings = replace(settings, active_dims=tuple(columns))
-    if settings.kernel is not None and settings.learns_lam:
-        settings = replace(settings, lam=lam)
     return replace(settings, solver="auto", kernel=None)

@@ -1,106 +1,155 @@
-"""The covariance σ²(Φ + nλI) as GPyTorch modules.
+"""The covariance σ²(Φ + nλN) as GPyTorch modules, for each output of each data set.
 
 A free amplitude beside a fixed noise would change λ, and so the estimator. Here the kernel's
 `outputscale` σ² and the noise σ²nλ are always written together: a new σ² keeps their ratio, the
-nugget nλ.
+nugget nλ. Known noise is never written, so there the nugget decides σ².
+
+| noise    | likelihood                                                                   |
+|----------|------------------------------------------------------------------------------|
+| equal    | `GaussianLikelihood`                                                         |
+| known    | `FixedNoiseGaussianLikelihood`                                               |
+| weighted | the same, with a buffer `unit_noise` that holds the variance at a weight of 1 |
 """
 
 import copy
-import math
 from dataclasses import dataclass
 
 import gpytorch
 import torch
 from gpytorch.kernels import ScaleKernel
-from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
 from torchko._utils.constraints import positive
 from torchko._utils.diagnostics import Diagnostic
-from torchko.inference.covariances import Covariance
-from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.model.kernels import ModuleKernel
-from torchko.model.observations import Observations
+from torchko.gp.guards import raw_values
 
 _SMALLEST_FLOAT32_LAM = 1e-5  # A's condition number is about 1/λ, and float32 has seven digits
 
 
-def frozen_likelihood(x: Tensor) -> GaussianLikelihood:
-    """Noise without a floor, with the dtype and the device of `x`."""
-    with torch.device(x.device):
-        likelihood = GaussianLikelihood(noise_constraint=positive())
-    return likelihood.to(x).requires_grad_(False)
+def frozen_likelihood(targets: Tensor) -> GaussianLikelihood:
+    """Equal noise without a floor, with the batch, the dtype and the device of `targets`."""
+    with torch.device(targets.device):
+        likelihood = GaussianLikelihood(noise_constraint=positive(), batch_shape=targets.shape[:-1])
+    return likelihood.to(targets).requires_grad_(False)
 
 
-def frozen_scale_kernel(kernel: gpytorch.kernels.Kernel, x: Tensor) -> ScaleKernel:
+def known_likelihood(variance: Tensor) -> FixedNoiseGaussianLikelihood:
+    with without_noise_floor():
+        return FixedNoiseGaussianLikelihood(variance)
+
+
+def weighted_likelihood(weight: Tensor) -> FixedNoiseGaussianLikelihood:
+    likelihood = known_likelihood(1 / weight)
+    likelihood.register_buffer("unit_noise", torch.ones_like(weight[..., :1]))
+    return likelihood
+
+
+def without_noise_floor() -> gpytorch.settings.min_fixed_noise:
+    """GPyTorch's floor on known noise would swamp a y in small units."""
+    return gpytorch.settings.min_fixed_noise(0.0, 0.0, 0.0)
+
+
+def frozen_scale_kernel(kernel: gpytorch.kernels.Kernel, targets: Tensor) -> ScaleKernel:
     """σ² times a copy of `kernel`. BoTorch's pathwise sampling looks for σ² in just this place."""
-    with torch.device(x.device):
-        scaled = ScaleKernel(copy.deepcopy(kernel), outputscale_constraint=positive())
-    return scaled.to(x).requires_grad_(False)
+    with torch.device(targets.device):
+        scaled = ScaleKernel(
+            copy.deepcopy(kernel), outputscale_constraint=positive(), batch_shape=targets.shape[:-1]
+        )
+    return scaled.to(targets.device).to(targets.dtype).requires_grad_(False)
 
 
 @dataclass(frozen=True, eq=False)
 class TiedCovariance:
-    """A view of a model's kernel and likelihood as one covariance."""
+    """A view of a model's kernel and likelihood as one covariance. Values have its batch shape."""
 
     kernel: ScaleKernel
-    likelihood: GaussianLikelihood
+    likelihood: GaussianLikelihood | FixedNoiseGaussianLikelihood
 
     @property
-    def scale(self) -> float:
+    def by_row(self) -> bool:
+        """Whether each row has a noise of its own."""
+        return isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+
+    @property
+    def weighted(self) -> bool:
+        return hasattr(self.likelihood, "unit_noise")
+
+    @property
+    def known(self) -> bool:
+        return self.by_row and not self.weighted
+
+    @property
+    def scale(self) -> Tensor:
         """σ²."""
-        return self.kernel.outputscale.item()
+        return self.kernel.outputscale.detach().double()
 
     @property
-    def nugget(self) -> float:
+    def unit_noise(self) -> Tensor:
+        """The noise's variance at a weight of 1. For known noise that is the mean variance."""
+        noise = self.likelihood.unit_noise if self.weighted else self.likelihood.noise
+        return noise.detach().double().mean(-1)
+
+    @property
+    def nugget(self) -> Tensor:
         """nλ."""
-        return self.likelihood.noise.item() / self.scale
+        return self.unit_noise / self.scale
 
     @property
     def scale_trains(self) -> bool:
         """Whether the user has unfrozen σ² or the noise."""
-        return self.kernel.raw_outputscale.requires_grad or self.likelihood.raw_noise.requires_grad
+        raws = [self.kernel.raw_outputscale, *self.likelihood.parameters()]
+        return any(raw.requires_grad for raw in raws)
 
-    def assign(self, scale: float, nugget: float) -> None:
-        _assign_logarithm(self.kernel.raw_outputscale, scale)
-        _assign_logarithm(self.likelihood.raw_noise, scale * nugget)
+    @property
+    def scale_has_prior(self) -> bool:
+        holders = [module for _, module, *_ in self.kernel.named_priors()]
+        return self.kernel in holders or any(self.likelihood.named_priors())
 
-    def assign_lengthscale(self, lengthscale: Tensor) -> None:
-        """For the built-in kernel, whose ℓ has no transform."""
-        raw = self.kernel.base_kernel.raw_lengthscale
-        raw.data = lengthscale[None].to(raw)
+    def assign(self, scale: Tensor, nugget: Tensor) -> None:
+        """Write through whatever constraints are there. Known noise overrules `scale`."""
+        if self.known:
+            scale = self.unit_noise / nugget
+        scale, nugget = torch.broadcast_tensors(scale, nugget)
+        noise = (scale * nugget)[..., None]
+        wanted = {"outputscale": (self.kernel.raw_outputscale_constraint, scale)}
+        parameters = [self.kernel.raw_outputscale]
+        if not self.by_row:
+            wanted["noise"] = (self.likelihood.noise_covar.raw_noise_constraint, noise)
+            parameters.append(self.likelihood.raw_noise)
+        for parameter, raw in zip(parameters, raw_values(wanted)):
+            parameter.data = raw.to(parameter)
+        self.kernel.batch_shape = scale.shape  # each draw from Pyro gets a σ²
+        if self.weighted:
+            self.assign_weighted(self.weight, noise)
+
+    @property
+    def weight(self) -> Tensor:
+        """The relative precision of each row."""
+        return self.unit_noise[..., None] / self.likelihood.noise.detach().double()
+
+    def assign_weighted(self, weight: Tensor, unit_noise: Tensor) -> None:
+        like = self.likelihood.unit_noise
+        self.likelihood.unit_noise = unit_noise.to(like)
+        self.likelihood.noise_covar.noise = (unit_noise / weight).to(like)
 
     @torch.no_grad()
-    def mean_variance(self, x: Tensor) -> float:
-        """The mean of Φ(x, x) over the rows of `x`."""
-        return self.kernel.base_kernel(x, diag=True).mean().item()
+    def mean_variance(self, x: Tensor) -> Tensor:
+        """The mean of Φ(x, x) over the training inputs `x`, by their weights."""
+        variance = self.kernel.base_kernel(x, diag=True).double()
+        if not self.weighted:
+            return variance.mean(-1)
+        return (self.weight * variance).sum(-1) / self.weight.sum(-1)
 
-    def output_likelihood(self, data: Observations) -> OutputLikelihood:
-        """The likelihood of `data` in float64, under whatever kernel the model holds now."""
-        module = copy.deepcopy(self.kernel.base_kernel).double().requires_grad_(False)
-        covariance = Covariance(ModuleKernel(module, data.half_range), self.nugget, solver="dense")
-        return OutputLikelihood.of(data, covariance)
-
-    def profile_scale(self, data: Observations, residual: Tensor) -> None:
-        """Set σ² = r′A⁻¹r / n, its maximum-likelihood value for the `residual` r at `data.x`."""
-        output = self.output_likelihood(data)
-        misfit = output.misfit(output.r_factor(residual[:, None]))
-        self.assign(output.deviance.scale(misfit, data.count), output.nugget)
-
-    def precision_diagnostics(self, count: float) -> list[Diagnostic]:
+    def precision_diagnostics(self, count: Tensor) -> list[Diagnostic]:
         """A warning if the dtype is too coarse for λ, with `count` observations."""
         if self.kernel.outputscale.dtype == torch.float64:
             return []
-        if self.likelihood.noise.item() >= _SMALLEST_FLOAT32_LAM * count * self.scale:
+        noise = self.likelihood.noise.amin(-1)
+        if (noise >= _SMALLEST_FLOAT32_LAM * count * self.scale).all():
             return []
         message = (
             "float32 has too few digits for a lam this small, so predictions may be wrong. "
             "Call .double()."
         )
         return [Diagnostic.warning("low_precision", message)]
-
-
-def _assign_logarithm(raw: Tensor, value: float) -> None:
-    """Make a parameter under the `positive` constraint equal to `value`, with all its digits."""
-    logarithm = math.log(value) if value else -math.inf
-    raw.data = torch.full_like(raw, logarithm)

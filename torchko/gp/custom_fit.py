@@ -6,24 +6,36 @@ it must hand the task back.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
+import torch
 from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 
 from torchko._utils.diagnostics import Diagnostic, emit
-from torchko.gp.exact import SimulatorGP
-from torchko.gp.fitting import only_theta_trains
+from torchko.gp.fitting import estimate_theta, members, only_theta_trains
+from torchko.gp.tied import TiedGP
 
 
-class CustomFitGP(SimulatorGP):
+class CustomFitGP(TiedGP):
     """A GP that offers its `_fit_theta` to BoTorch."""
 
     _hides_custom_fit = False
 
     def _fit_theta(self) -> Sequence[Diagnostic]:
-        """Set θ to its estimate."""
-        raise NotImplementedError
+        """Set θ to its estimate, for each data set."""
+        thetas = []
+        diagnostics = []
+        for member in members(self):
+            solution = estimate_theta(self, self._rules.settings, member)
+            problem = solution.problem
+            thetas.append(problem.parameters.to_physical(problem.tensor(solution.theta)))
+            where = f"Data set {list(member)}: " if member else ""
+            for found in solution.diagnostics:
+                diagnostics.append(replace(found, message=where + found.message))
+        self.mean_module.theta = torch.stack(thetas).reshape(*self.mean_module.batch_shape, -1)
+        return diagnostics
 
     @property
     def custom_fit(self) -> Callable[..., MarginalLogLikelihood]:

@@ -1,39 +1,74 @@
-"""A GP's data as a calibration problem, so that the optimiser of `calibrate` can fit it."""
+"""A GP's data as calibration problems, so that the optimiser of `calibrate` can fit them."""
+
+import copy
+from dataclasses import replace
 
 import gpytorch
 import torch
+from torch import Tensor
 
+from torchko._utils.numerics import EPSILON, TINY_ROOT
 from torchko.gp.covariance import TiedCovariance
 from torchko.gp.exact import SimulatorGP
+from torchko.gp.kernel import MaternKernel
 from torchko.gp.simulator_mean import simulator_of
-from torchko.inference.fitting import fit_theta
+from torchko.gp.training_data import Index, TrainingData, by_row, indices
+from torchko.inference.covariances import Covariance
+from torchko.inference.fitting import fit_problem
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.problem import Member, Problem, build_problem
-from torchko.inference.settings import Settings
+from torchko.inference.settings import DEFAULT_RULE, Settings
 from torchko.inference.solution import Solution
-from torchko.model.dataset import Dataset
-from torchko.model.noise import Noise
+from torchko.model.kernels import Kernel, Matern, ModuleKernel
+from torchko.model.observations import Observations
 
 
 def covariance_of(model: SimulatorGP) -> TiedCovariance:
     return TiedCovariance(model.covar_module, model.likelihood)
 
 
-def problem_of(model: SimulatorGP) -> Problem:
-    """The model's present data and θ, with the simulator checked on them."""
-    simulator = simulator_of(model.mean_module)
-    member = Member(simulator.function, _dataset(model, simulator.flat))
-    return build_problem(simulator.parameters, [member])
+def members(model: SimulatorGP) -> list[Index]:
+    """The place of each θ in the model's batch."""
+    return list(indices(model.mean_module.batch_shape))
 
 
-def _dataset(model: SimulatorGP, flat: bool) -> Dataset:
-    if model.train_targets.ndim > 1:
+def holds_fantasies(model: SimulatorGP) -> bool:
+    """Whether the data have batch axes that θ lacks."""
+    return rows_of(model).batch_shape != model.mean_module.batch_shape
+
+
+def rows_of(model: SimulatorGP) -> TrainingData:
+    """x and y alone."""
+    outputs = model.num_outputs
+    targets = model.train_targets.detach().double()
+    x = model.train_inputs[0].detach().double().expand(*targets.shape, -1)
+    if outputs > 1:
+        x = x[..., 0, :, :]
+    return TrainingData(x, by_row(targets, outputs))
+
+
+def data_of(model: SimulatorGP) -> TrainingData:
+    data = replace(rows_of(model), flat=simulator_of(model.mean_module).flat)
+    outputs = data.outputs
+    targets = data.targets
+    covariance = covariance_of(model)
+    if covariance.known:
+        variance = model.likelihood.noise.detach().double()
+        return replace(data, variance=by_row(variance.expand_as(targets), outputs))
+    if covariance.weighted:
+        return replace(data, weight=by_row(covariance.weight.expand_as(targets), outputs))
+    return data
+
+
+def problem_of(model: SimulatorGP, member: Index = ()) -> Problem:
+    """One of the model's data sets with its present θ, and the simulator checked on them."""
+    if holds_fantasies(model):
         raise ValueError(
             "A model that holds a batch of fantasies cannot be fitted; fit the original."
         )
-    x = model.train_inputs[0].detach().double()
-    y = model.train_targets.detach().double()
-    return Dataset(x, y[:, None], flat)
+    simulator = simulator_of(model.mean_module, member)
+    experiment = Member(simulator.function, *data_of(model).member(member))
+    return build_problem(simulator.parameters, [experiment])
 
 
 def only_theta_trains(model: SimulatorGP) -> bool:
@@ -44,20 +79,71 @@ def only_theta_trains(model: SimulatorGP) -> bool:
     return trainable == ["mean_module.raw_theta"] and not has_prior
 
 
-def estimate_theta(model: SimulatorGP, settings: Settings) -> Solution:
+def likelihood_of(model: SimulatorGP, member: Index = ()) -> Likelihood:
+    """The likelihood of one data set, under the covariance that the model holds."""
+    problem = problem_of(model, member)
+    return Likelihood.of(problem, _covariances(model, member, problem))
+
+
+def estimate_theta(model: SimulatorGP, settings: Settings, member: Index) -> Solution:
     """Search for θ̂ under the covariance that the model holds. The model does not change."""
-    problem = problem_of(model)
-    output = covariance_of(model).output_likelihood(problem.data[0])
-    return fit_theta(Likelihood(problem, (output,)), settings, problem.box.start)
+    problem = problem_of(model, member)
+    untuned = replace(settings, lam=DEFAULT_RULE, lengthscale=None)
+    return fit_problem(problem, untuned, _covariances(model, member, problem))
+
+
+def _covariances(model: SimulatorGP, member: Index, problem: Problem) -> list[Covariance]:
+    shape = model.train_targets.shape[:-1]
+    nuggets = covariance_of(model).nugget.expand(shape)
+    places = [(*member, *output) for output in indices(shape[len(member) :])]
+    return [
+        Covariance(_kernel(model, place, data), nuggets[place].item())
+        for place, data in zip(places, problem.data)
+    ]
+
+
+def _kernel(model: SimulatorGP, place: Index, data: Observations) -> Kernel:
+    shape = model.train_targets.shape[:-1]
+    kernel = model.covar_module.base_kernel
+    if isinstance(kernel, MaternKernel) and kernel.active_dims is None:
+        lengthscale = kernel.lengthscale.detach().double()
+        return Matern(kernel.nu, lengthscale.expand(*shape, 1, data.x.shape[1])[place][0])
+    module = kernel.expand_batch(shape)[place] if kernel.batch_shape else kernel
+    return ModuleKernel(copy.deepcopy(module).double().requires_grad_(False), data.half_range)
 
 
 @torch.no_grad()
 def update_scale(model: SimulatorGP) -> None:
     """Set σ² to its maximum-likelihood value at the present θ, and keep λ."""
-    dataset = _dataset(model, simulator_of(model.mean_module).flat)
-    x, (output,) = Noise().observe(dataset)
-    residual = output.data.y - model.mean_module(x)
-    if not residual.isfinite().all():
+    mean = model.mean_module(model.train_inputs[0].double())
+    if not mean.isfinite().all():
         theta = model.mean_module.theta.tolist()
         raise ValueError(f"The simulator is not finite at theta = {theta}.")
-    covariance_of(model).profile_scale(output.data, residual)
+    profile_scale(model, mean)
+
+
+@torch.no_grad()
+def profile_scale(model: SimulatorGP, mean: Tensor) -> None:
+    """Set σ² = r′A⁻¹r / n, for the simulator's values `mean`. Where that is not finite, σ² stays."""
+    covariance = covariance_of(model)
+    if covariance.known:
+        return
+    y = model.train_targets.double()
+    nugget = covariance.nugget
+    weight = covariance.weight if covariance.weighted else 1.0
+    # A perfect fit leaves the rounding of y, and σ² must stay positive.
+    rounding = (EPSILON**2 * (weight * y.square()).sum(-1)).clamp_min(TINY_ROOT**2)
+    least = rounding / nugget.where(nugget > 0, 1.0)
+    scale = misfit(model, y - mean).maximum(least) / y.shape[-1]
+    covariance.assign(scale.where(scale.isfinite(), covariance.scale), nugget)
+
+
+def misfit(model: SimulatorGP, residual: Tensor) -> Tensor:
+    x = model.train_inputs[0]
+    noise = (model.likelihood.noise / model.covar_module.outputscale[..., None]).expand_as(residual)
+    matrix = model.covar_module.base_kernel(x).to_dense().double() + noise.diag_embed()
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if failed.any():
+        raise ValueError("The covariance is singular. Raise lam.")
+    whitened = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)
+    return whitened.square().sum((-2, -1))

@@ -1,16 +1,21 @@
 """How a `KOModel` gets λ and ℓ from its data: when it is built, and whenever they change."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import gpytorch
+import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko.gp.covariance import TiedCovariance
-from torchko.inference.covariances import initial_covariance
+from torchko.gp.kernel import assign_lengthscale
+from torchko.inference.covariances import Covariance, initial_covariance
 from torchko.inference.fitting import fit_problem
 from torchko.inference.problem import Problem
 from torchko.inference.settings import RULES, Settings
+from torchko.model.user_kernel import as_kernel
 
 # Keys of a pickle. A model's method is always "ko", which has no `lam_z`.
 _STORED_SETTINGS = ("nu", "lengthscale", "lam", "solver", "starts", "seed", "progress")
@@ -18,11 +23,23 @@ _STORED_SETTINGS = ("nu", "lengthscale", "lam", "solver", "starts", "seed", "pro
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """What the rules give on some data, for a Matérn kernel of variance 1."""
+    """What the rules give on some data.
+
+    Attributes:
+        lengthscale: Of the built-in kernel, `(*batch, d)`.
+        nugget: `(*batch,)`.
+    """
 
     lengthscale: Tensor
-    nugget: float
+    nugget: Tensor
     diagnostics: tuple[Diagnostic, ...] = ()
+
+    @classmethod
+    def of(cls, covariances: Sequence[Covariance], shape: torch.Size) -> Self:
+        """From a covariance for each place in a batch of this `shape`."""
+        lengthscale = torch.stack([covariance.kernel.lengthscale for covariance in covariances])
+        nugget = lengthscale.new_tensor([covariance.nugget for covariance in covariances])
+        return cls(lengthscale.reshape(*shape, -1), nugget.reshape(shape))
 
 
 @dataclass(frozen=True)
@@ -36,24 +53,36 @@ class Rules:
     settings: Settings
     user_kernel: bool
 
-    def choose(self, problem: Problem) -> Choice:
-        """What the data choose is chosen here once, and then frozen like the rest."""
-        if not self.settings.tuned:
-            covariance = initial_covariance(self.settings, problem.data[0])
-            return Choice(covariance.kernel.lengthscale, covariance.nugget)
-        solution = fit_problem(problem, self.settings)
-        covariance = solution.outputs[0].covariance
-        return Choice(covariance.kernel.lengthscale, covariance.nugget, solution.diagnostics)
+    def choose(
+        self, problems: Sequence[Problem], shape: torch.Size, kernel: gpytorch.kernels.Kernel | None
+    ) -> Choice:
+        """What the data choose is chosen here once, and then frozen like the rest.
+
+        Args:
+            problems: One for each data set.
+            shape: The batch of the model's covariance, with the axis of the outputs if it has one.
+            kernel: Φ, if it is the user's, already on its active columns.
+        """
+        settings = self.settings
+        if not settings.tuned:
+            outputs = [data for problem in problems for data in problem.data]
+            return Choice.of([initial_covariance(settings, data) for data in outputs], shape)
+        if self.user_kernel:
+            settings = replace(settings, kernel=as_kernel(kernel), active_dims=None)
+        solutions = [fit_problem(problem, settings) for problem in problems]
+        covariances = [output.covariance for solution in solutions for output in solution.outputs]
+        found = [diagnostic for solution in solutions for diagnostic in solution.diagnostics]
+        return replace(Choice.of(covariances, shape), diagnostics=tuple(dict.fromkeys(found)))
 
     def apply(self, choice: Choice, covariance: TiedCovariance, x: Tensor) -> None:
         """Write `choice` into the `covariance` of a model with the inputs `x`, and keep its σ²."""
         nugget = choice.nugget
         if self.user_kernel and self.settings.lam in RULES:
             # The rules assume a variance of 1, while a number given as λ is used as it is.
-            nugget *= covariance.mean_variance(x)
-        if not self.user_kernel and self.settings.lengthscale in (None, "learn"):
-            covariance.assign_lengthscale(choice.lengthscale)
+            nugget = nugget * covariance.mean_variance(x)
         covariance.assign(covariance.scale, nugget)
+        if not self.user_kernel and self.settings.lengthscale in (None, "learn"):
+            assign_lengthscale(covariance.kernel.base_kernel, choice.lengthscale[..., None, :])
 
     def to_state(self) -> dict[str, Any]:
         options = {name: vars(self.settings)[name] for name in _STORED_SETTINGS}

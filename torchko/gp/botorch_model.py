@@ -1,0 +1,188 @@
+"""What BoTorch asks of a model: posteriors, conditioning, and arguments from a data set."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling import MCSampler
+from botorch.utils.datasets import SupervisedDataset
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from torchko.gp import arguments
+from torchko.gp.covariance import without_noise_floor
+from torchko.gp.custom_fit import CustomFitGP
+from torchko.gp.distributions import Normal
+from torchko.gp.exact import restoring_data
+from torchko.gp.fitting import covariance_of
+from torchko.gp.simulator_mean import theta_detached
+from torchko.gp.snapshot import take_snapshot
+from torchko.gp.training_data import by_row
+
+
+class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  # type: ignore[misc]
+    """Several outputs are independent members of a batch, as in `SingleTaskGP`."""
+
+    _num_outputs = 1  # also for a pickle of 0.1.0, which does not say
+
+    def _note_batch_shape(self) -> None:
+        """BoTorch reads these attributes, which must follow the data."""
+        shape = self.train_targets.shape[:-1]
+        self._aug_batch_shape = shape
+        self._input_batch_shape = shape if self._num_outputs == 1 else shape[:-1]
+
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
+        """The constructor's arguments, from a BoTorch data set. Ax builds its models by this.
+
+        Args:
+            training_data: x and y in physical units, and perhaps the variances of y.
+            **options: The other arguments, such as `simulator` and `theta0`.
+
+        Raises:
+            ValueError: If y has been standardised, as Ax does by default.
+        """
+        inputs = super().construct_inputs(training_data)
+        for diagnostic in arguments.standardised(training_data.Y):
+            raise ValueError(diagnostic.message)
+        return inputs | options
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+        output_indices: list[int] | None = None,
+        **kwargs: Any,
+    ) -> Posterior:
+        """The posterior of reality at `X`, `(..., q, d)`, with a mean of shape `(..., q, k)`.
+
+        Args:
+            X: The inputs.
+            observation_noise: Whether to add the noise of a new measurement, or its variances. It
+                has a weight of 1, or for known noise the mean of `train_Yvar`.
+            posterior_transform: As in BoTorch.
+            output_indices: The outputs wanted, by default all.
+            **kwargs: Accepted for BoTorch's sake.
+        """
+        if X.ndim == 1:
+            X = X[:, None]
+        if observation_noise is True and covariance_of(self.eval()).weighted:
+            observation_noise = self._unit_noise()
+        outputs = list(range(self.num_outputs) if output_indices is None else output_indices)
+        if not outputs or not set(outputs) <= set(range(self.num_outputs)):
+            raise ValueError(f"output_indices is {outputs}, for {self.num_outputs} outputs.")
+        # BoTorch cannot join fewer than two outputs.
+        joined = outputs * 2 if len(outputs) == 1 else outputs
+        posterior: Any = super().posterior(X, joined, observation_noise)
+        if self.num_outputs > 1:
+            posterior = GPyTorchPosterior(_without_floor(posterior.distribution, len(outputs)))
+        if posterior_transform is None:
+            return posterior
+        return posterior_transform(posterior=posterior, X=X)
+
+    def _unit_noise(self) -> Tensor:
+        return by_row(self.likelihood.unit_noise, self.num_outputs)
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """As in BoTorch. Among weighted data, a new measurement has a weight of 1."""
+        if observation_noise is None and covariance_of(self.eval()).weighted:
+            observation_noise = self._unit_noise()
+        return super().fantasize(X, sampler, observation_noise, **kwargs)
+
+    def get_fantasy_model(
+        self, inputs: Tensor | list[Tensor], targets: Tensor, **kwargs: Any
+    ) -> Self:
+        """Condition on more data. θ, σ² and the noise stay as they are until the next training.
+
+        Args:
+            inputs: `(..., m, d)`, with an axis before m for several outputs.
+            targets: `(..., m)`, likewise.
+            **kwargs: `noise=` gives the variances of `targets`. A model with `train_Yvar` needs it,
+                and one with equal noise refuses it.
+
+        Returns:
+            A new model, which shares this one's simulator.
+
+        Raises:
+            ValueError: If the data are not finite, or `noise=` does not suit the model.
+        """
+        if isinstance(inputs, list):
+            inputs = inputs[0]
+        covariance = covariance_of(self.eval())
+        noise = kwargs.get("noise")
+        arguments.check_new_observations(inputs, targets, noise, covariance)
+        with torch.no_grad():
+            self.posterior(self._first_input())  # fills the cache that is to be updated
+        like = self.train_targets
+        options = {}
+        if covariance.by_row:
+            noise = self.likelihood.unit_noise if noise is None else noise.to(like)
+            batch = torch.broadcast_shapes(noise.shape[:-1], self.likelihood.noise.shape[:-1])
+            options["noise"] = noise.expand(*batch, targets.shape[-1])
+        with restoring_data(self), theta_detached(self.mean_module), without_noise_floor():
+            model = super().get_fantasy_model(inputs.to(like), targets.to(like), **options)
+        model.conditioned = torch.ones_like(self.count)
+        model._snapshot = take_snapshot(model)  # noqa: SLF001
+        model._note_batch_shape()  # noqa: SLF001
+        return model
+
+    def _first_input(self) -> Tensor:
+        return self.train_inputs[0].flatten(0, -2)[:1]
+
+    def pyro_load_from_samples(self, samples_dict: dict[str, Tensor]) -> None:
+        super().pyro_load_from_samples(samples_dict)
+        self._note_batch_shape()
+
+    def named_priors(self) -> Iterator[tuple[Any, ...]]:
+        """As in GPyTorch. The loss has a term for each output, and they share a prior on θ."""
+        for name, module, prior, *closures in super().named_priors():
+            is_shared = self.num_outputs > 1 and module in (self, self.mean_module)
+            counted = (
+                _SharedPrior(prior, self.batch_shape, self.num_outputs) if is_shared else prior
+            )
+            yield name, module, counted, *closures
+
+
+class _SharedPrior:
+    """A prior whose log density is divided among the outputs, so that it counts once in all."""
+
+    def __init__(self, prior: Prior, batch_shape: torch.Size, outputs: int) -> None:
+        self._prior = prior
+        self._batch_shape = batch_shape
+        self._outputs = outputs
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        terms = self._prior.log_prob(value).reshape(*self._batch_shape, 1, -1)
+        return terms / self._outputs
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._prior, name)
+
+
+class _MultitaskNormal(MultitaskMultivariateNormal):
+    """Holds one output after another, without GPyTorch's floor of 1e-10 on the variance."""
+
+    @property
+    def variance(self) -> Tensor:
+        if self._interleaved:
+            return super().variance
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2)
+        by_output = diagonal.unflatten(-1, (self.num_tasks, -1))
+        return by_output.mT.clamp_min(torch.finfo(diagonal.dtype).tiny).expand(self.mean.shape)
+
+
+def _without_floor(joint: MultitaskMultivariateNormal, outputs: int) -> MultivariateNormal:
+    """The first `outputs` of `joint`, which are either all of them or one."""
+    covariance = joint.lazy_covariance_matrix
+    if outputs > 1:
+        return _MultitaskNormal(joint.mean, covariance, interleaved=joint._interleaved)  # noqa: SLF001
+    points = joint.mean.shape[-2]
+    return Normal(joint.mean[..., 0], covariance[..., :points, :points])

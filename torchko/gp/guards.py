@@ -1,0 +1,144 @@
+"""GPyTorch's modules, made to notice two lines from its tutorials that would mislead a `KOModel`.
+
+A constraint that is registered late gives the stored raw value another meaning, and so changes λ.
+And a loop may keep a likelihood of its own, whose noise is not the model's.
+
+A guarded module is an instance of a subclass of its class. It is copied and pickled as the plain
+class, so no file depends on this one, and the model that owns it guards it again.
+"""
+
+import copyreg
+from functools import cache
+from typing import Any, SupportsIndex
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.distributions import MultivariateNormal
+from linear_operator import LinearOperator
+from torch import Tensor
+from torch.nn import Module
+
+from torchko.gp.distributions import Normal
+
+_HELD_RTOL = 1e-6  # far above the rounding of a transform and its inverse
+
+
+class TrainingPrior(Normal):
+    """What a model gives in training mode.
+
+    GPyTorch's likelihoods answer with the class that they are given, but the model's own answers
+    with a plain `Normal`. So an instance that the model did not make comes from another likelihood.
+    """
+
+    _from_model = False
+
+    @classmethod
+    def of(cls, mean: Tensor, covariance: LinearOperator) -> "TrainingPrior":
+        prior = cls(mean, covariance)
+        prior._from_model = True
+        return prior
+
+    def plain(self) -> Normal:
+        return Normal(self.mean, self.lazy_covariance_matrix)
+
+    def expand(self, batch_size: torch.Size) -> MultivariateNormal:
+        return self.plain().expand(batch_size)
+
+    def __getitem__(self, index: Any) -> MultivariateNormal:
+        return self.plain()[index]
+
+    def __add__(self, other: Any) -> MultivariateNormal:
+        return self.plain() + other
+
+    def __mul__(self, other: Any) -> MultivariateNormal:
+        return self.plain() * other
+
+    def add_jitter(self, noise: float = 1e-4) -> MultivariateNormal:
+        return self.plain().add_jitter(noise)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if not self._from_model:
+            raise ValueError(
+                "The loss holds another likelihood than the model's, so its noise is not nλσ². "
+                "Build it with model.likelihood, and predict with that too."
+            )
+        return super().log_prob(value)
+
+
+class _Guard(Module):
+    _plain_class: type
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        blank = copyreg._reconstructor  # type: ignore[attr-defined]  # noqa: SLF001
+        return blank, (self._plain_class, object, None), self.__getstate__()
+
+
+class _OwnLikelihood(_Guard):
+    def marginal(self, prior: MultivariateNormal, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        if isinstance(prior, TrainingPrior):
+            prior = prior.plain()
+        return super().marginal(prior, *args, **kwargs)  # type: ignore[misc]
+
+
+class _KeepsValues(_Guard):
+    def register_constraint(
+        self: Any, param_name: str, constraint: Interval, replace: bool = True
+    ) -> None:
+        """As in GPyTorch, but the parameter keeps its constrained value rather than its raw one."""
+        old = self.constraint_for_parameter_name(param_name)
+        if old is None or constraint.initial_value is not None:
+            super().register_constraint(param_name, constraint, replace)  # type: ignore[misc]
+            return
+        raw = getattr(self, param_name)
+        value = old.transform(raw.detach())
+        if not replace:
+            constraint = constraint.intersect(old)
+        constraint = constraint.to(raw.device)
+        (new,) = raw_values({param_name.removeprefix("raw_"): (constraint, value)})
+        super().register_constraint(param_name, constraint)  # type: ignore[misc]
+        raw.data = new.to(raw)
+
+
+def raw_values(wanted: dict[str, tuple[Interval, Tensor]]) -> list[Tensor]:
+    """For each name, the raw value in float64 that its constraint turns into its value.
+
+    Raises:
+        ValueError: If a constraint cannot hold its value.
+    """
+    raws = []
+    held = []
+    for constraint, value in wanted.values():
+        raw = constraint.inverse_transform(value.double())
+        result = constraint.transform(raw)
+        inside = (result >= constraint.lower_bound) & (result <= constraint.upper_bound)
+        held.append((inside & result.isclose(value.double(), rtol=_HELD_RTOL, atol=0)).all())
+        raws.append(raw)
+    for (name, (constraint, value)), is_held in zip(wanted.items(), torch.stack(held).tolist()):
+        if not is_held:
+            raise ValueError(
+                f"The constraint {constraint} on raw_{name} cannot hold the {name} that the data "
+                f"call for, {value.squeeze().tolist()}. KOModel sets it from lam and the "
+                "residuals; widen the constraint or leave it out."
+            )
+    return raws
+
+
+def guard_likelihood(likelihood: Module) -> None:
+    _mix_in(_OwnLikelihood, likelihood)
+    if hasattr(likelihood.noise_covar, "raw_noise"):
+        _mix_in(_KeepsValues, likelihood.get_submodule("noise_covar"))
+
+
+def guard_kernel(kernel: Module) -> None:
+    _mix_in(_KeepsValues, kernel)
+
+
+def _mix_in(guard: type, module: Module) -> None:
+    if not isinstance(module, guard):
+        plain: type = type(module)
+        module.__class__ = _guarded_class(guard, plain)
+
+
+@cache
+def _guarded_class(guard: type, plain: type) -> type:
+    return type(plain.__name__, (guard, plain), {"_plain_class": plain})

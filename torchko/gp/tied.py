@@ -1,0 +1,160 @@
+"""Keeping σ², λ and GPyTorch's cache in step with θ and the data.
+
+In training, σ² is set to its best value Q/n at every step, so the loss is the profiled one and does
+not depend on the start. No gradient need flow through σ², since the loss is stationary in it there.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any, Self
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from torchko._utils.diagnostics import Diagnostic, emit
+from torchko._utils.errors import FactorError
+from torchko.gp.distributions import with_emulator_error
+from torchko.gp.exact import SimulatorGP, gain
+from torchko.gp.fitting import (
+    covariance_of,
+    holds_fantasies,
+    members,
+    problem_of,
+    profile_scale,
+    update_scale,
+)
+from torchko.gp.guards import TrainingPrior
+from torchko.gp.rules import Rules
+from torchko.gp.simulator_mean import free_theta, simulator_of, theta_detached, trust_owner
+from torchko.gp.snapshot import has_changed, take_snapshot
+
+
+class TiedGP(SimulatorGP):
+    """A GP whose σ² follows θ, and whose λ and ℓ follow the data."""
+
+    # GPyTorch declares no types for these.
+    train_inputs: Sequence[Tensor]
+    train_targets: Tensor
+    _clear_cache: Callable[[], None]
+
+    # Buffers rather than attributes, so that a state_dict carries them.
+    conditioned: Tensor  # 1 from conditioning until the next training, while σ² and the noise hold
+    count: Tensor  # the n for which the nugget was chosen
+
+    def _start_tracking(self, rules: Rules, snapshot: list[Tensor]) -> None:
+        self._rules = rules
+        self._snapshot = snapshot  # the parameters for which σ² and the cache were computed
+        self._cache_has_graph = False
+        trust_owner(self.mean_module)
+
+    def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
+        """The prior at `x`, `(n,)` or `(..., n, d)`, in training mode, and else the posterior."""
+        x = self._as_inputs(x)
+        if self.training:
+            return super().__call__(x, **kwargs)
+
+        emit(self._follow_parameters())
+        with self._prediction_settings():
+            prediction = super().__call__(x, **kwargs)
+        error = simulator_of(self.mean_module).error
+        if error is None or gpytorch.settings.prior_mode.on():
+            return prediction
+        theta = free_theta(self.mean_module).detach().double()
+        if theta.ndim > 1 or self.num_outputs > 1:
+            raise ValueError(
+                "KOModel counts an emulator's error for one theta and one output only; "
+                "use calibrate and its fit.predict."
+            )
+        emit(error.extrapolation(x.detach().flatten(0, -2), theta))
+        return with_emulator_error(prediction, error, theta, x, self.train_inputs[0], gain(self, x))
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """The prior at `x`, `(..., n, d)`."""
+        if not self.training:
+            return super().forward(x)
+        mean = self.mean_module(x)
+        covariance = covariance_of(self)
+        is_free = covariance.scale_trains or covariance.scale_has_prior
+        if x.shape == self.train_inputs[0].shape and not (is_free or self._scale_holds()):
+            with suppress(FactorError):  # the loss fails there too, and the optimiser backs away
+                profile_scale(self, mean)
+        return TrainingPrior.of(mean, self._prior_covariance(x))
+
+    def _prior_covariance(self, x: Tensor) -> Any:
+        return self.covar_module(x)
+
+    def _scale_holds(self) -> bool:
+        """After conditioning, and where Pyro has drawn σ² or the noise in a copy of the model."""
+        is_draw = isinstance(self, gpytorch.module.RandomModuleMixin)
+        return (is_draw and covariance_of(self).scale_has_prior) or bool(self.conditioned)
+
+    @contextmanager
+    def _prediction_settings(self) -> Iterator[None]:
+        """Exact algebra, and either the whole gradient in θ or none of it."""
+        # Through a detached cache only the simulator's part of the gradient would flow.
+        with_gradient = gpytorch.settings.detach_test_caches.off() and not self.conditioned
+        if with_gradient or self._cache_has_graph:
+            self._clear_cache()
+        self._cache_has_graph = with_gradient
+        # A was factored without jitter to find σ². A user's kernel may need some for other factors.
+        no_jitter = gpytorch.settings.cholesky_jitter(0, 0)
+        with (
+            nullcontext() if self._rules.user_kernel else no_jitter,
+            gpytorch.settings.fast_computations(False, False, False),
+            theta_detached(self.mean_module, not with_gradient),
+        ):
+            yield
+
+    def _as_inputs(self, x: Tensor) -> Tensor:
+        if x.ndim == 1:
+            x = x[:, None]
+        inputs = self.train_inputs[0]
+        if x.shape[-1] != inputs.shape[-1]:
+            raise ValueError(f"x has {x.shape[-1]} columns, but train_X has {inputs.shape[-1]}.")
+        x = x.to(inputs.dtype)
+        if not self.training or x.ndim >= inputs.ndim or x.shape[-2] != inputs.shape[-2]:
+            return x
+        # A loop passes train_X as it was given, without the axes that the model added.
+        if self.num_outputs > 1:
+            x = x[..., None, :, :]
+        return x.expand_as(inputs)
+
+    def _follow_parameters(self) -> list[Diagnostic]:
+        """Drop the cache and update σ², if a parameter, the dtype or the device has changed."""
+        if not has_changed(self, self._snapshot):
+            return []
+        self._clear_cache()
+        if not self._scale_holds():
+            update_scale(self)
+        self._snapshot = take_snapshot(self)
+        return covariance_of(self).precision_diagnostics(self.count)
+
+    def _follow_data(self) -> Sequence[Diagnostic]:
+        """Apply the rules for λ and ℓ again, to training data that have changed."""
+        problems = [problem_of(self, member) for member in members(self)]
+        *shape, count = self.train_targets.shape
+        choice = self._rules.choose(problems, torch.Size(shape), self.covar_module.base_kernel)
+        self._rules.apply(choice, covariance_of(self), self.train_inputs[0])
+        self.count = self.count.new_tensor(count)
+        self.conditioned = torch.zeros_like(self.count)
+        self._snapshot = []
+        return choice.diagnostics
+
+    def train(self, mode: bool = True) -> Self:
+        """As for any module. Training ends conditioning, and its end sets σ² for the new θ."""
+        if mode and self.conditioned and not holds_fantasies(self):
+            emit(self._follow_data())
+        training_ends = self.training and not mode
+        super().train(mode)
+        if training_ends:
+            emit(self._follow_parameters())
+        return self
+
+    def pyro_load_from_samples(self, samples_dict: dict[str, Tensor]) -> None:
+        """As in GPyTorch. Each draw gets the σ² of its θ, unless σ² or the noise was drawn too."""
+        super().pyro_load_from_samples(samples_dict)
+        if covariance_of(self).scale_has_prior:
+            self.conditioned = torch.ones_like(self.count)
+        self._snapshot = []

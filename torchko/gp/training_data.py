@@ -1,0 +1,135 @@
+"""A model's data, in the user's layout and in BoTorch's.
+
+The user gives y as `(*batch, n, k)`. A model holds several outputs as the last batch axis, with
+inputs `(*batch, k, n, d)` and targets `(*batch, k, n)`. For one output that axis is absent.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchko._utils.checks import as_tensor, check_finite
+from torchko._utils.types import ArrayLike
+from torchko.model.data_input import parse_data
+from torchko.model.dataset import Dataset
+from torchko.model.noise import Noise
+
+Index = tuple[int, ...]
+
+
+def indices(shape: torch.Size) -> Iterator[Index]:
+    """Every place in a batch, in the order of `reshape`. Without a batch that is `()` alone."""
+    return product(*map(range, shape))
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """A batch of data sets in float64.
+
+    Attributes:
+        x: `(*batch, n, d)`.
+        y: `(*batch, n, k)`.
+        flat: Whether the simulator expects an x of shape `(n,)`.
+        variance: The known variance of each value of y.
+        weight: The relative precision of each value of y.
+    """
+
+    x: Tensor
+    y: Tensor
+    flat: bool = False
+    input_names: tuple[str, ...] | None = None
+    variance: Tensor | None = None
+    weight: Tensor | None = None
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.y.shape[:-2]
+
+    @property
+    def outputs(self) -> int:
+        return self.y.shape[-1]
+
+    @property
+    def inputs(self) -> Tensor:
+        """x as a model holds it."""
+        if self.outputs == 1:
+            return self.x
+        return self.x[..., None, :, :].expand(*self.batch_shape, self.outputs, -1, -1)
+
+    @property
+    def targets(self) -> Tensor:
+        """y as a model holds it."""
+        return by_output(self.y)
+
+    def member(self, index: Index) -> tuple[Dataset, Noise]:
+        """One data set, as `calibrate` would read it."""
+        dataset = Dataset(self.x[index], self.y[index], self.flat, self.input_names)
+        if self.variance is not None:
+            mean_variance = self.variance[index].mean(0)
+            return dataset, Noise(mean_variance / self.variance[index], mean_variance)
+        return dataset, Noise(None if self.weight is None else self.weight[index])
+
+    @classmethod
+    def parse(
+        cls, x: ArrayLike, y: ArrayLike, variance: ArrayLike | None, device: torch.device
+    ) -> Self:
+        """Check `train_X`, `train_Y` and `train_Yvar`."""
+        if getattr(x, "ndim", 0) > 2 or getattr(y, "ndim", 0) > 2:
+            data = cls(*_batch(as_tensor(x, "train_X", device), as_tensor(y, "train_Y", device)))
+        else:
+            dataset, _ = parse_data(x, y, device)
+            data = cls(dataset.x, dataset.y, dataset.flat, dataset.input_names)
+        if variance is None:
+            return data
+        return replace(data, variance=_variance(as_tensor(variance, "train_Yvar", device), data.y))
+
+
+def by_output(values: Tensor) -> Tensor:
+    """From the user's `(..., n, k)` to a model's layout."""
+    return values[..., 0] if values.shape[-1] == 1 else values.mT.contiguous()
+
+
+def by_row(values: Tensor, outputs: int) -> Tensor:
+    """Undo `by_output`."""
+    return values[..., None] if outputs == 1 else values.mT
+
+
+def _batch(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    mismatch = ValueError(
+        "A batch needs train_X of shape (*batch, n, d) and train_Y of shape (*batch, n, k), but "
+        f"they have the shapes {tuple(x.shape)} and {tuple(y.shape)}."
+    )
+    if y.shape == x.shape[:-1] or y.ndim == 1:
+        y = y[..., None]
+    if min(x.ndim, y.ndim) < 2 or x.shape[-2] != y.shape[-2] or not (x.numel() and y.numel()):
+        raise mismatch
+    try:
+        batch = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+    except RuntimeError:
+        raise mismatch from None
+    x = x.expand(*batch, -1, -1)
+    y = y.expand(*batch, -1, -1)
+    for index in indices(batch):
+        check_finite(x[index], f"train_X{list(index)}")
+        check_finite(y[index], f"train_Y{list(index)}")
+    return x.clone(), y.clone()
+
+
+def _variance(variance: Tensor, y: Tensor) -> Tensor:
+    if y.shape[-1] == 1 and variance.shape == y.shape[:-1]:
+        variance = variance[..., None]
+    if variance.ndim and variance.shape != y.shape:
+        raise ValueError(
+            f"train_Yvar must be a number or have the shape of train_Y, {tuple(y.shape)}, but has "
+            f"shape {tuple(variance.shape)}."
+        )
+    if not (variance.isfinite() & (variance > 0)).all():
+        raise ValueError(
+            "train_Yvar must be positive and finite. For data without noise, leave it out and give "
+            "a small lam."
+        )
+    return variance.expand_as(y).clone()
