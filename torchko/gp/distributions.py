@@ -1,15 +1,24 @@
 """The predictive distribution of a `KOModel`."""
 
+import math
+
 import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from torchko._utils.batching import over_rows
+from torchko.gp.solved.operators import Solved
 from torchko.simulators.emulator_error import EmulatorError
 
 
 class Normal(MultivariateNormal):
-    """GPyTorch's normal distribution, made safe for a y of any size and for a column of y."""
+    """GPyTorch's normal distribution, made safe for a y of any size and for a column of y.
+
+    Attributes:
+        theta_effects: E, `(..., m, p)`, where EE′ is θ's part of a posterior's covariance.
+    """
+
+    theta_effects: Tensor | None = None
 
     @property
     def variance(self) -> Tensor:
@@ -21,7 +30,13 @@ class Normal(MultivariateNormal):
         # A column of targets would broadcast to one likelihood for each row.
         if value.ndim == 2 and value.shape == (*self.mean.shape, 1):
             value = value[:, 0]
-        return super().log_prob(value)
+        covariance = self.lazy_covariance_matrix
+        if not isinstance(covariance, Solved):
+            return super().log_prob(value)
+        # BoTorch turns off the setting under which GPyTorch would ask the operator.
+        residual = value - self.mean
+        misfit = covariance.inv_quad(residual[..., None])
+        return -(misfit + covariance.logdet() + residual.shape[-1] * math.log(2 * math.pi)) / 2
 
 
 def with_emulator_error(

@@ -8,9 +8,11 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.numerics import TINY
+from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.solution import Solution
 from torchko.solvers.base import Omission
 
@@ -21,7 +23,7 @@ _TARGET = 0.7 * TOLERANCE  # the estimate is of first order only, so it needs a 
 _CURVE_FLOOR = 1e-3  # of the residuals' size: a curve this close is good, however sure it is
 _VARIANCE_PROBES = 64  # inputs at which the curve's own uncertainty is averaged
 _CHEAP = 2e10  # n · rank², under which a better curve is worth the next solver
-_EXACT = 1e4  # roundings of y, within which there are no errors to compare with
+EXACT = 1e4  # roundings of y, within which there are no errors to compare with
 
 
 @dataclass(frozen=True)
@@ -55,14 +57,25 @@ class Accuracy:
 
 
 @dataclass(frozen=True)
-class _OutputAccuracy:
+class OutputAccuracy:
+    """One output's part of an `Accuracy`.
+
+    Attributes:
+        relative_curve_error: The error of the predicted discrepancy over its own uncertainty.
+    """
+
     error: float = 0.0
     curve_error: float = 0.0
+    relative_curve_error: float = 0.0
     cheap_to_mend: bool = False
 
 
 def assess(solution: Solution) -> Accuracy:
-    outputs = [_assess_output(solution, k) for k in range(len(solution.outputs))]
+    return combined([_assess_output(solution, k) for k in range(len(solution.outputs))])
+
+
+def combined(outputs: list[OutputAccuracy]) -> Accuracy:
+    """The accuracy of outputs that share θ."""
     total = sum(output.error for output in outputs)
     fair_share = _TARGET / len(outputs)
     needs_better = [
@@ -72,28 +85,43 @@ def assess(solution: Solution) -> Accuracy:
     return Accuracy(total, tuple(output.curve_error for output in outputs), tuple(needs_better))
 
 
-def _assess_output(solution: Solution, k: int) -> _OutputAccuracy:
+def _assess_output(solution: Solution, k: int) -> OutputAccuracy:
     output = solution.outputs[k]
-    omission = output.solver.omission(solution.linearisation.augmented[k])
-    if omission is None or solution.dof <= 0 or solution.linearisation.fits_exactly(k, _EXACT):
-        return _OutputAccuracy()
-    curve = _curve_error(solution, k, omission)
-    error = _theta_error(solution, k, omission) if len(solution.theta) else curve
-    work = len(output.data) * output.covariance.solver_spec(output.data).rank ** 2
-    return _OutputAccuracy(error, omission.curve, curve > TOLERANCE and work < _CHEAP)
-
-
-def _theta_error(solution: Solution, k: int, omission: Omission) -> float:
-    """The worst effect on θ̂, its errors or σ̂, plus twice the sampling error of that estimate."""
+    linearisation = solution.linearisation
+    augmented = linearisation.augmented[k]
+    omission = output.solver.omission(augmented)
+    if omission is None or solution.dof <= 0 or linearisation.fits_exactly(k, EXACT):
+        return OutputAccuracy()
     inverse = solution.problem.tensor(solution.inverse_information.matrix)
+    return output_accuracy(
+        output, omission, augmented[:, 0], inverse, solution.scales[k], linearisation.misfits[k]
+    )
+
+
+def output_accuracy(
+    output: OutputLikelihood,
+    omission: Omission,
+    residual: Tensor,
+    inverse: Tensor,
+    scale: float,
+    misfit: float,
+) -> OutputAccuracy:
+    """From the `omission` on [r J], the `inverse` of θ's information, σ² and Q."""
+    curve = _curve_error(output, omission, residual, scale)
+    error = _theta_error(omission, inverse, scale, misfit) if len(inverse) else curve
+    work = len(output.data) * output.covariance.solver_spec(output.data).rank ** 2
+    return OutputAccuracy(error, omission.curve, curve, curve > TOLERANCE and work < _CHEAP)
+
+
+def _theta_error(omission: Omission, inverse: Tensor, scale: float, misfit: float) -> float:
+    """The worst effect on θ̂, its errors or σ̂, plus twice the sampling error of that estimate."""
     stderr = inverse.diagonal().sqrt().clamp_min(TINY)
-    scale = solution.scales[k]
     matrices = torch.cat([omission.matrix[None], omission.samples])
 
     theta_shifts = matrices[:, 1:, 0] @ inverse / stderr / scale
     variance_shifts = (inverse @ matrices[:, 1:, 1:] @ inverse).diagonal(dim1=1, dim2=2) / scale
     stderr_shifts = variance_shifts / (2 * stderr**2)
-    scale_shifts = matrices[:, :1, 0] / (2 * solution.linearisation.misfits[k])
+    scale_shifts = matrices[:, :1, 0] / (2 * misfit)
     effects = torch.cat([theta_shifts, stderr_shifts, scale_shifts], 1)
 
     bound = effects[0].abs()
@@ -102,11 +130,11 @@ def _theta_error(solution: Solution, k: int, omission: Omission) -> float:
     return bound.max().item()
 
 
-def _curve_error(solution: Solution, k: int, omission: Omission) -> float:
+def _curve_error(
+    output: OutputLikelihood, omission: Omission, residual: Tensor, scale: float
+) -> float:
     """The error of the predicted discrepancy, in units of its own uncertainty."""
-    output = solution.outputs[k]
     probes = output.data.x[output.data.sample(_VARIANCE_PROBES)]
-    variance = solution.scales[k] * output.solver.variance(probes).mean().item()
-    residual = solution.linearisation.augmented[k][:, 0]
+    variance = scale * output.solver.variance(probes).mean().item()
     floor = (_CURVE_FLOOR / TOLERANCE) ** 2 * residual.square().mean().item()
     return math.sqrt(omission.curve / max(variance, floor, TINY))
