@@ -243,8 +243,16 @@ def test_a_ko_model_learns_the_same_lengthscale_in_any_units():
             optimiser.step()
         return [kernel.lengthscale.item() / unit, model.theta.item()]
 
+    def deviance(lengthscale, slope):
+        start = ko_model()
+        x = start.train_inputs[0][:, 0].numpy()
+        residual = start.train_targets.numpy() - slope * x
+        matrix = reference.matern(x, x, 2.5, lengthscale) + 20 * 1e-3 * np.eye(20)
+        misfit = residual @ np.linalg.solve(matrix, residual)
+        return 20 * np.log(misfit) + np.linalg.slogdet(matrix)[1]
+
     plain = trained(1.0)
-    assert 0 < plain[0] < 0.25
+    assert deviance(*plain) < deviance(0.5, plain[1]) - 1
     close(trained(1e-6), plain, 1e-6)
 
 
