@@ -1,8 +1,8 @@
 """What not knowing θ adds to a prediction, to first order in θ.
 
 With J the simulator's Jacobian and Σ the covariance of the data, a change of θ moves the prediction
-at x by g(x) = J(x) − J′Σ⁻¹k(x). So the covariance gains g(x)′ cov g(x′), where cov is the inverse of
-J′Σ⁻¹J, summed over the outputs, and of the curvature of any prior.
+at x by g(x) = J(x) − J′Σ⁻¹k(x). So the covariance gains g(x)′ cov g(x′), where cov is the inverse
+of J′Σ⁻¹J, summed over the outputs, and of the curvature of any prior.
 
 Rows that were conditioned on after the fit leave the model's θ as it is, but they say something of
 it. They shrink cov, and move the mean by g′ times the step that θ would take. The result is exactly

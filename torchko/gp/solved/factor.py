@@ -31,6 +31,7 @@ from torchko.solvers.factors import solve_lower, solve_transposed
 from torchko.solvers.lowrank import LowRank
 
 _MOST_ENTRIES = 2**22  # of Φ at a time: 32 MiB, and enough columns to make a solve efficient
+_SAME_NOISE = 1e-9  # relative; more than the roundings on the way from the model to a problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Factor:
 
     @classmethod
     def of(cls, kernel_on: Callable[[Observations], Kernel], x: Tensor, noise: Tensor) -> Self:
-        """On the solver that `calibrate` would start with. Raises `FactorError` if A is singular."""
+        """On the solver that `calibrate` would start with. A singular A raises `FactorError`."""
         distinct, place = distinct_rows(x)
         if len(distinct) < len(x) and not noise.all():
             # A replicate without noise has no finite weight.
@@ -69,6 +70,10 @@ class Factor:
         if covariance is self.output.covariance:
             return self
         return replace(self, output=OutputLikelihood.of(data, covariance))
+
+    def as_covariance(self, nugget: float) -> Covariance:
+        """For the same rows as `calibrate` collapses them, where D is `nugget` over the weights."""
+        return _HeldCovariance(self.kernel, nugget, spec=self.spec, held=self)
 
     @property
     def solver(self) -> Solver:
@@ -237,6 +242,23 @@ class Factor:
         lower = torch.cat([between.mT, among_shared], -1)
         back = is_shared.int().argsort(stable=True).argsort()
         return torch.cat([upper, lower], -2)[:, back][:, :, back]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _HeldCovariance(Covariance):
+    """Hands out the solver of a `Factor`, until a fit asks for another."""
+
+    held: Factor
+
+    def factor(self, data: Observations) -> Solver:
+        held = self.held
+        is_same = self.spec == held.spec and self.kernel is held.kernel
+        if is_same and data.x.shape == held.output.data.x.shape:
+            noise = data.noise.diagonal(self.nugget)
+            held_noise = held.output.data.noise.diagonal(held.output.nugget)
+            if torch.allclose(noise, held_noise, _SAME_NOISE, atol=0):
+                return held.solver
+        return super().factor(data)
 
 
 class _Curves:

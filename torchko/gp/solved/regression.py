@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
-import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
