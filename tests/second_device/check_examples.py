@@ -72,4 +72,4 @@ def test_example(script, run, monkeypatch):
     np.testing.assert_allclose(found, expected, rtol=1e-6)
     worst = max(fits, key=Counter.total)
     print(f"{script.name}: {worst.total()} trips to the host for one fit")
-    assert 0 < worst.total() <= MOST_TRIPS, worst.most_common(10)
+    assert 0 < worst.total() <= MOST_TRIPS, str(worst.most_common(10))

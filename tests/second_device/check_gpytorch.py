@@ -36,6 +36,64 @@ def test_training():
     assert_same(task)
 
 
+def two_outputs(x, theta):
+    return torch.stack([decay(x[..., 0], theta), theta[0] * x[..., 0]], -1)
+
+
+def build(kind, device):
+    x, y = on(device, X[:, None], Y[:, None])
+    options = {}
+    simulator = two_outputs if kind == "outputs" else decay
+    if kind == "outputs":
+        y = torch.cat([y, 2 * x + y.sin()], 1)
+    elif kind == "batch":
+        x = torch.stack([x, x + 0.01])
+        y = torch.stack([y, 1.1 * y])
+    elif kind == "train_Yvar":
+        options = {"train_Yvar": 1e-4 * (1 + x)}
+    elif kind == "theta_uncertainty":
+        options = {"theta_uncertainty": True}
+    elif kind == "large":
+        x = torch.linspace(0, 3, 3000, dtype=x.dtype, device=device)[:, None]
+        y = 2 * torch.exp(-0.7 * x) + 0.03 * torch.sin(1000 * x**2)
+    return torchko.KOModel(x, y, simulator, [1.8, 0.6], **options)
+
+
+@pytest.mark.parametrize("kind", ["outputs", "batch", "train_Yvar", "theta_uncertainty", "large"])
+def test_what_botorch_users_pass(kind):
+    assert_same(lambda device: outcomes(build(kind, device), device))
+
+
+@pytest.mark.parametrize("kind", ["outputs", "train_Yvar", "theta_uncertainty"])
+def test_a_model_that_was_used_can_be_moved(kind):
+    def task(device):
+        model = build(kind, CPU)
+        outcomes(model, CPU)
+        return outcomes(model.to(device), device)
+
+    assert_same(task)
+
+
+def test_the_model_of_a_fit_takes_new_data():
+    def task(device):
+        fit = torchko.calibrate(decay, *on(device, X, Y), [1.8, 0.6], weights=1 + X)
+        x, y = on(device, X[:2, None] + 0.05, Y[:2, None])
+        before = fit.model.posterior(x)
+        after = fit.model.condition_on_observations(x, y, noise=1e-3 + 0 * y).posterior(x)
+        return [before.mean, before.variance, after.mean, after.variance]
+
+    assert_same(task)
+
+
+def test_a_kernel_that_trains():
+    def task(device):
+        model = build("plain", device)
+        model.covar_module.requires_grad_()
+        return outcomes(model, device)
+
+    assert_same(task)
+
+
 @pytest.mark.parametrize("kind", ["function", "module", "emulator"])
 @pytest.mark.parametrize("is_moved", [False, True], ids=["built there", "moved there"])
 def test_simulators_follow_the_model(kind, is_moved, emulators):
