@@ -175,5 +175,5 @@ def check_assignment(model: torch.nn.Module, name: str, value: object) -> None:
         return
     if not (isinstance(value, GaussianLikelihood) and isinstance(present, GaussianLikelihood)):
         raise ValueError(
-            "Only equal noise may replace equal noise; for error bars, build KOModel with train_Yvar."
+            "Only equal noise may replace equal noise; for error bars, give KOModel train_Yvar."
         )

@@ -15,6 +15,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from torchko.gp import arguments
+from torchko.gp.coupling import coupled
 from torchko.gp.covariance import without_noise_floor
 from torchko.gp.custom_fit import CustomFitGP
 from torchko.gp.distributions import Normal
@@ -30,11 +31,23 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
 
     _num_outputs = 1  # also for a pickle of 0.1.0, which does not say
 
-    def _note_batch_shape(self) -> None:
-        """BoTorch reads these attributes, which must follow the data."""
+    @property
+    def _input_batch_shape(self) -> torch.Size:  # type: ignore[override]
         shape = self.train_targets.shape[:-1]
-        self._aug_batch_shape = shape
-        self._input_batch_shape = shape if self._num_outputs == 1 else shape[:-1]
+        return shape if self._num_outputs == 1 else shape[:-1]
+
+    @_input_batch_shape.setter
+    def _input_batch_shape(self, _: torch.Size) -> None:
+        """BoTorch assigns this after conditioning, but it follows the data by itself."""
+
+    @property
+    def _aug_batch_shape(self) -> torch.Size:  # type: ignore[override]
+        """BoTorch's optimiser fits these members apart, which outputs that share θ must not be."""
+        return self._input_batch_shape if self._num_outputs == 1 else torch.Size()
+
+    @_aug_batch_shape.setter
+    def _aug_batch_shape(self, _: torch.Size) -> None:
+        """Likewise."""
 
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
@@ -81,6 +94,8 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
         joined = outputs * 2 if len(outputs) == 1 else outputs
         posterior: Any = super().posterior(X, joined, observation_noise)
         if self.num_outputs > 1:
+            if len(outputs) > 1:
+                posterior = coupled(self, posterior, X, outputs)
             posterior = GPyTorchPosterior(_without_floor(posterior.distribution, len(outputs)))
         if posterior_transform is None:
             return posterior
@@ -131,15 +146,10 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
             model = super().get_fantasy_model(inputs.to(like), targets.to(like), **options)
         model.conditioned = torch.ones_like(self.count)
         model._snapshot = take_snapshot(model)  # noqa: SLF001
-        model._note_batch_shape()  # noqa: SLF001
         return model
 
     def _first_input(self) -> Tensor:
         return self.train_inputs[0].flatten(0, -2)[:1]
-
-    def pyro_load_from_samples(self, samples_dict: dict[str, Tensor]) -> None:
-        super().pyro_load_from_samples(samples_dict)
-        self._note_batch_shape()
 
     def named_priors(self) -> Iterator[tuple[Any, ...]]:
         """As in GPyTorch. The loss has a term for each output, and they share a prior on θ."""

@@ -14,6 +14,7 @@ from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 
 from torchko._utils.diagnostics import Diagnostic, emit
+from torchko.gp.exact import refine
 from torchko.gp.fitting import estimate_theta, members, only_theta_trains
 from torchko.gp.tied import TiedGP
 
@@ -35,6 +36,7 @@ class CustomFitGP(TiedGP):
             for found in solution.diagnostics:
                 diagnostics.append(replace(found, message=where + found.message))
         self.mean_module.theta = torch.stack(thetas).reshape(*self.mean_module.batch_shape, -1)
+        refine(self)  # a solver that sufficed at the start may be too rough at θ̂
         return diagnostics
 
     @property

@@ -1,6 +1,5 @@
 """A GP's data as calibration problems, so that the optimiser of `calibrate` can fit them."""
 
-import copy
 from dataclasses import replace
 
 import gpytorch
@@ -9,18 +8,13 @@ from torch import Tensor
 
 from torchko._utils.numerics import EPSILON, TINY_ROOT
 from torchko.gp.covariance import TiedCovariance
-from torchko.gp.exact import SimulatorGP
-from torchko.gp.kernel import MaternKernel
+from torchko.gp.exact import SimulatorGP, factor_of, misfit
 from torchko.gp.simulator_mean import simulator_of
 from torchko.gp.training_data import Index, TrainingData, by_row, indices
-from torchko.inference.covariances import Covariance
 from torchko.inference.fitting import fit_problem
-from torchko.inference.likelihood import Likelihood
 from torchko.inference.problem import Member, Problem, build_problem
 from torchko.inference.settings import DEFAULT_RULE, Settings
 from torchko.inference.solution import Solution
-from torchko.model.kernels import Kernel, Matern, ModuleKernel
-from torchko.model.observations import Observations
 
 
 def covariance_of(model: SimulatorGP) -> TiedCovariance:
@@ -79,37 +73,15 @@ def only_theta_trains(model: SimulatorGP) -> bool:
     return trainable == ["mean_module.raw_theta"] and not has_prior
 
 
-def likelihood_of(model: SimulatorGP, member: Index = ()) -> Likelihood:
-    """The likelihood of one data set, under the covariance that the model holds."""
-    problem = problem_of(model, member)
-    return Likelihood.of(problem, _covariances(model, member, problem))
-
-
 def estimate_theta(model: SimulatorGP, settings: Settings, member: Index) -> Solution:
-    """Search for θ̂ under the covariance that the model holds. The model does not change."""
-    problem = problem_of(model, member)
-    untuned = replace(settings, lam=DEFAULT_RULE, lengthscale=None)
-    return fit_problem(problem, untuned, _covariances(model, member, problem))
-
-
-def _covariances(model: SimulatorGP, member: Index, problem: Problem) -> list[Covariance]:
+    """Search for one data set's θ̂, with the model's own factors. The model does not change."""
     shape = model.train_targets.shape[:-1]
+    problem = problem_of(model, member)
     nuggets = covariance_of(model).nugget.expand(shape)
     places = [(*member, *output) for output in indices(shape[len(member) :])]
-    return [
-        Covariance(_kernel(model, place, data), nuggets[place].item())
-        for place, data in zip(places, problem.data)
-    ]
-
-
-def _kernel(model: SimulatorGP, place: Index, data: Observations) -> Kernel:
-    shape = model.train_targets.shape[:-1]
-    kernel = model.covar_module.base_kernel
-    if isinstance(kernel, MaternKernel) and kernel.active_dims is None:
-        lengthscale = kernel.lengthscale.detach().double()
-        return Matern(kernel.nu, lengthscale.expand(*shape, 1, data.x.shape[1])[place][0])
-    module = kernel.expand_batch(shape)[place] if kernel.batch_shape else kernel
-    return ModuleKernel(copy.deepcopy(module).double().requires_grad_(False), data.half_range)
+    covariances = [factor_of(model, place).as_covariance(nuggets[place].item()) for place in places]
+    untuned = replace(settings, lam=DEFAULT_RULE, lengthscale=None)
+    return fit_problem(problem, untuned, covariances)
 
 
 @torch.no_grad()
@@ -124,7 +96,7 @@ def update_scale(model: SimulatorGP) -> None:
 
 @torch.no_grad()
 def profile_scale(model: SimulatorGP, mean: Tensor) -> None:
-    """Set σ² = r′A⁻¹r / n, for the simulator's values `mean`. Where that is not finite, σ² stays."""
+    """Set σ² = r′A⁻¹r / n, for the simulator's values `mean`, wherever that is finite."""
     covariance = covariance_of(model)
     if covariance.known:
         return
@@ -134,16 +106,6 @@ def profile_scale(model: SimulatorGP, mean: Tensor) -> None:
     # A perfect fit leaves the rounding of y, and σ² must stay positive.
     rounding = (EPSILON**2 * (weight * y.square()).sum(-1)).clamp_min(TINY_ROOT**2)
     least = rounding / nugget.where(nugget > 0, 1.0)
-    scale = misfit(model, y - mean).maximum(least) / y.shape[-1]
-    covariance.assign(scale.where(scale.isfinite(), covariance.scale), nugget)
-
-
-def misfit(model: SimulatorGP, residual: Tensor) -> Tensor:
-    x = model.train_inputs[0]
-    noise = (model.likelihood.noise / model.covar_module.outputscale[..., None]).expand_as(residual)
-    matrix = model.covar_module.base_kernel(x).to_dense().double() + noise.diag_embed()
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    if failed.any():
-        raise ValueError("The covariance is singular. Raise lam.")
-    whitened = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)
-    return whitened.square().sum((-2, -1))
+    old = covariance.scale
+    scale = (old * misfit(model, y - mean)).maximum(least) / y.shape[-1]
+    covariance.assign(scale.where(scale.isfinite(), old), nugget)

@@ -23,7 +23,7 @@ from torchko.gp.distributions import Normal
 _HELD_RTOL = 1e-6  # far above the rounding of a transform and its inverse
 
 
-class TrainingPrior(Normal):
+class PriorInTraining(Normal):
     """What a model gives in training mode.
 
     GPyTorch's likelihoods answer with the class that they are given, but the model's own answers
@@ -33,7 +33,7 @@ class TrainingPrior(Normal):
     _from_model = False
 
     @classmethod
-    def of(cls, mean: Tensor, covariance: LinearOperator) -> "TrainingPrior":
+    def of(cls, mean: Tensor, covariance: LinearOperator) -> "PriorInTraining":
         prior = cls(mean, covariance)
         prior._from_model = True
         return prior
@@ -75,7 +75,7 @@ class _Guard(Module):
 
 class _OwnLikelihood(_Guard):
     def marginal(self, prior: MultivariateNormal, *args: Any, **kwargs: Any) -> MultivariateNormal:
-        if isinstance(prior, TrainingPrior):
+        if isinstance(prior, PriorInTraining):
             prior = prior.plain()
         return super().marginal(prior, *args, **kwargs)  # type: ignore[misc]
 

@@ -132,7 +132,6 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
             likelihood = known_likelihood(by_output(data.variance))
         super().__init__(x, y, likelihood)
         self._num_outputs = data.outputs
-        self._note_batch_shape()
         self.theta_uncertainty = theta_uncertainty
         self.mean_module = SimulatorMean(simulator, theta0, bounds, data.batch_shape).to(device)
         adapt_to_data(self.mean_module, problems[0].experiments[0].simulator)
@@ -211,7 +210,6 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
         arguments.check_replacement(new, old, self.mean_module.batch_shape, covariance_of(self))
         like = self.train_targets
         super().set_train_data(new.inputs.to(like), new.targets.to(like), strict)
-        self._note_batch_shape()
         emit(self._follow_data())
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
@@ -237,7 +235,6 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = without(super().__getstate__(), _OUR_ATTRIBUTES)
-        attributes["prediction_strategy"] = None  # GPyTorch's cache, which the next call rebuilds
         stored = {"rules": self._rules.to_state(), "snapshot": self._snapshot}
         return ModuleState(attributes, stored).joined()
 
@@ -246,10 +243,8 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
         super().__setstate__(parts.attributes)
         self._start_tracking(Rules.from_state(parts.stored["rules"]), parts.stored["snapshot"])
         guard_kernel(self.covar_module)
-        if self.likelihood is not None:  # GPyTorch copies a model without it and the data
+        if self.likelihood is not None:  # GPyTorch copies a model without it
             guard_likelihood(self.likelihood)
-        if self.train_targets is not None:
-            self._note_batch_shape()
 
 
 def _read_0_1(state: dict[str, Any]) -> ModuleState:

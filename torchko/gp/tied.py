@@ -25,7 +25,7 @@ from torchko.gp.fitting import (
     profile_scale,
     update_scale,
 )
-from torchko.gp.guards import TrainingPrior
+from torchko.gp.guards import PriorInTraining
 from torchko.gp.rules import Rules
 from torchko.gp.simulator_mean import free_theta, simulator_of, theta_detached, trust_owner
 from torchko.gp.snapshot import has_changed, take_snapshot
@@ -80,10 +80,7 @@ class TiedGP(SimulatorGP):
         if x.shape == self.train_inputs[0].shape and not (is_free or self._scale_holds()):
             with suppress(FactorError):  # the loss fails there too, and the optimiser backs away
                 profile_scale(self, mean)
-        return TrainingPrior.of(mean, self._prior_covariance(x))
-
-    def _prior_covariance(self, x: Tensor) -> Any:
-        return self.covar_module(x)
+        return PriorInTraining.of(mean, self._prior_covariance(x))
 
     def _scale_holds(self) -> bool:
         """After conditioning, and where Pyro has drawn σ² or the noise in a copy of the model."""
