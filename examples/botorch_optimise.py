@@ -26,7 +26,10 @@ if __name__ == "__main__":
     x = box.new_tensor([[305.0], [325.0], [385.0], [400.0], [415.0]])
     y = experiment(x)
     for _ in range(4):
-        model = torchko.KOModel(x, y, simulator, bounds=[(0, 200), (320, 400)], lam=1e-4)
+        # Five points say little of θ, so the search must allow for its uncertainty too.
+        model = torchko.KOModel(
+            x, y, simulator, bounds=[(0, 200), (320, 400)], lam=1e-4, theta_uncertainty=True
+        )
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         acquisition = LogExpectedImprovement(model, best_f=y.max())
         candidate, _ = optimize_acqf(acquisition, box, q=1, num_restarts=4, raw_samples=64)

@@ -128,7 +128,7 @@ class SimulatorGP(gpytorch.models.ExactGP):
             # GPyTorch does not broadcast the batches of the old and the new inputs.
             batch = torch.broadcast_shapes(x.shape[:-2], rows.x.shape[:-2])
             model = super().get_fantasy_model(x.expand(*batch, -1, -1), targets, **kwargs)
-        vars(model).update(_fitted_rows=fitted_rows, _fitted_rows_have_graph=has_graph)
+        model.__dict__.update(_fitted_rows=fitted_rows, _fitted_rows_have_graph=has_graph)
         if fitted_rows in store_of(self):
             store_of(model)[fitted_rows] = store_of(self)[fitted_rows]
         return model
@@ -159,8 +159,8 @@ class SimulatorGP(gpytorch.models.ExactGP):
         self._end_conditioning()
 
     def _end_conditioning(self) -> None:
-        vars(self).pop("_fitted_rows", None)
-        vars(self).pop("_fitted_rows_have_graph", None)
+        self.__dict__.pop("_fitted_rows", None)
+        self.__dict__.pop("_fitted_rows_have_graph", None)
         store = store_of(self)
         for count in store.keys() - {self.train_targets.shape[-1]}:
             del store[count]
@@ -213,7 +213,7 @@ def misfit(model: SimulatorGP, residual: Tensor) -> Tensor:
     prior = kernel(rows.x.double()).to_dense()
     factor, failed = torch.linalg.cholesky_ex(prior + rows.noise.double().diag_embed())
     variance = prior.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
-    check_pivots(factor.diagonal(dim1=-2, dim2=-1).square() / variance, bool(failed.any()))
+    check_pivots(factor.diagonal(dim1=-2, dim2=-1).square() / variance, failed.any())
     return torch.linalg.solve_triangular(factor, column, upper=False).square().sum((-2, -1))
 
 

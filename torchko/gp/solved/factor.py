@@ -10,7 +10,7 @@ low-rank solver. Everything is in float64, and a right-hand side may have batch 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -47,6 +47,7 @@ class Factor:
     output: OutputLikelihood
     noise: Tensor
     place: Tensor
+    _last_solve: list[Tensor] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
     def of(cls, kernel_on: Callable[[Observations], Kernel], x: Tensor, noise: Tensor) -> Self:
@@ -119,11 +120,8 @@ class Factor:
     def gram(self, columns: Tensor) -> Tensor:
         """V′A⁻¹V, `(..., c, c)`."""
         means = self.means(columns)
-        if isinstance(self.solver, Dense):
-            whitened = _side_by_side(self.solver.whiten, means)
-            gram = whitened.mT @ whitened
-        else:
-            gram = _Gram.apply(means, self._solve_distinct(means.detach()), self._solve_distinct)
+        solved = _side_by_side(self._solve_again, means.detach())
+        gram = _Gram.apply(means, solved, self._solve_distinct)
         if not self._has_replicates:
             return gram
         scatter = columns - means[..., self.place, :]
@@ -199,10 +197,12 @@ class Factor:
         return len(self.output.data) < len(self.place)
 
     @cached_property
+    @torch.inference_mode(False)  # a later call may need a gradient
     def _order(self) -> Tensor:
         return self.place.argsort()
 
     @cached_property
+    @torch.inference_mode(False)
     def _share(self) -> Tensor:
         """Each row's weight in the mean of its replicates, `(n, 1)`."""
         weight = self.output.nugget / self.noise
@@ -225,6 +225,14 @@ class Factor:
         if isinstance(self.solver, Dense):
             return _side_by_side(self.solver.solve, columns)
         return _side_by_side(lambda matrix: _Solve.apply(matrix, self.solver), columns)
+
+    def _solve_again(self, columns: Tensor) -> Tensor:
+        """Ā⁻¹V̄ without a graph. σ² and then the loss ask for the same residual at every step."""
+        if columns.device.type != "cpu" or torch.is_inference_mode_enabled():
+            return self._solve_distinct(columns)  # comparing would cost a trip to the host
+        if not (self._last_solve and torch.equal(columns, self._last_solve[0])):
+            self._last_solve[:] = [columns, self._solve_distinct(columns)]
+        return self._last_solve[1]
 
     def _explaining(self, x: Tensor) -> Tensor:
         """The weights of the curves k(·)′A⁻¹k(x)."""
