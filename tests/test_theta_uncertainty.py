@@ -189,3 +189,17 @@ def test_the_band_covers_a_fixed_truth_beyond_the_data():
             covered[model.theta_uncertainty] += bool(error.abs() < 1.96 * found.variance.sqrt())
     assert covered[True] >= 27
     assert covered[False] <= 15
+
+
+def test_an_emulators_error_also_acts_through_theta():
+    runs = torch.quasirandom.SobolEngine(3, scramble=True, seed=0).draw(24, dtype=X.dtype)
+    x_runs = 1.5 * runs[:, :1]
+    theta_runs = X.new_tensor([1.5, 0.4]) + runs[:, 1:] * X.new_tensor([1.0, 0.6])
+    emulator = torchko.emulate(x_runs, theta_runs, simulator(x_runs, theta_runs.T))
+    fit = torchko.calibrate(emulator, X, Y, [2.0, 0.7], lam=1e-2)
+    model = fitted(emulator, theta0=(2.0, 0.7))
+    found = model.posterior(NEW[:2]).variance[:, 0]
+    of_data = dense_covariance(model, emulator, NEW[:2]).diagonal()
+    # Only the data's part has σ² in it, which `calibrate` divides by n − p.
+    expected = fit.predict(NEW[:2]).std ** 2 - of_data * 20 / 18
+    assert_close(found - of_data, expected, rtol=0.01, atol=0)

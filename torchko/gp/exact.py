@@ -77,19 +77,20 @@ class SimulatorGP(gpytorch.models.ExactGP):
     def _prior_covariance(self, x: Tensor) -> LinearOperator:
         """σ²Φ at `x`. At the training inputs it knows their factors."""
         rows = Rows.of(self)
-        is_train_x = x is rows.x or (not x.requires_grad and torch.equal(x, rows.x))
-        if not (is_train_x and uses_solvers(self, rows)):
+        has_shape = x.shape == rows.x.shape
+        rows = replace(rows, x=x)  # its values are compared with the factors', at no further cost
+        if not (has_shape and uses_solvers(self, rows)):
             return self.covar_module(x)
         batch = torch.broadcast_shapes(x.shape[:-2], self.covar_module.batch_shape)
         like = x[..., 0].expand(*batch, -1)
         return TrainingPrior(like, partial(self.covar_module, x), partial(self._factors_with, rows))
 
     def _factors_with(self, rows: Rows, noise: Tensor) -> Factors | None:
-        """Those of the training covariance, if this is its `noise`."""
+        """Those of the training covariance, if these are its inputs and its `noise`."""
         noisy = replace(rows, noise=noise)
         if holds(self, noisy):
             held = store_of(self)[len(rows)]
-        elif bool((noise == Rows.of(self).noise).all()):
+        elif torch.equal(rows.x, self.train_inputs[0]) and (noise == Rows.of(self).noise).all():
             held = factored(self, noisy)
         else:
             return None

@@ -167,7 +167,7 @@ class Factor:
 
     def expansion(self, x: Tensor, weights: Tensor) -> Tensor:
         """Φ(x, centres) · weights, `(..., m, c)`."""
-        if weights.shape[:-2].numel() > 1:
+        if weights.shape[:-2].numel() != 1:
             return torch.einsum("...mn,...nc->...mc", self._at_centres(x), weights)
         matrix = weights.reshape(weights.shape[-2:])
         blocks = x.flatten(0, -2).split(self._most_rows)
