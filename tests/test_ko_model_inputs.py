@@ -100,6 +100,8 @@ def test_a_late_constraint_keeps_lam(constraint, duplicate):
         fit_gpytorch_mll(mll_of(each))
     close(model.likelihood.noise / model.outputscale, 20 ** (7 / 13), 1e-8)
     close(duplicate(model).posterior(NEW).variance, plain.posterior(NEW).variance, 1e-6)
+    with pytest.raises(ValueError, match="Register the same constraint"):
+        plain.load_state_dict(model.state_dict())
 
 
 def test_a_constraint_that_cannot_hold_the_noise_is_refused():
@@ -227,7 +229,7 @@ def test_a_prior_on_theta_counts_once_for_all_outputs():
         {},
         {"weights": WEIGHTS},
         {"noise_std": VARIANCE.sqrt()},
-        {"lengthscale": "learn", "lam": "reml"},
+        {"lengthscale": "learn", "lam": 0.001},
     ],
     ids=["equal", "weights", "known", "learnt"],
 )

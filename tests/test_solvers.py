@@ -200,8 +200,8 @@ def test_the_papers_example_at_a_million():
     fit = torchko.calibrate(ref.paper_simulator, x, y, [0.0], nu=0.5)
     close(fit.theta, -2.3664210299, rtol=0, atol=1e-9)
     assert fit.predict(x).std.shape == (10**6,)
-    with pytest.raises(ValueError, match="too large for exact"):
-        _ = fit.model
+    new = torch.tensor([[0.5], [4.0]], dtype=torch.float64)
+    close(fit.model.posterior(new).mean[:, 0], fit.predict(new).mean, 1e-7)
 
 
 def test_cost_follows_the_distinct_inputs():

@@ -1,7 +1,8 @@
 """Checking what is given to a `KOModel`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import gpytorch
 import numpy as np
@@ -23,6 +24,10 @@ from torchko.model.parameters import ParameterSet
 
 _STANDARDISED = 1e-6  # measurements do not come this near a mean of 0 and a std of 1 by chance
 _FEWEST_TO_TELL = 4  # rows; fewer round numbers may, such as -1, 0 and 1
+_TIED_CONSTRAINTS = (
+    "likelihood.noise_covar.raw_noise_constraint.",
+    "covar_module.raw_outputscale_constraint.",
+)
 
 
 def parse_model_settings(
@@ -151,6 +156,18 @@ def check_replacement(
             f"need {tuple(new.targets.shape)}. Assign model.likelihood.noise first, or build a new "
             "KOModel with train_Yvar."
         )
+
+
+def check_constraints(model: torch.nn.Module, state_dict: Mapping[str, Any]) -> None:
+    """Refuse raw values of σ² and the noise that were stored under other constraints."""
+    for key, bound in model.named_buffers():
+        if key.startswith(_TIED_CONSTRAINTS) and key in state_dict:
+            stored = state_dict[key].cpu().float()
+            if not torch.equal(stored, bound.cpu().float()):
+                raise ValueError(
+                    f"state_dict has {key} = {stored.tolist()}, but it is {bound.tolist()} here, "
+                    "so lam would change. Register the same constraint before loading."
+                )
 
 
 def check_assignment(model: torch.nn.Module, name: str, value: object) -> None:

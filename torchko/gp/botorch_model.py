@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, Self
 
+import gpytorch
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
@@ -32,7 +33,7 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
     _num_outputs = 1  # also for a pickle of 0.1.0, which does not say
 
     @property
-    def _input_batch_shape(self) -> torch.Size:  # type: ignore[override]
+    def _input_batch_shape(self) -> torch.Size:
         shape = self.train_targets.shape[:-1]
         return shape if self._num_outputs == 1 else shape[:-1]
 
@@ -41,7 +42,7 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
         """BoTorch assigns this after conditioning, but it follows the data by itself."""
 
     @property
-    def _aug_batch_shape(self) -> torch.Size:  # type: ignore[override]
+    def _aug_batch_shape(self) -> torch.Size:
         """BoTorch's optimiser fits these members apart, which outputs that share θ must not be."""
         return self._input_batch_shape if self._num_outputs == 1 else torch.Size()
 
@@ -142,7 +143,13 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
             noise = self.likelihood.unit_noise if noise is None else noise.to(like)
             batch = torch.broadcast_shapes(noise.shape[:-1], self.likelihood.noise.shape[:-1])
             options["noise"] = noise.expand(*batch, targets.shape[-1])
-        with restoring_data(self), theta_detached(self.mean_module), without_noise_floor():
+        with (
+            restoring_data(self),
+            theta_detached(self.mean_module),
+            without_noise_floor(),
+            # GPyTorch would drop the gradient of the new model's variance in these inputs.
+            gpytorch.settings.detach_test_caches(not inputs.requires_grad),
+        ):
             model = super().get_fantasy_model(inputs.to(like), targets.to(like), **options)
         model.conditioned = torch.ones_like(self.count)
         model._snapshot = take_snapshot(model)  # noqa: SLF001
@@ -194,5 +201,4 @@ def _without_floor(joint: MultitaskMultivariateNormal, outputs: int) -> Multivar
     covariance = joint.lazy_covariance_matrix
     if outputs > 1:
         return _MultitaskNormal(joint.mean, covariance, interleaved=joint._interleaved)  # noqa: SLF001
-    points = joint.mean.shape[-2]
-    return Normal(joint.mean[..., 0], covariance[..., :points, :points])
+    return Normal(joint.mean[..., 0], covariance.base_linear_op[..., 0, :, :])

@@ -20,9 +20,8 @@ from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
-from torchko._utils.constraints import positive
 from torchko._utils.diagnostics import Diagnostic
-from torchko.gp.guards import raw_values
+from torchko.gp.guards import raw_value, unbounded
 
 _SMALLEST_FLOAT32_LAM = 1e-5  # A's condition number is about 1/λ, and float32 has seven digits
 
@@ -30,7 +29,9 @@ _SMALLEST_FLOAT32_LAM = 1e-5  # A's condition number is about 1/λ, and float32 
 def frozen_likelihood(targets: Tensor) -> GaussianLikelihood:
     """Equal noise without a floor, with the batch, the dtype and the device of `targets`."""
     with torch.device(targets.device):
-        likelihood = GaussianLikelihood(noise_constraint=positive(), batch_shape=targets.shape[:-1])
+        likelihood = GaussianLikelihood(
+            noise_constraint=unbounded(), batch_shape=targets.shape[:-1]
+        )
     return likelihood.to(targets).requires_grad_(False)
 
 
@@ -54,7 +55,9 @@ def frozen_scale_kernel(kernel: gpytorch.kernels.Kernel, targets: Tensor) -> Sca
     """σ² times a copy of `kernel`. BoTorch's pathwise sampling looks for σ² in just this place."""
     with torch.device(targets.device):
         scaled = ScaleKernel(
-            copy.deepcopy(kernel), outputscale_constraint=positive(), batch_shape=targets.shape[:-1]
+            copy.deepcopy(kernel),
+            outputscale_constraint=unbounded(),
+            batch_shape=targets.shape[:-1],
         )
     return scaled.to(targets.device).to(targets.dtype).requires_grad_(False)
 
@@ -112,13 +115,12 @@ class TiedCovariance:
             scale = self.unit_noise / nugget
         scale, nugget = torch.broadcast_tensors(scale, nugget)
         noise = (scale * nugget)[..., None]
-        wanted = {"outputscale": (self.kernel.raw_outputscale_constraint, scale)}
-        parameters = [self.kernel.raw_outputscale]
+        raw_scale = raw_value("outputscale", self.kernel.raw_outputscale_constraint, scale)
         if not self.by_row:
-            wanted["noise"] = (self.likelihood.noise_covar.raw_noise_constraint, noise)
-            parameters.append(self.likelihood.raw_noise)
-        for parameter, raw in zip(parameters, raw_values(wanted)):
-            parameter.data = raw.to(parameter)
+            module = self.likelihood.noise_covar
+            raw_noise = raw_value("noise", module.raw_noise_constraint, noise)
+            module.raw_noise.data = raw_noise.to(module.raw_noise)
+        self.kernel.raw_outputscale.data = raw_scale.to(self.kernel.raw_outputscale)
         self.kernel.batch_shape = scale.shape  # each draw from Pyro gets a σ²
         if self.weighted:
             self.assign_weighted(self.weight, noise)

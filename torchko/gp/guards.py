@@ -18,6 +18,7 @@ from linear_operator import LinearOperator
 from torch import Tensor
 from torch.nn import Module
 
+from torchko._utils.constraints import positive
 from torchko.gp.distributions import Normal
 
 _HELD_RTOL = 1e-6  # far above the rounding of a transform and its inverse
@@ -94,33 +95,37 @@ class _KeepsValues(_Guard):
         if not replace:
             constraint = constraint.intersect(old)
         constraint = constraint.to(raw.device)
-        (new,) = raw_values({param_name.removeprefix("raw_"): (constraint, value)})
+        new = raw_value(param_name.removeprefix("raw_"), constraint, value)
         super().register_constraint(param_name, constraint)  # type: ignore[misc]
         raw.data = new.to(raw)
 
 
-def raw_values(wanted: dict[str, tuple[Interval, Tensor]]) -> list[Tensor]:
-    """For each name, the raw value in float64 that its constraint turns into its value.
+def unbounded() -> Interval:
+    """The model's own constraint, which holds any variance, so that a step need not check it."""
+    constraint = positive()
+    constraint.holds_any_variance = True
+    return constraint
+
+
+def raw_value(name: str, constraint: Interval, value: Tensor) -> Tensor:
+    """What `constraint` turns into `value`, in float64.
 
     Raises:
-        ValueError: If a constraint cannot hold its value.
+        ValueError: If it cannot hold that value.
     """
-    raws = []
-    held = []
-    for constraint, value in wanted.values():
-        raw = constraint.inverse_transform(value.double())
-        result = constraint.transform(raw)
-        inside = (result >= constraint.lower_bound) & (result <= constraint.upper_bound)
-        held.append((inside & result.isclose(value.double(), rtol=_HELD_RTOL, atol=0)).all())
-        raws.append(raw)
-    for (name, (constraint, value)), is_held in zip(wanted.items(), torch.stack(held).tolist()):
-        if not is_held:
-            raise ValueError(
-                f"The constraint {constraint} on raw_{name} cannot hold the {name} that the data "
-                f"call for, {value.squeeze().tolist()}. KOModel sets it from lam and the "
-                "residuals; widen the constraint or leave it out."
-            )
-    return raws
+    value = value.double()
+    raw = constraint.inverse_transform(value)
+    if getattr(constraint, "holds_any_variance", False):
+        return raw
+    result = constraint.transform(raw)
+    inside = (result >= constraint.lower_bound) & (result <= constraint.upper_bound)
+    if not (inside & result.isclose(value, rtol=_HELD_RTOL, atol=0)).all():
+        raise ValueError(
+            f"The constraint {constraint} on raw_{name} cannot hold the {name} that the data "
+            f"call for, {value.squeeze().tolist()}. KOModel sets it from lam and the "
+            "residuals; widen the constraint or leave it out."
+        )
+    return raw
 
 
 def guard_likelihood(likelihood: Module) -> None:

@@ -217,13 +217,14 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
 
         Raises:
             ValueError: If the state has another ν, the same names in another order, or other
-                fixed or log parameters.
+                fixed or log parameters, or other constraints on σ² or the noise.
         """
         stored_nu = state_dict.get("nu", self.nu)
         if stored_nu.float().item() != self.nu.float().item():
             raise ValueError(
                 f"state_dict is from nu = {stored_nu.item()}, but nu = {self.nu.item()} here."
             )
+        arguments.check_constraints(self, state_dict)
         check_state(self.mean_module, state_dict, "mean_module.")
         covariance = covariance_of(self)
         weight = covariance.weight if covariance.weighted else None

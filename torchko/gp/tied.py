@@ -49,7 +49,7 @@ class TiedGP(SimulatorGP):
         self._cache_has_graph = False
         trust_owner(self.mean_module)
 
-    def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
+    def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:  # type: ignore[override]
         """The prior at `x`, `(n,)` or `(..., n, d)`, in training mode, and else the posterior."""
         x = self._as_inputs(x)
         if self.training:
@@ -77,7 +77,7 @@ class TiedGP(SimulatorGP):
         mean = self.mean_module(x)
         covariance = covariance_of(self)
         is_free = covariance.scale_trains or covariance.scale_has_prior
-        if x.shape == self.train_inputs[0].shape and not (is_free or self._scale_holds()):
+        if x.shape == self.train_inputs[0].shape and not (is_free or holds_fantasies(self)):
             with suppress(FactorError):  # the loss fails there too, and the optimiser backs away
                 profile_scale(self, mean)
         return PriorInTraining.of(mean, self._prior_covariance(x))
