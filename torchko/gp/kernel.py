@@ -65,7 +65,9 @@ class MaternKernel(Versioned, gpytorch.kernels.MaternKernel):
             super()._set_lengthscale(value)
             return
         raw = self.raw_lengthscale
-        value = moved(torch.as_tensor(value, dtype=raw.dtype), raw.device, raw.dtype)
+        if not isinstance(value, Tensor):
+            value = raw.new_tensor(value)
+        value = moved(value, raw.device, raw.dtype)
         if not (value > 0).all():
             raise ValueError(f"lengthscale must be positive, but is {value.tolist()}.")
         if self._priors or not self._strict_init:
@@ -168,16 +170,19 @@ def _is_built_in_of_0_1(kernel: MaternKernel) -> bool:
 
 
 def _give_unit(kernel: MaternKernel, lengthscale: Tensor) -> None:
-    kernel.register_constraint("raw_lengthscale", positive().to(lengthscale))
+    with torch.device(lengthscale.device):
+        constraint = positive().to(lengthscale)
+    kernel.register_constraint("raw_lengthscale", constraint)
     kernel.register_buffer(_UNIT, lengthscale.clone())
     kernel.raw_lengthscale.data = torch.zeros_like(lengthscale)
 
 
 def frozen_matern(nu: float, lengthscale: Tensor) -> MaternKernel:
     """A kernel that does not train, with the dtype and the device of `lengthscale`, `(..., d)`."""
-    kernel = MaternKernel(
-        nu, ard_num_dims=lengthscale.shape[-1], batch_shape=lengthscale.shape[:-1]
-    )
+    with torch.device(lengthscale.device):
+        kernel = MaternKernel(
+            nu, ard_num_dims=lengthscale.shape[-1], batch_shape=lengthscale.shape[:-1]
+        )
     kernel.to(lengthscale).requires_grad_(False)
     _give_unit(kernel, lengthscale.detach()[..., None, :])
     return kernel
