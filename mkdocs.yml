@@ -18,6 +18,7 @@ nav:
   - posterior.md
   - expensive.md
   - solvers.md
+  - devices.md
   - saving.md
   - maths.md
   - paper.md
