@@ -1,46 +1,23 @@
 """Reading the columns that were asked for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import pandas as pd
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko.cli.tables.body import check_widths, data_rows, is_rule, refuse_summaries
-from torchko.cli.tables.diagnostics import odd_rows, odd_values, unread_rows
 from torchko.cli.tables.files import read_rows
 from torchko.cli.tables.header import Location, Wanted, locate
-from torchko.cli.tables.labels import read_labels
+from torchko.cli.tables.interpretation import Columns, interpret
 from torchko.cli.tables.layout import Layout
 from torchko.cli.tables.names import column_label, describe_column
-from torchko.cli.tables.numbers import read_numbers
 from torchko.cli.tables.rows import Row
+from torchko.cli.tables.table import Table
 
 
 class MissingValueError(ValueError):
     """A cell that is needed has no value."""
-
-
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """What was read from a table.
-
-    Attributes:
-        values: A column for each one asked for, indexed by line, with NaN for a missing value.
-        header: The names of all the file's columns; empty if it has no header.
-        diagnostics: What was skipped, and what may not be a measurement.
-        groups: The label of each line, if a column of them was asked for.
-    """
-
-    values: pd.DataFrame
-    header: list[str]
-    diagnostics: tuple[Diagnostic, ...]
-    groups: pd.Series | None = None
-
-    @property
-    def labels(self) -> list[str]:
-        """The names of the columns that were read."""
-        return list(self.values.columns)
 
 
 def read_columns(
@@ -67,7 +44,11 @@ def read_columns(
         MissingValueError: If a value is missing, unless that is allowed.
     """
     try:
-        found = _read(path, Wanted(columns, any_unit), layout, group)
+        text_columns = [] if group is None else [group]
+        table = _read(path, Wanted(columns, any_unit), layout, text_columns)
+        found = interpret(table, layout, grouped=group is not None)
+    except MemoryError:
+        raise ValueError(f"{path}: there is not enough memory to read the file.") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     if not allow_missing:
@@ -90,59 +71,43 @@ def refuse_missing(path: str, values: pd.DataFrame) -> None:
     raise MissingValueError(message)
 
 
-def _read(path: str, wanted: Wanted, layout: Layout, group: str | None) -> Columns:
+def _read(path: str, wanted: Wanted, layout: Layout, text_columns: Sequence[str]) -> Table:
     rows, separator = read_rows(path, layout)
     rows = [row for row in rows if not is_rule(row)]
     if all(row.comment for row in rows):
         raise ValueError("the file has no data.")
-    location = _locate(rows, wanted, group)
+    location = _locate(rows, wanted, text_columns)
     one_column = location.header is not None and location.header.width == 1
     if one_column and separator == "," and not (layout.separator or layout.decimal):
         # One column has no use for a separator, so its commas belong to its numbers.
-        return _read(path, wanted, replace(layout, separator="\t"), group)
-    return _read_body(location, layout, separator, grouped=group is not None)
-
-
-def _locate(rows: list[Row], wanted: Wanted, group: str | None) -> Location:
-    """The position of any `group` comes last."""
-    if group is None:
-        return locate(rows, wanted)
-    with_group = replace(wanted, columns=[*wanted.columns, group])
-    if with_group.names or int(group) == 0:
-        return locate(rows, with_group)
-    # Without names the table is found by its numbers, which labels need not be.
-    location = locate(rows, wanted)
-    return replace(location, positions=[*location.positions, int(group) - 1])
-
-
-def _read_body(location: Location, layout: Layout, separator: str | None, grouped: bool) -> Columns:
-    header = location.header
-    positions = location.positions
-    codes = set(layout.missing)
-    body, skipped = data_rows(location.below, header, codes)
-    refuse_summaries(body)
-    if separator is not None:
-        check_widths(body, header, positions, separator)
-
-    names = [] if header is None else header.texts()
-    labels = [column_label(names, position) for position in positions]
+        return _read(path, wanted, replace(layout, separator="\t"), text_columns)
+    body, names, diagnostics = _find_body(location, layout, separator)
     cells = pd.DataFrame(
-        [row.cells_at(positions) for row in body],
+        [row.cells_at(location.positions) for row in body],
         index=[row.line for row in body],
-        columns=labels,
+        columns=[column_label(names, position) for position in location.positions],
         dtype=object,
     )
-    groups = None
-    if grouped:
-        groups = read_labels(cells.iloc[:, -1], codes)
-        cells = cells.iloc[:, :-1]
-        positions = positions[:-1]
-        labels = labels[:-1]
-    values = read_numbers(cells, codes, layout.decimal, separator)
-    diagnostics = (
-        *skipped,
-        *unread_rows(location),
-        *odd_rows(body, positions, labels),
-        *odd_values(values, cells),
-    )
-    return Columns(values, names, diagnostics, groups)
+    return Table(cells, location, body, names, separator, diagnostics)
+
+
+def _locate(rows: list[Row], wanted: Wanted, text_columns: Sequence[str]) -> Location:
+    """The positions of the `text_columns` come last."""
+    everything = replace(wanted, columns=[*wanted.columns, *text_columns])
+    if everything.names or 0 in map(int, text_columns):
+        return locate(rows, everything)
+    # Without names the table is found by its numbers, which labels need not be.
+    location = locate(rows, wanted)
+    text_positions = [int(column) - 1 for column in text_columns]
+    return replace(location, positions=[*location.positions, *text_positions])
+
+
+def _find_body(
+    location: Location, layout: Layout, separator: str | None
+) -> tuple[list[Row], list[str], tuple[Diagnostic, ...]]:
+    header = location.header
+    body, skipped = data_rows(location.below, header, set(layout.missing))
+    refuse_summaries(body)
+    if separator is not None:
+        check_widths(body, header, location.positions, separator)
+    return body, [] if header is None else header.texts(), tuple(skipped)

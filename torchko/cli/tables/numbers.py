@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Collection
 
+import numpy as np
 import pandas as pd
 
 from torchko.cli.tables.names import describe_column
@@ -68,6 +69,11 @@ def is_missing(cell: Cell, codes: Collection[str] = ()) -> bool:
     if isinstance(cell, float):
         return math.isnan(cell)
     return cell.lower() in _MISSING or cell in codes
+
+
+def missing_cells(column: pd.Series, codes: Collection[str]) -> np.ndarray:
+    """`is_missing` for a whole column."""
+    return np.array([is_missing(cell, codes) for cell in column], dtype=bool)
 
 
 def read_numbers(

@@ -3,30 +3,20 @@
 Unless it is given, the separator is the one under which most of the text becomes numbers.
 """
 
-import csv
 import re
-from collections.abc import Sequence
-from itertools import chain
 
 from torchko.cli.tables.encodings import decode
 from torchko.cli.tables.layout import Layout
-from torchko.cli.tables.numbers import is_number
-from torchko.cli.tables.rows import COMMENT_SIGN, Row
+from torchko.cli.tables.rows import Row
+from torchko.cli.tables.splitting import detect_separator, split_lines
 
 _MOST_LINE_CHARACTERS = 100_000  # below the csv module's limit on one cell
-_MOST_LINES_IN_QUOTES = 20  # a longer cell is more likely a quotation mark left open
 
-_SEPARATORS = "\t;,| "  # the first wins a tie
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
-_SAMPLE_HEAD = 1000  # lines from which the separator is detected
-_SAMPLE_TAIL = 100  # and these from the end, in case the head is all preamble
-_SPACE_PERCENT = 90  # spaces also stand inside the cells of other tables, so they must win clearly
-_PRESENCE_SCORE = 0.5  # a separator that merely occurs beats none, and loses to a single digit
 
 _LINE_END = re.compile(r"\r*\n|\r")
 _END_PADDING = "\x1a\0"  # the end-of-file mark of DOS, and the unused end of a logger's file
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\W*')  # a first line that Excel understands
-_NAME_AND_UNIT = re.compile(r"\S*[^\s)\]] (?:\([^()]*\)|\[[^\[\]]*\])(?!\S)|\S+")
 
 
 def read_text_rows(content: bytes, layout: Layout) -> tuple[list[Row], str]:
@@ -46,103 +36,5 @@ def read_text_rows(content: bytes, layout: Layout) -> tuple[list[Row], str]:
     wanted = layout.line_slice()
     blanks = [""] * min(wanted.start, len(lines))  # keep the line numbers those of the file
     lines = blanks + lines[wanted]
-    separator = separator or _detect_separator(lines, layout.decimal)
-    return _split_lines(lines, separator), separator
-
-
-def _detect_separator(lines: list[str], decimal: str | None) -> str:
-    ends = lines[:_SAMPLE_HEAD] + lines[_SAMPLE_HEAD:][-_SAMPLE_TAIL:]
-    sample = [line for line in ends if line.strip() and not COMMENT_SIGN.match(line)]
-    # Only quotation marks let the decimal mark be the separator too.
-    quoted = any('"' in line for line in sample)
-    candidates = [separator for separator in _SEPARATORS if quoted or separator != decimal]
-    return max(candidates, key=lambda separator: _score(sample, separator))
-
-
-def _score(sample: list[str], separator: str) -> float:
-    if separator == " ":
-        single_spaced = [" ".join(line.split()) for line in sample]
-        return _count_numeric_characters(single_spaced, " ") * _SPACE_PERCENT // 100
-    count = _count_numeric_characters(sample, separator)
-    if count == 0 and any(separator in line for line in sample):
-        return _PRESENCE_SCORE
-    return count
-
-
-def _count_numeric_characters(lines: list[str], separator: str) -> int:
-    """How many characters stand in cells that are numbers, in the lines that `separator` splits."""
-    count = 0
-    for line in lines:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        if len(cells) > 1:
-            count += sum(len("".join(cell.split())) for cell in cells if is_number(cell))
-    return count
-
-
-def _split_lines(lines: list[str], separator: str) -> list[Row]:
-    rows = []
-    index = 0
-    while index < len(lines):
-        line_number = index + 1
-        text, comment = _strip_comment(lines[index], separator)
-        index += 1
-        if '"' in text:
-            # A quoted cell may hold line ends, but a comment ends with its line.
-            later = range(index, index if comment else len(lines))
-            cells, continued = _split_quoted(text, lines, later, separator)
-            if not cells or not _closes_quotation(continued, separator):
-                raise ValueError(
-                    f"line {line_number} opens a quotation mark that it does not close."
-                )
-            index += len(continued)
-        else:
-            cells = _split_plain(text, separator)
-        row = Row.trimmed(line_number, cells, comment)
-        if row.cells:
-            rows.append(row)
-    return rows
-
-
-def _strip_comment(line: str, separator: str) -> tuple[str, bool]:
-    """The text to split, and whether it stood behind a comment sign, as many headers do."""
-    sign = COMMENT_SIGN.match(line)
-    if sign:
-        line = line[sign.end() :].lstrip("#%")
-    elif separator == " ":
-        line = line.partition(" # ")[0]
-    if separator == " ":
-        line = " ".join(line.split())
-    return line, sign is not None
-
-
-def _split_plain(text: str, separator: str) -> list[str]:
-    cells = text.split(separator)
-    if separator == " " and ("(" in text or "[" in text) and not any(map(is_number, cells)):
-        return _NAME_AND_UNIT.findall(text)  # "Height (m)" is one name
-    return cells
-
-
-def _split_quoted(
-    text: str, lines: list[str], later: range, separator: str
-) -> tuple[list[str], list[str]]:
-    """The cells of a row that starts with `text`, and the `later` lines into which it runs on."""
-    source = chain([text + "\n"], (lines[index] + "\n" for index in later))
-    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
-    try:
-        cells = next(reader)
-    except csv.Error:
-        cells = []
-    return cells, lines[later.start : later.start + reader.line_num - 1]
-
-
-def _closes_quotation(continued: Sequence[str], separator: str) -> bool:
-    """Whether the lines that a quoted cell took are its text, and not rows that it swallowed."""
-    if not continued:
-        return True
-    if len(continued) > _MOST_LINES_IN_QUOTES or '"' not in continued[-1]:
-        return False
-    for line in continued:
-        inside_quotes = line.partition('"')[0]
-        if sum(map(is_number, inside_quotes.split(separator))) > 1:
-            return False
-    return True
+    separator = separator or detect_separator(lines, layout.decimal)
+    return split_lines(lines, separator), separator
