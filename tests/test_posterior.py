@@ -15,7 +15,7 @@ import torchko
 from torchko import Param, sample_posterior
 from torchko.cli.main import main
 from torchko.model.priors import log_prior, parse_priors
-from torchko.sampling.convergence import import_arviz
+from torchko.sampling.arviz_versions import import_arviz
 
 X, Y = wave_data(8, repeats=2)
 FIXED = {"lengthscale": 0.8, "lam": 0.01}

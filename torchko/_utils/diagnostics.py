@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from torchko._utils.pickling import Versioned, public
+from torchko._utils.threads import taking_turns
 
 
 @public
@@ -71,4 +72,6 @@ def emit(diagnostics: Iterable[Diagnostic], depth: int = 0) -> None:
         depth: How many calls lie between the public function and the caller of `emit`.
     """
     for message in warning_messages(diagnostics):
-        warnings.warn(message, CalibrationWarning, stacklevel=3 + depth)
+        # While BoTorch optimises, it records and drops the warnings of every thread.
+        with taking_turns():
+            warnings.warn(message, CalibrationWarning, stacklevel=3 + depth)

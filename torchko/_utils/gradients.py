@@ -1,13 +1,15 @@
 """Many passes of autograd at once, where `vmap` can follow them."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchko._utils.silence import ignoring
+
+VMAP_HINT = "There is a performance drop"
 _LEAST_BATCH = 8  # fewer backward passes do not repay the overhead of `vmap`
 
 
@@ -39,6 +41,5 @@ def directions(vector: Tensor, batch: int) -> Iterator[Tensor]:
 @contextlib.contextmanager
 def attempting_vmap() -> Iterator[None]:
     """Leaves the block if `vmap` cannot follow. A real error comes again from the loop after it."""
-    with contextlib.suppress(RuntimeError, TypeError, ValueError), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
+    with contextlib.suppress(RuntimeError, TypeError, ValueError), ignoring(message=VMAP_HINT):
         yield

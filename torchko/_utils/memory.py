@@ -1,14 +1,12 @@
 """Large arrays: whether they fit, and how to walk through them."""
 
-import contextlib
-import math
-import os
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchko._utils.allowance import free_host_memory
 
 FLOAT_BYTES = 8
 _GIB = 2**30
@@ -19,17 +17,11 @@ _LEAST_BLOCK_ROWS = 64  # with fewer, Python's overhead outweighs the cache
 
 def free_memory(device: torch.device) -> float:
     """Bytes that can still be allocated; infinite where the system does not say."""
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, IndexError):
-        kibibytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
-        limits.append(1024 * int(kibibytes))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    if device.type != "cuda":
+        return free_host_memory()
+    # The driver counts torch's cache as used, but torch hands it out again.
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
 
 
 def check_memory(size: int, copies: float, device: torch.device, remedy: str) -> None:

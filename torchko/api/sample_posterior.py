@@ -26,6 +26,7 @@ from torchko.inference.problem import Member, Problem, build_problem
 from torchko.inference.settings import CRITERION_NAMES, Settings, parse_settings
 from torchko.model.priors import Priors, for_mode, parse_priors
 from torchko.results.posterior import Posterior
+from torchko.sampling.arviz_versions import import_arviz
 from torchko.sampling.sample import RUNS
 from torchko.sampling.sampler import draw_sample
 from torchko.simulators.base import Uncertain, defaults_of
@@ -114,7 +115,9 @@ def sample_posterior(
         >>> round(post.params["g"], 1)
         9.5
     """
+    # Whatever is wrong with these must show before the simulator has run.
     require("emcee", "bayes")
+    import_arviz()
     with torch.inference_mode(False):
         draws = as_count(draws, "draws", least=_LEAST_DRAWS_PER_RUN * RUNS)
         budget = as_count(budget, "budget")

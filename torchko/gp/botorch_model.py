@@ -15,6 +15,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from torchko._utils.threads import taking_turns
 from torchko.gp import arguments
 from torchko.gp.coupling import coupled
 from torchko.gp.covariance import without_noise_floor
@@ -66,6 +67,7 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
             raise ValueError(diagnostic.message)
         return inputs | options
 
+    @taking_turns()
     def posterior(  # type: ignore[override]
         self,
         X: Tensor,
@@ -105,6 +107,7 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
     def _unit_noise(self) -> Tensor:
         return by_row(self.likelihood.unit_noise, self.num_outputs)
 
+    @taking_turns()
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
     ) -> Self:
@@ -113,6 +116,7 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
             observation_noise = self._unit_noise()
         return super().fantasize(X, sampler, observation_noise, **kwargs)
 
+    @taking_turns()
     def get_fantasy_model(
         self, inputs: Tensor | list[Tensor], targets: Tensor, **kwargs: Any
     ) -> Self:

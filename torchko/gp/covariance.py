@@ -12,6 +12,8 @@ nugget nλ. Known noise is never written, so there the nugget decides σ².
 """
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import gpytorch
@@ -21,6 +23,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.threads import taking_turns
 from torchko.gp.guards import raw_value, unbounded
 
 _SMALLEST_FLOAT32_LAM = 1e-5  # A's condition number is about 1/λ, and float32 has seven digits
@@ -46,9 +49,11 @@ def weighted_likelihood(weight: Tensor) -> FixedNoiseGaussianLikelihood:
     return likelihood
 
 
-def without_noise_floor() -> gpytorch.settings.min_fixed_noise:
+@contextmanager
+def without_noise_floor() -> Iterator[None]:
     """GPyTorch's floor on known noise would swamp a y in small units."""
-    return gpytorch.settings.min_fixed_noise(0.0, 0.0, 0.0)
+    with taking_turns(), gpytorch.settings.min_fixed_noise(0.0, 0.0, 0.0):
+        yield
 
 
 def frozen_scale_kernel(kernel: gpytorch.kernels.Kernel, targets: Tensor) -> ScaleKernel:

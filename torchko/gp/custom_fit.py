@@ -14,6 +14,7 @@ from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 
 from torchko._utils.diagnostics import Diagnostic, emit
+from torchko._utils.threads import running_botorch
 from torchko.gp.exact import refine
 from torchko.gp.fitting import estimate_theta, members, only_theta_trains
 from torchko.gp.tied import TiedGP
@@ -67,6 +68,7 @@ class CustomFitGP(TiedGP):
         """BoTorch runs its own optimiser only if it finds no `custom_fit`."""
         self._hides_custom_fit = True
         try:
-            return fit_gpytorch_mll(mll, **options)
+            with running_botorch():
+                return fit_gpytorch_mll(mll, **options)
         finally:
             del self._hides_custom_fit

@@ -20,6 +20,7 @@ from gpytorch.utils.warnings import GPInputWarning
 from linear_operator import LinearOperator, to_linear_operator
 from torch import Tensor
 
+from torchko._utils.threads import taking_turns
 from torchko.gp.distributions import Normal
 from torchko.gp.linearised import mean_jacobian
 from torchko.gp.simulator_mean import SimulatorMean
@@ -211,7 +212,8 @@ def misfit(model: SimulatorGP, residual: Tensor) -> Tensor:
     kernel = model.covar_module
     if kernel.outputscale.dtype != torch.float64:
         kernel = copy.deepcopy(kernel).double()
-    prior = kernel(rows.x.double()).to_dense()
+    with taking_turns():
+        prior = kernel(rows.x.double()).to_dense()
     factor, failed = torch.linalg.cholesky_ex(prior + rows.noise.double().diag_embed())
     variance = prior.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
     check_pivots(factor.diagonal(dim1=-2, dim2=-1).square() / variance, failed.any())

@@ -1,7 +1,11 @@
 """Keeping σ², λ and GPyTorch's cache in step with θ and the data.
 
-In training, σ² is set to its best value Q/n at every step, so the loss is the profiled one and does
-not depend on the start. No gradient need flow through σ², since the loss is stationary in it there.
+While only θ trains, σ² stays as it was, and the loss only reports its value at σ² = Q/n, which does
+not depend on the start. To follow Q/n would make the gradient that of log Q, which grows as the fit
+improves: Adam at a constant rate then never settles on precise data, and SGD diverges.
+
+A prior or a free kernel is weighed against the data, so there σ² does follow Q/n at every step. No
+gradient need flow through it, since the loss is stationary in it there.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -15,12 +19,14 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.errors import FactorError
+from torchko._utils.threads import taking_turns
 from torchko.gp.distributions import with_emulator_error
 from torchko.gp.exact import SimulatorGP, gain
 from torchko.gp.fitting import (
     covariance_of,
     holds_fantasies,
     members,
+    only_theta_trains,
     problem_of,
     profile_scale,
     update_scale,
@@ -56,7 +62,7 @@ class TiedGP(SimulatorGP):
             return super().__call__(x, **kwargs)
 
         emit(self._follow_parameters())
-        with self._prediction_settings():
+        with taking_turns(), self._prediction_settings():
             prediction = super().__call__(x, **kwargs)
         error = simulator_of(self.mean_module).error
         if error is None or gpytorch.settings.prior_mode.on():
@@ -76,11 +82,14 @@ class TiedGP(SimulatorGP):
             return super().forward(x)
         mean = self.mean_module(x)
         covariance = covariance_of(self)
-        is_free = covariance.scale_trains or covariance.scale_has_prior
-        if x.shape == self.train_inputs[0].shape and not (is_free or holds_fantasies(self)):
+        is_free = covariance.known or covariance.scale_trains or covariance.scale_has_prior
+        if x.shape != self.train_inputs[0].shape or is_free or holds_fantasies(self):
+            return PriorInTraining.of(mean, self._prior_covariance(x), reports_profile=False)
+        holds_level = only_theta_trains(self)
+        if not holds_level or self.num_outputs > 1:
             with suppress(FactorError):  # the loss fails there too, and the optimiser backs away
-                profile_scale(self, mean)
-        return PriorInTraining.of(mean, self._prior_covariance(x))
+                profile_scale(self, mean, holds_level)
+        return PriorInTraining.of(mean, self._prior_covariance(x), reports_profile=holds_level)
 
     def _scale_holds(self) -> bool:
         """After conditioning, and where Pyro has drawn σ² or the noise in a copy of the model."""

@@ -13,13 +13,14 @@ a sandwich covariance that counts the noise alone.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.numerics import TINY_ROOT

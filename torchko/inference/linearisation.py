@@ -8,11 +8,11 @@ matrix, and frees everything that follows from the size of the data.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.numerics import TINY_ROOT
 from torchko.inference.output_likelihood import OutputLikelihood, pooled
 from torchko.model.penalty import LocalPenalty

@@ -4,13 +4,14 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.numerics import Number
 from torchko.inference.covariances import Covariance, NoiseOnly
 from torchko.inference.deviance import Deviance

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.memory import allocate
 from torchko._utils.types import SimulatorFunction

@@ -11,12 +11,12 @@ The square root of the rise is nearly linear in the parameter, so its root takes
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import optimize
 
+from torchko._utils.caching import cached_property
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.numerics import TINY_ROOT
 from torchko.inference.deviance import Deviance

@@ -7,13 +7,14 @@ linearised at θ̂. Below, H = J′A⁻¹J, and k(x) is the kernel between x and
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.memory import in_blocks
 from torchko._utils.numerics import TINY, TINY_ROOT

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.designs import sobol
 
 _WIDE_RATIO = 1e-3  # bounds with a smaller low / high say little more than "positive"

@@ -6,12 +6,12 @@ V of shape `(n, c)`, whose rows are in the order of the inputs. S holds the stan
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.numerics import EPSILON
 
 Rows = Tensor | slice

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torchko._utils.threads import taking_turns
+
 _REFERENCE_DRAWS = 20_000  # a share of a thousandth is still about twenty of them
 
 
@@ -42,7 +44,7 @@ def reference_draws(prior: Distribution, count: int = _REFERENCE_DRAWS) -> np.nd
     device = _device_of(prior)
     on_gpu = device.type == "cuda"
     # torch.distributions can only draw from the global generator, so that is put back afterwards.
-    with torch.random.fork_rng([device] if on_gpu else []), torch.device(device):
+    with taking_turns(), torch.random.fork_rng([device] if on_gpu else []), torch.device(device):
         if on_gpu:
             torch.cuda.default_generators[device.index].manual_seed(0)
         else:

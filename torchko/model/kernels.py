@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchko._utils.checks import as_number
 from torchko._utils.pickling import public
+from torchko._utils.threads import taking_turns
 from torchko.model.distances import distances
 from torchko.model.matern import matern, matern_decline
 
@@ -130,10 +131,12 @@ class ModuleKernel(Kernel):
     variance: float = 1.0
 
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
-        return self.module(left, right).to_dense()
+        with taking_turns():  # GPyTorch changes its settings, and the module, as it evaluates
+            return self.module(left, right).to_dense()
 
     def diagonal(self, x: Tensor) -> Tensor:
-        return self.module(x, diag=True)
+        with taking_turns():
+            return self.module(x, diag=True)
 
 
 def describe_kernel(kernel: Kernel) -> str:

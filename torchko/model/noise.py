@@ -9,12 +9,12 @@ that. Below, N = W^(−½) R W^(−½) is the noise's matrix at a nugget of 1, a
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.numerics import Number, log
 from torchko.model.correlation import INDEPENDENT, Correlation, Full, NoiseMatrix, Serial
 from torchko.model.dataset import Dataset

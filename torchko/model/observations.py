@@ -1,13 +1,13 @@
 """One output as the likelihood sees it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.designs import quadrature
 from torchko._utils.numerics import EPSILON, TINY_ROOT
 from torchko.model.kernels import default_lengthscale

@@ -7,7 +7,6 @@ a fixed or a transformed parameter concerns no optimiser.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchko._utils.caching import cached_property
 from torchko.model.box import Box
 from torchko.model.penalty import Penalty
 

@@ -8,12 +8,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.gradients import gradients
 
 _FLOOR_MARGIN = 1e4  # more than a heavy tail lies below a start's quadratic, and few lost digits

@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.diagnostics import Diagnostic, emit, warning_messages
 from torchko._utils.pickling import Versioned
 from torchko._utils.types import ArrayLike, FilePath

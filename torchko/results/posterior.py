@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.checks import as_flag
 from torchko._utils.diagnostics import Diagnostic, emit, warning_messages
 from torchko._utils.pickling import Versioned
@@ -21,13 +22,12 @@ from torchko.results.posterior_estimates import PosteriorEstimates
 from torchko.results.posterior_prediction import PosteriorPrediction, predict_from_draws
 from torchko.results.posterior_summary import summarise_posterior
 from torchko.results.tabulation import parameter_frame, sample_correlations
-from torchko.sampling.convergence import import_arviz
+from torchko.sampling.arviz_versions import as_arviz
 from torchko.sampling.diagnostics import all_diagnostics
 from torchko.sampling.predictive import Predictive
 from torchko.sampling.sample import RUNS, PosteriorSample
 
 if TYPE_CHECKING:
-    from arviz import InferenceData
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
@@ -263,11 +263,12 @@ class Posterior(Versioned):
 
         return plot_pairs(self._sample)
 
-    def to_arviz(self) -> "InferenceData":
+    def to_arviz(self) -> Any:
         """The draws for ArviZ, with one chain for each run.
 
         Returns:
-            An `arviz.InferenceData`, whose posterior has θ by name and the hyperparameters.
+            An `arviz.InferenceData`, or from ArviZ 1 an `xarray.DataTree`, whose posterior has θ by
+            name and the hyperparameters.
 
         Raises:
             ImportError: Without the extra `bayes`.
@@ -287,7 +288,7 @@ class Posterior(Versioned):
             for name, draws in named.items()
             if draws is not None
         }
-        return import_arviz().from_dict(posterior=chains)
+        return as_arviz(chains)
 
     def save(self, path: FilePath) -> None:
         """Write one file for `torchko.load`, with the data but without the simulator's code.

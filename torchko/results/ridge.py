@@ -5,11 +5,11 @@ the discrepancy of a calibration whose simulator is 0.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.pickling import VERSION_KEY, Versioned
 from torchko._utils.types import ArrayLike
 from torchko.inference.covariances import Covariance

@@ -4,21 +4,16 @@ The statistics are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (20
 Rank-normalization, folding, and localization: an improved R-hat.
 """
 
-import warnings
-from types import ModuleType
 from typing import Literal
 
 import numpy as np
 
-from torchko._utils.errors import require
+from torchko.sampling.arviz_versions import import_arviz
 
 GOOD_RHAT = 1.01
 """The limit that those authors recommend."""
 
-
-def import_arviz() -> ModuleType:
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of its next version
-        return require("arviz", "bayes")
+_TAILS = (0.05, 0.95)  # theirs too; ArviZ 1 has no such default
 
 
 def split_rhat(theta: np.ndarray) -> np.ndarray:
@@ -28,4 +23,6 @@ def split_rhat(theta: np.ndarray) -> np.ndarray:
 
 def effective_draws(theta: np.ndarray, method: Literal["bulk", "tail"] = "bulk") -> np.ndarray:
     arviz = import_arviz()
-    return np.array([arviz.ess(values, method=method) for values in np.moveaxis(theta, 2, 0)])
+    options = {"prob": _TAILS} if method == "tail" else {}
+    columns = np.moveaxis(theta, 2, 0)
+    return np.array([arviz.ess(values, method=method, **options) for values in columns])

@@ -8,11 +8,11 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.numerics import TINY
 from torchko.inference.covariances import Covariance
 from torchko.inference.noise_models import new_noise

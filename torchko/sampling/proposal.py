@@ -4,13 +4,14 @@ Jumps drawn from it, whatever the present point, make an independence sampler (T
 chains for exploring posterior distributions). They cross between modes, and so weigh them.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
+
+from torchko._utils.silence import ignoring
 
 _DOF = 5  # a proposal with lighter tails than the posterior's would leave walkers stuck there
 _RELATIVE_JITTER = 1e-12  # on the diagonal, so that a flat cloud still has a Cholesky factor
@@ -79,7 +80,7 @@ def cluster_components(points: np.ndarray, seed: int) -> list[Component]:
         return [Component.fitted(points, 1.0)]
 
     standardised = (points - points.mean(0)) / points.std(0)
-    with warnings.catch_warnings(action="ignore"):  # an empty cluster is no harm
+    with ignoring():  # an empty cluster is no harm
         _, labels = kmeans2(standardised, clusters, minit="++", seed=seed)
     components = [Component.fitted(points, _WHOLE_CLOUD_WEIGHT)]
     for label in range(clusters):

@@ -5,7 +5,6 @@ then stop at a wrong θ. Finite differences expose that. Nothing here runs outsi
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +15,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchko._utils.numerics import TINY
+from torchko._utils.silence import ignoring
 from torchko.simulators.cost import MANY_PARAMETERS
 from torchko.simulators.jacobians import Function, least_step, neighbour_steps, relative_steps
 from torchko.simulators.numerical import numerical_calls
@@ -53,8 +53,7 @@ _SPECIAL_FUNCTIONS = ("special_", "igamma")  # how torch's names for them begin
 @contextmanager
 def quiet_autograd() -> Iterator[None]:
     """Record a graph, without torch's hints about `.item()`: our own errors say more."""
-    with torch.enable_grad(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with torch.enable_grad(), ignoring():
         yield
 
 

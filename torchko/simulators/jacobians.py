@@ -22,6 +22,7 @@ from torch.autograd import forward_ad
 
 from torchko._utils.gradients import attempting_vmap, directions, gradients
 from torchko._utils.numerics import TINY_ROOT
+from torchko._utils.threads import taking_turns
 from torchko.model.box import Box
 
 Function: TypeAlias = Callable[[Tensor], Tensor]
@@ -56,6 +57,7 @@ def reverse_once(function: Function, theta: Tensor, batch: int = 1) -> tuple[Ten
 
 
 @torch.no_grad()
+@taking_turns()
 def forward_mode(function: Function, theta: Tensor, batch: int = 1) -> tuple[Tensor, Tensor]:
     """One pass with dual numbers for each parameter."""
 

@@ -1,6 +1,8 @@
 """A torch module as a simulator."""
 
 import copy
+import itertools
+import threading
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,21 @@ from torchko._utils.pickling import Versioned, public
 from torchko._utils.types import SimulatorFunction
 from torchko.model.parameter_input import Defaults
 from torchko.simulators.base import Adapter
+
+
+class _Copies(threading.local):
+    """`functional_call` puts θ into the module while it runs, so each thread runs its own."""
+
+    def __init__(self) -> None:
+        self.by_device: dict[torch.device, torch.nn.Module] = {}
+
+
+def _sharing_tensors(module: torch.nn.Module) -> torch.nn.Module:
+    """A copy of all but the tensors, which cannot be copied inside a transform such as `grad`."""
+    attributes = (value for part in module.modules() for value in vars(part).values())
+    held = itertools.chain(module.parameters(), module.buffers(), attributes)
+    with torch.inference_mode(False):  # the copy may later enter a gradient
+        return copy.deepcopy(module, {id(v): v for v in held if isinstance(v, Tensor)})
 
 
 class ModuleSimulator(Adapter, Versioned):
@@ -26,7 +43,7 @@ class ModuleSimulator(Adapter, Versioned):
         self.module = module
         self.shapes = shapes
         self.defaults = Defaults(self._starts())
-        self._by_device: dict[torch.device, torch.nn.Module] = {}
+        self._copies = _Copies()
 
     def _starts(self) -> dict[str, float | None]:
         start: dict[str, float | None] = {}
@@ -40,9 +57,10 @@ class ModuleSimulator(Adapter, Versioned):
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
         parts = theta.split([shape.numel() for shape in self.shapes.values()])
         values = {name: part.reshape(self.shapes[name]) for name, part in zip(self.shapes, parts)}
-        if x.device not in self._by_device:
-            self._by_device[x.device] = module_on(self.module, x.device)
-        return torch.func.functional_call(self._by_device[x.device], values, (x,))
+        by_device = self._copies.by_device
+        if x.device not in by_device:
+            by_device[x.device] = module_on(_sharing_tensors(self.module), x.device)
+        return torch.func.functional_call(by_device[x.device], values, (x,))
 
     def __getstate__(self) -> dict[str, Any]:
         shapes = {name: tuple(shape) for name, shape in self.shapes.items()}

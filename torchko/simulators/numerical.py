@@ -10,12 +10,12 @@ that: it hands the Jacobian to autograd, and counts as torch code.
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.checks import as_tensor
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import ArrayLike

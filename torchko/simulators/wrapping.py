@@ -1,6 +1,5 @@
 """What follows from the adapters that a user's function wraps."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.gradients import VMAP_HINT
+from torchko._utils.silence import ignoring
 from torchko.simulators.base import Uncertain
 from torchko.simulators.gradient_checks import AUTOGRAD_ERRORS, quiet_autograd
 from torchko.simulators.jacobians import STEP, Function
@@ -105,6 +106,5 @@ def run_together(function: Function, thetas: Tensor) -> Tensor:
 @contextmanager
 def without_vmap_hints() -> Iterator[None]:
     """No gradients, and no warning where `vmap` has to loop over one of the user's operations."""
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
+    with torch.no_grad(), ignoring(message=VMAP_HINT):
         yield

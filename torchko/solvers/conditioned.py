@@ -7,11 +7,10 @@ Sources: Gu and Wang (2018), Scaled Gaussian stochastic process for computer mod
 prediction; Plumlee (2017), Bayesian calibration of inexact computer models.
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko.model.correlation import INDEPENDENT, NoiseMatrix
 from torchko.model.noise import OutputNoise
 from torchko.solvers.base import Family, Interpolant, Solver

@@ -6,12 +6,11 @@ Source: Gardner, Pleiss, Bindel, Weinberger and Wilson (2018), GPyTorch: blackbo
 Gaussian process inference with GPU acceleration. The iteration is theirs, from `linear_operator`.
 """
 
-import warnings
-
 from torch import Tensor
 
 from torchko._utils.errors import FactorError
 from torchko._utils.numerics import TINY
+from torchko._utils.silence import ignoring
 from torchko.solvers.base import Interpolant, expansion
 from torchko.solvers.factors import square_root
 from torchko.solvers.lowrank import LowRank
@@ -60,8 +59,7 @@ class Conjugate(LowRank):
         from linear_operator.utils import linear_cg  # slow to import
         from linear_operator.utils.warnings import NumericalWarning
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumericalWarning)  # `solve` checks the residual
+        with ignoring(NumericalWarning):  # `solve` checks the residual
             return linear_cg(
                 self._multiply,
                 columns,

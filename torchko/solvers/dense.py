@@ -3,11 +3,10 @@
 Source: Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, algorithm 2.1.
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.memory import allocate, check_memory, in_blocks
 from torchko.model.correlation import NoiseMatrix
 from torchko.model.kernels import Kernel

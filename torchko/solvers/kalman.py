@@ -21,12 +21,12 @@ Source: Durbin and Koopman (2012), Time Series Analysis by State Space Methods, 
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko.model.kernels import StateSpaceForm
 from torchko.solvers.scan import (
     Layout,

@@ -13,11 +13,10 @@ out, and counts towards the measured error.
 Source: Snelson and Ghahramani (2006), Sparse Gaussian processes using pseudo-inputs, known as FITC.
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.memory import FLOAT_BYTES, allocate, block_rows, free_memory, in_blocks
 from torchko.model.correlation import NoiseMatrix, Strip
 from torchko.model.kernels import Kernel

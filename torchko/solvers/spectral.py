@@ -9,12 +9,12 @@ So once B′V is known, the likelihood at another nugget costs O(n). This is the
 the smoothing parameter of a spline: Wahba (1990), Spline Models for Observational Data.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.memory import in_blocks
 from torchko.model.kernels import Kernel
 from torchko.model.noise import OutputNoise

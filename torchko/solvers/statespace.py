@@ -12,12 +12,13 @@ Source: Hartikainen and Särkkä (2010), Kalman filtering and smoothing solution
 process regression models.
 """
 
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.memory import in_blocks
 from torchko.model.correlation import NoiseMatrix, Rows
 from torchko.model.kernels import Kernel, StateSpaceForm

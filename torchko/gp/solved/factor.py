@@ -11,12 +11,13 @@ low-rank solver. Everything is in float64, and a right-hand side may have batch 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko.gp.kernel import frozen_matern
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood

@@ -1,7 +1,6 @@
 """Covariance matrices as `LinearOperator`s that are built only if nothing cheaper will do."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,6 +8,8 @@ from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
+from torchko._utils.threads import taking_turns
 from torchko.gp.solved.factors import Factors
 
 Source = Callable[[], Tensor]
@@ -37,7 +38,7 @@ class Deferred(LinearOperator):
         return to_linear_operator(self._evaluate(self._matrix_source, self.shape))
 
     def _evaluate(self, source: Source, shape: torch.Size) -> Tensor:
-        with torch.set_grad_enabled(self._has_graph):
+        with taking_turns(), torch.set_grad_enabled(self._has_graph):
             return source().to(self._like.dtype).expand(shape)
 
     def _size(self) -> torch.Size:

@@ -7,12 +7,12 @@ reach their inputs. All tensors are in float64.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko.solvers.base import Interpolant
 from torchko.solvers.factors import solve_lower
 

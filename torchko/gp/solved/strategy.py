@@ -14,6 +14,7 @@ from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
 from torchko._utils.diagnostics import emit
+from torchko._utils.threads import taking_turns
 from torchko.gp.distributions import Normal
 from torchko.gp.solved.access import Rows
 from torchko.gp.solved.cache import are_equal, attributes_of, copied
@@ -109,6 +110,7 @@ def dense_process(model: ExactGP, rows: Rows) -> Direct:
     return Direct(partial(_prior, model.covar_module), rows.x.double(), rows.noise.double())
 
 
+@taking_turns()
 def _prior(kernel: gpytorch.kernels.ScaleKernel, left: Tensor, right: Tensor) -> Tensor:
     batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2], kernel.batch_shape)
     inputs = [x.to(kernel.outputscale.dtype).expand(*batch, -1, -1) for x in (left, right)]

@@ -9,12 +9,12 @@ The mixture weighs the nodes by exp(−deviance/2), and its variance counts thei
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.memory import block_rows
 from torchko._utils.numerics import EPSILON
 from torchko.inference.adaptive.search import WINDOW, Grid

@@ -11,12 +11,12 @@ belongs to the model and not to n, so a sample's η needs no scaling.
 
 import math
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.errors import FactorError
 from torchko.inference.adaptive.slices import SolvedSlice, SpectralSlice
 from torchko.inference.adaptive.trend import Nodes, Trend

@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.model.observations import Observations

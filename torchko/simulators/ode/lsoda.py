@@ -6,14 +6,18 @@ column of the sensitivities. Their Jacobian is given as a band, so the cost is l
 """
 
 import math
-import warnings
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 from scipy.integrate import ODEintWarning, odeint
 
+from torchko._utils.silence import ignoring
+from torchko._utils.threads import taking_turns
 from torchko.simulators.ode.survey import smaller_sizes
 from torchko.simulators.ode.system import (
     ABSOLUTE_SHARE,
@@ -37,6 +41,10 @@ _ROUND = 500  # rates between two looks at the progress: more than a jump takes
 _STANDSTILL = 1e-10  # of the time elapsed: a round that gains less is closing in on a pole
 _UNLIMITED = 2**30
 _MOST_STORAGE = 2**26  # numbers in the band: half a gigabyte
+# The older code, in Fortran, has one state for the whole process.
+_HAS_STATE_PER_THREAD = np.lib.NumpyVersion(scipy.__version__) >= "1.17.0"
+
+_thread = threading.local()
 
 
 def most_blocks(states: int) -> int:
@@ -74,8 +82,8 @@ def integrate(
 
     solution = np.empty((len(times), initial.size))
     solution[0] = unknowns = initial.ravel()
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", ODEintWarning)  # a failure is raised instead
+    # A failure is raised instead of the warnings.
+    with _only_solve(ends[0]), ignoring(ODEintWarning), np.errstate(all="ignore"):
         for start, end in pairwise(ends):
             inside = slice(*np.searchsorted(times, [start, end], "right"))
             piece = solver.run(unknowns, np.concatenate([[start], times[inside], [end]]))
@@ -91,6 +99,25 @@ def integrate_to_scale(
     solution = integrate(rate, initial, sizes, course)
     smaller = smaller_sizes(sizes, solution)
     return solution if smaller is None else integrate(rate, initial, smaller, course)
+
+
+class _NestedSolveError(Exception):
+    """`rhs` itself solves an ODE."""
+
+
+@contextmanager
+def _only_solve(start: float) -> Iterator[None]:
+    """A second solve would overwrite the first one's state, so that gives way to another method."""
+    if getattr(_thread, "is_solving", False):
+        raise _NestedSolveError
+    _thread.is_solving = True
+    try:
+        with nullcontext() if _HAS_STATE_PER_THREAD else taking_turns():
+            yield
+    except _NestedSolveError:
+        raise GaveUpError(start, "LSODA cannot run inside itself") from None
+    finally:
+        _thread.is_solving = False
 
 
 class _Solver:

@@ -3,12 +3,13 @@
 import bisect
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from string import Formatter
 from typing import Any
 
 import numpy as np
 from scipy import special
+
+from torchko._utils.caching import cached_property
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,13 @@
 That code runs on the host whatever the device: a solve moves its start there, and its result back.
 """
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko.simulators.ode import explicit, generation, lsoda
 from torchko.simulators.ode.program import Program, UntraceableError
 from torchko.simulators.ode.route import Route
