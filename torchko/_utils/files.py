@@ -3,13 +3,14 @@
 import os
 import shutil
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 from torchko._utils.types import FilePath
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:
-    """Write a draft beside `path`, flush it to the disk, and rename it over `path`.
+    """Write a draft beside `path`, rename it over `path`, and flush both steps to the disk.
 
     Raises:
         OSError: If the folder is missing, or `path` is not a regular file.
@@ -30,3 +31,14 @@ def write_atomically(path: FilePath, content: bytes) -> None:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+    sync_folder(target.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """Flush the names in `folder` to the disk, or a power cut may undo a new file or a rename."""
+    with suppress(OSError):  # Windows cannot open a folder, and some file systems cannot sync one
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,7 +1,9 @@
 """Calibration on a budget of simulator runs."""
 
 from concurrent.futures import Executor
+from contextlib import chdir, nullcontext
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 
@@ -84,6 +86,7 @@ def calibrate_expensive(
         TypeError: If an argument has the wrong type, or an option is unknown.
         ValueError: Before the first run, if an argument is invalid or `log` is not of this problem.
             Later, if `run` returns the wrong shape or fewer than p + 2 runs succeed.
+        OSError: If `log` cannot be written.
 
     Example:
         >>> import torchko
@@ -123,7 +126,10 @@ def calibrate_expensive(
         design = sequential.SequentialDesign(problem, settings, budget, batch_size)
         run_log = RunLog(log, dataset, parameters)
 
-        design.spend_budget(BatchRunner(as_simulator(run), dataset, executor, run_log))
+        # If run leaves the working folder, come back, or the same call would not find its log.
+        is_relative = log is not None and not Path(log).is_absolute()
+        with chdir(Path.cwd()) if is_relative else nullcontext():
+            design.spend_budget(BatchRunner(as_simulator(run), dataset, executor, run_log))
         emulator = sequential.emulate_log(run_log, dataset, parameters)
         emulated = build_problem(parameters, [Member(emulator, dataset, errors)])
         solution = _with_budget_warning(solve(emulated, settings))

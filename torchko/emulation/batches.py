@@ -1,21 +1,23 @@
 """Running the user's slow simulator at several θ, in turn or on an executor."""
 
-from collections.abc import Callable, Mapping
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
+from collections.abc import Mapping
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from dataclasses import dataclass
-from functools import partial
-from pickle import PicklingError
 
 import numpy as np
 
 from torchko._utils.checks import as_tensor
 from torchko._utils.types import NumPyFunction
+from torchko.emulation.attempts import Outcome, attempt, is_lost_worker, submit
 from torchko.emulation.run_log import Record, RunLog
 from torchko.model.dataset import Dataset
 from torchko.simulators.signatures import argument_advice
 
-# These are no fault of the θ, so they are not recorded, and it is run again on resuming.
-_EXECUTOR_ERRORS = (BrokenExecutor, CancelledError, PicklingError)
+# A worker takes its queue with it, and may die of anything. Only a run that is lost this often
+# with no other beside it is taken to be the cause.
+_LONE_ATTEMPTS = 2
+
+Jobs = Mapping[int, np.ndarray]  # each run's θ, by its number
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,50 +29,97 @@ class BatchRunner:
     executor: Executor | None
     log: RunLog
 
-    def execute(self, jobs: Mapping[int, np.ndarray]) -> None:
-        """Run each θ in `jobs`, whose keys number the runs."""
+    def execute(self, jobs: Jobs) -> None:
+        """Run each θ in `jobs`. A fault of the executor is raised, and not recorded against θ."""
+        self.log.check_writable()
         if self.executor is None:
             self._execute_in_turn(jobs)
         else:
-            self._execute_in_parallel(jobs, self.executor)
+            lost = self._execute_in_parallel(jobs, self.executor)
+            self._repeat_alone({index: jobs[index] for index in sorted(lost)}, self.executor)
 
-    def _execute_in_turn(self, jobs: Mapping[int, np.ndarray]) -> None:
+    def _execute_in_turn(self, jobs: Jobs) -> None:
         for index, theta in jobs.items():
-            call = partial(self.run, self._copy_of_x(), theta.copy())
-            self.log.add(self._record(index, theta, call))
+            outcome = attempt(self.run, self._copy_of_x(), theta.copy())
+            self.log.add(self._record(index, theta, outcome))
+            self.log.flush()
 
-    def _execute_in_parallel(self, jobs: Mapping[int, np.ndarray], executor: Executor) -> None:
-        indices = {
-            executor.submit(self.run, self._copy_of_x(), theta.copy()): index
-            for index, theta in jobs.items()
-        }
-        errors = []
+    def _execute_in_parallel(self, jobs: Jobs, executor: Executor) -> list[int]:
+        """Record each run as it ends, and return the numbers of those whose worker was lost."""
+        indices: dict[Future[Outcome], int] = {}
+        errors: dict[int, BaseException] = {}
+
+        def collect(future: Future[Outcome]) -> None:
+            index = indices[future]
+            if not future.cancelled() and (fault := future.exception()) is not None:
+                errors[index] = self._explain(fault, jobs[index])
+                return
+            try:
+                self.log.add(self._record(index, jobs[index], future.result()))
+            except Exception as error:
+                errors[index] = error  # the rest of the batch is still worth recording
+
         try:
-            for future in as_completed(indices):
-                index = indices[future]
+            for index, theta in jobs.items():
                 try:
-                    self.log.add(self._record(index, jobs[index], future.result))
+                    indices[submit(executor, self.run, self._copy_of_x(), theta.copy())] = index
                 except Exception as error:
-                    errors.append(error)  # the rest of the batch is still worth recording
+                    errors[index] = self._explain(error, theta)
+                    break
+            for future in as_completed(indices):
+                collect(future)
         finally:
-            for future in indices:
+            # After an interrupt, keep the runs that have ended and call off the others.
+            for future, index in indices.items():
                 future.cancel()
-        if errors:
-            raise errors[0]
+                if future.done() and index not in self.log and index not in errors:
+                    collect(future)
+            self.log.flush()
+        for fault in errors.values():
+            if not is_lost_worker(fault):
+                raise fault
+        return list(errors)
+
+    def _repeat_alone(self, lost: Jobs, executor: Executor) -> None:
+        """Repeat the runs of lost workers one at a time, to tell which of them end a worker."""
+        for _ in range(_LONE_ATTEMPTS):
+            lost = {
+                index: theta
+                for index, theta in lost.items()
+                if self._execute_in_parallel({index: theta}, executor)
+            }
+        if lost and not any(record.succeeded for record in self.log.records):
+            raise BrokenExecutor(
+                "Workers keep dying, and no run has succeeded, so the lost runs are not recorded. "
+                "See the workers' logs and memory limit, or try run without an executor."
+            )
+        for index, theta in lost.items():
+            cause = "Its worker died at every attempt, even with no other run beside it."
+            self.log.add(Record(index, theta.tolist(), y=None, error=cause))
+        self.log.flush()
+
+    @staticmethod
+    def _explain(fault: BaseException, theta: np.ndarray) -> BaseException:
+        if not hasattr(fault, "__notes__"):  # a broken pool gives one error to all its runs
+            fault.add_note(
+                f"The executor did not complete the run at theta = {theta.tolist()}. It is not "
+                "recorded, and is made when you resume. A process pool must be able to pickle run "
+                "and its output, so define run at the top level of a module. If the simulator can "
+                "crash its process, let run start it as a subprocess."
+            )
+        return fault
 
     def _copy_of_x(self) -> np.ndarray:
         """In the rank that the user gave. It is a copy, since `run` may write to it."""
         x = self.dataset.x[:, 0] if self.dataset.flat else self.dataset.x
         return x.cpu().numpy().copy()
 
-    def _record(self, index: int, theta: np.ndarray, get_output: Callable[[], object]) -> Record:
-        """Wait for one run. If the simulator fails, the record says why."""
-        try:
-            output = get_output()
-        except _EXECUTOR_ERRORS:
-            raise
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
+    def _record(self, index: int, theta: np.ndarray, outcome: Outcome) -> Record:
+        """If the simulator failed, the record says why."""
+        output, failure = outcome
+        if failure is not None:
+            name, error = failure
+            cause = f"{name}: {error}"
             if advice := argument_advice(error):
                 cause += f". {advice}"
             return Record(index, theta.tolist(), y=None, error=cause)

@@ -6,18 +6,23 @@ The file has a line of JSON that identifies the problem, and then one for each r
     {"index": 0, "theta": [1.5], "y": [[0.2], [0.4]], "error": null}
 
 θ and the bounds are physical values, with a place for every parameter; a fixed one has low = high.
-Lines are only ever appended, so a crash can spoil none but the last.
+Lines are only ever appended, so a crash or a full disk can tear none but the last, which is cut off
+before the next is written.
 """
 
 import hashlib
 import json
 import os
+import re
+import tempfile
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from torch import Tensor
 
+from torchko._utils.files import sync_folder
 from torchko._utils.types import FilePath
 from torchko.model.dataset import Dataset
 from torchko.model.parameters import ParameterSet
@@ -27,6 +32,7 @@ VERSION = 1
 
 _PROBLEM_KEYS = ("x", "y", "bounds")
 _RECORD_KEYS = {"index", "theta", "y", "error"}
+_RECORD_START = re.compile(rb'(?=\{"index": )')  # never inside a string, whose quotes are escaped
 
 
 @dataclass(frozen=True)
@@ -50,11 +56,15 @@ class RunLog:
     """
 
     def __init__(self, path: FilePath | None, dataset: Dataset, parameters: ParameterSet) -> None:
-        self.path = None if path is None else Path(path)
+        # Resolved now, since the simulator may change the working folder.
+        self.path = None if path is None else Path(path).resolve()
         self._records: dict[int, Record] = {}
+        self._unwritten: list[Record] = []
         if self.path is not None:
-            records = _open(self.path, _header(dataset, parameters))
-            self._records = {record.index: record for record in records}
+            self._header = _header(dataset, parameters)
+            self._records = {record.index: record for record in _read(self.path, self._header)}
+            if not self._records:
+                self._write(self.path)
 
     def __contains__(self, index: int) -> bool:
         return index in self._records
@@ -65,9 +75,45 @@ class RunLog:
         return [self._records[index] for index in sorted(self._records)]
 
     def add(self, record: Record) -> None:
-        if self.path is not None:
-            _append(self.path, _entry(record))
+        """Keep a record. If the disk refuses it, the next `add` or `flush` tries again."""
         self._records[record.index] = record
+        if self.path is not None:
+            self._unwritten.append(record)
+            with suppress(OSError):
+                self._write(self.path)
+
+    def flush(self) -> None:
+        """Make sure that every record is in the file.
+
+        Raises:
+            OSError: If one cannot be written. A note says where it was put instead.
+        """
+        if self.path is None or not self._unwritten:
+            return
+        try:
+            self._write(self.path)
+        except OSError as error:
+            error.add_note(_rescue(self._unwritten, self.path))
+            raise
+
+    def check_writable(self) -> None:
+        """Raise `OSError` now, if a run that is about to be paid for could not be recorded."""
+        if self.path is not None:
+            self._write(self.path)
+
+    def _write(self, path: Path) -> None:
+        with open(path, "a+b") as file:
+            _end_last_line(file)
+            is_new = file.seek(0, os.SEEK_END) == 0
+            if is_new:  # or deleted since, as by a simulator that clears its folder
+                self._unwritten = self.records
+                file.write(_encode(self._header) + b"\n")
+            file.write(_lines(self._unwritten))
+            file.flush()
+            os.fsync(file.fileno())
+        if is_new:
+            sync_folder(path.parent)
+        self._unwritten = []
 
 
 def _header(dataset: Dataset, parameters: ParameterSet) -> dict[str, Any]:
@@ -104,35 +150,55 @@ def _decode(line: bytes) -> dict[str, Any]:
     return entry if isinstance(entry, dict) else {}
 
 
-def _append(path: Path, entry: dict[str, Any]) -> None:
-    with open(path, "ab") as file:
-        file.write(_encode(entry) + b"\n")
-        file.flush()
-        os.fsync(file.fileno())
+def _lines(records: list[Record]) -> bytes:
+    return b"".join(_encode(_entry(record)) + b"\n" for record in records)
 
 
-def _open(path: Path, header: dict[str, Any]) -> list[Record]:
-    """Read the records, and leave the file with a header and ready for its next line."""
+def _pieces(line: bytes) -> list[bytes]:
+    """A line's records, whole or torn. Release 0.1.0 went on in the same line after a torn one."""
+    return [piece for piece in _RECORD_START.split(line) if piece.strip()]
+
+
+def _end_last_line(file: BinaryIO) -> None:
+    """Cut off what is torn at the end of the file. What is whole gets its missing newline."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(max(size - 1, 0))
+    if file.read() in (b"", b"\n"):
+        return
+    file.seek(0)
+    pieces = _pieces(file.read().rpartition(b"\n")[2])
+    while pieces and not _decode(pieces[-1]):
+        size -= len(pieces.pop())
+    file.truncate(size)
+    if pieces:
+        file.write(b"\n")
+
+
+def _rescue(records: list[Record], path: Path) -> str:
+    """Put records that the log cannot take in the temporary folder, and say what to do next."""
+    problem = f"{len(records)} finished run(s) could not be written to {path}."
+    try:
+        with tempfile.NamedTemporaryFile(prefix="torchko-", suffix=".jsonl", delete=False) as spare:
+            spare.write(_lines(records))
+    except OSError:
+        return f"{problem} To keep them, append these lines to it:\n{_lines(records).decode()}"
+    return f"{problem} To keep them, append the file {spare.name} to it before you resume."
+
+
+def _read(path: Path, header: dict[str, Any]) -> list[Record]:
+    """Every whole record in the file, if there is one."""
     content = path.read_bytes() if path.exists() else b""
-    complete, _, torn = content.rpartition(b"\n")
-    # An empty file, or the start of this very header, is a log in which nothing has run yet.
-    is_new = not complete and _encode(header).startswith(torn)
-    records = [] if is_new else _read(path, complete.split(b"\n"), header)
-    if torn:
-        os.truncate(path, len(content) - len(torn))  # a crash cut the last line short
-    if is_new:
-        _append(path, header)
-    return records
-
-
-def _read(path: Path, lines: list[bytes], header: dict[str, Any]) -> list[Record]:
-    _check_header(path, _decode(lines[0]), header)
+    if _encode(header).startswith(content):
+        return []  # no more than the start of this very header, so nothing has run yet
+    first, *lines = content.split(b"\n")
+    _check_header(path, _decode(first), header)
     records = []
-    for number, line in enumerate(lines[1:], start=2):
-        entry = _decode(line)
-        if entry.keys() != _RECORD_KEYS:
+    for number, line in enumerate(lines, start=2):
+        entries = [_decode(piece) for piece in _pieces(line)]
+        may_be_torn = number == len(lines) + 1
+        if entries and entries[-1].keys() != _RECORD_KEYS and not may_be_torn:
             raise ValueError(f"Line {number} of {path} is damaged; delete it to repeat that run.")
-        records.append(Record(entry["index"], entry["theta"], entry["y"], entry["error"]))
+        records += [Record(**entry) for entry in entries if entry.keys() == _RECORD_KEYS]
     return records
 
 
