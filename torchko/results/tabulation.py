@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchko._utils.threads import taking_turns
 from torchko.model.parameters import ParameterSet
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ def sample_correlations(parameters: ParameterSet, draws: Tensor) -> Tensor:
     return correlations(parameters, torch.atleast_2d(draws[:, parameters.places].T.cov()))
 
 
+@taking_turns()  # pandas swaps the warning filters
 def parameter_frame(
     parameters: ParameterSet,
     estimate: Tensor,

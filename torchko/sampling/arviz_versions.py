@@ -40,6 +40,7 @@ def _temporary_cache() -> Iterator[None]:
                 os.environ[_CACHE_VARIABLE] = before
 
 
+@taking_turns()  # pandas swaps the warning filters
 def as_arviz(posterior: dict[str, np.ndarray]) -> Any:
     """An `InferenceData`, or from version 1 a `DataTree`, of draws `(chains, draws, ...)`."""
     arviz = import_arviz()

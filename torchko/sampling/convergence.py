@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from torchko._utils.threads import taking_turns
 from torchko.sampling.arviz_versions import import_arviz
 
 GOOD_RHAT = 1.01
@@ -21,6 +22,7 @@ def split_rhat(theta: np.ndarray) -> np.ndarray:
     return np.array([arviz.rhat(values) for values in np.moveaxis(theta, 2, 0)])
 
 
+@taking_turns()  # ArviZ swaps the warning filters
 def effective_draws(theta: np.ndarray, method: Literal["bulk", "tail"] = "bulk") -> np.ndarray:
     arviz = import_arviz()
     options = {"prob": _TAILS} if method == "tail" else {}
