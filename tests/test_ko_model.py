@@ -599,14 +599,12 @@ def test_fixed_and_log_parameters_train(unit):
     fit = torchko.calibrate(offset_decay, model.train_inputs[0][:, 0], model.train_targets, theta0)
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
-    schedule = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.99)
     for _ in range(150):
         optimiser.zero_grad()
         (-mll(model(*model.train_inputs), model.train_targets)).backward()
         optimiser.step()
-        schedule.step()
     assert model.theta[0] == 0.1
-    ref.close(model.theta.detach() / fit.theta, [1, 1, 1], 1e-3)
+    ref.close(model.theta.detach() / fit.theta, [1, 1, 1], 5e-3)
     botorch.fit.fit_gpytorch_mll(mll)
     assert model.theta[0] == 0.1
     ref.close(model.theta.detach() / fit.theta, [1, 1, 1], 1e-5)

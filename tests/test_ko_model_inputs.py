@@ -68,7 +68,7 @@ def check_posterior(model, *arguments):
 
 @pytest.mark.parametrize("theta", [[1.0, 1.3], [3.0, 1.6]])
 @pytest.mark.parametrize("start", [[1.0, 1.3], [5.0, 1.0]])
-def test_the_loss_is_the_profiled_one_with_its_gradient(start, theta):
+def test_the_loss_is_the_profiled_one_and_its_gradient_keeps_the_first_scale(start, theta):
     model = KOModel(X, Y, wave, start, lengthscale=1, lam=0.01)
     model.theta = theta
     matrix = torch.tensor(ref.matern(X[:, 0].numpy(), X[:, 0].numpy(), 2.5, 1) + 0.2 * np.eye(20))
@@ -78,7 +78,27 @@ def test_the_loss_is_the_profiled_one_with_its_gradient(start, theta):
     loss = loss_of(model)
     close(loss, expected.item(), 1e-10)
     raw = model.mean_module.raw_theta
-    close(torch.autograd.grad(loss, raw)[0], torch.autograd.grad(expected, raw)[0], 1e-8)
+    first = (Y - wave(X, X.new_tensor(start)))[:, 0]
+    held = scale / (first @ torch.linalg.solve(matrix, first) / 20) / 2
+    close(torch.autograd.grad(loss, raw)[0], torch.autograd.grad(held, raw)[0], 1e-8)
+
+
+@pytest.mark.parametrize("optimiser", [torch.optim.Adam, torch.optim.SGD])
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_constant_rate_settles_on_precise_data(optimiser, outputs):
+    def decays(x, theta):
+        return theta[0] * torch.exp(-theta[1] * x * torch.arange(1, outputs + 1))
+
+    y = decays(X, [2, 0.7]) + 0.002 * torch.tensor(
+        np.random.default_rng(0).normal(size=(20, outputs))
+    )
+    model = KOModel(X, y, decays, [1.0, 1.0])
+    steps = optimiser(model.parameters(), lr=0.1 / outputs)
+    for _ in range(300):
+        steps.zero_grad()
+        loss_of(model).backward()
+        steps.step()
+    close(model.theta.detach(), torchko.calibrate(decays, X, y, [1.0, 1.0]).theta, 1e-4)
 
 
 def test_a_perfect_fit_has_a_finite_loss():

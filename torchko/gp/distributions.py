@@ -16,9 +16,12 @@ class Normal(MultivariateNormal):
 
     Attributes:
         theta_effects: E, `(..., m, p)`, where EE′ is θ's part of a posterior's covariance.
+        reports_profile: Whether `log_prob` has the value that the best multiple of the covariance
+            would give it. Its gradient remains that under the covariance as it is.
     """
 
     theta_effects: Tensor | None = None
+    reports_profile = False
 
     @property
     def variance(self) -> Tensor:
@@ -31,12 +34,23 @@ class Normal(MultivariateNormal):
         if value.ndim == 2 and value.shape == (*self.mean.shape, 1):
             value = value[:, 0]
         covariance = self.lazy_covariance_matrix
-        if not isinstance(covariance, Solved):
-            return super().log_prob(value)
-        # BoTorch turns off the setting under which GPyTorch would ask the operator.
-        residual = value - self.mean
-        misfit = covariance.inv_quad(residual[..., None])
-        return -(misfit + covariance.logdet() + residual.shape[-1] * math.log(2 * math.pi)) / 2
+        residual = (value - self.mean)[..., None]
+        count = residual.shape[-2]
+        misfit = None
+        if isinstance(covariance, Solved):
+            # BoTorch turns off the setting under which GPyTorch would ask the operator.
+            misfit = covariance.inv_quad(residual)
+            log_prob = -(misfit + covariance.logdet() + count * math.log(2 * math.pi)) / 2
+        else:
+            log_prob = super().log_prob(value)
+        if not self.reports_profile:
+            return log_prob
+        with torch.no_grad():
+            if misfit is None:
+                misfit = covariance.inv_quad(residual)
+            ratio = (misfit / count).clamp_min(torch.finfo(misfit.dtype).tiny)
+            gain = count * (ratio - 1 - ratio.log()) / 2
+        return log_prob + gain
 
 
 def with_emulator_error(

@@ -95,8 +95,11 @@ def update_scale(model: SimulatorGP) -> None:
 
 
 @torch.no_grad()
-def profile_scale(model: SimulatorGP, mean: Tensor) -> None:
-    """Set σ² = r′A⁻¹r / n, for the simulator's values `mean`, wherever that is finite."""
+def profile_scale(model: SimulatorGP, mean: Tensor, holds_level: bool = False) -> None:
+    """Set σ² = r′A⁻¹r / n, for the simulator's values `mean`, wherever that is finite.
+
+    With `holds_level` only the ratios between several outputs change, which is all that θ̂ needs.
+    """
     covariance = covariance_of(model)
     if covariance.known:
         return
@@ -108,4 +111,6 @@ def profile_scale(model: SimulatorGP, mean: Tensor) -> None:
     least = rounding / nugget.where(nugget > 0, 1.0)
     old = covariance.scale
     scale = (old * misfit(model, y - mean)).maximum(least) / y.shape[-1]
+    if holds_level:
+        scale = scale * (old / scale).log().mean(-1, keepdim=True).exp()
     covariance.assign(scale.where(scale.isfinite(), old), nugget)

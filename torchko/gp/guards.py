@@ -34,8 +34,11 @@ class PriorInTraining(Normal):
     _from_model = False
 
     @classmethod
-    def of(cls, mean: Tensor, covariance: LinearOperator) -> "PriorInTraining":
+    def of(
+        cls, mean: Tensor, covariance: LinearOperator, reports_profile: bool
+    ) -> "PriorInTraining":
         prior = cls(mean, covariance)
+        prior.reports_profile = reports_profile
         prior._from_model = True
         return prior
 
@@ -63,7 +66,7 @@ class PriorInTraining(Normal):
                 "The loss holds another likelihood than the model's, so its noise is not nλσ². "
                 "Build it with model.likelihood, and predict with that too."
             )
-        return super().log_prob(value)
+        return self.plain().log_prob(value)
 
 
 class _Guard(Module):
@@ -76,9 +79,11 @@ class _Guard(Module):
 
 class _OwnLikelihood(_Guard):
     def marginal(self, prior: MultivariateNormal, *args: Any, **kwargs: Any) -> MultivariateNormal:
-        if isinstance(prior, PriorInTraining):
-            prior = prior.plain()
-        return super().marginal(prior, *args, **kwargs)  # type: ignore[misc]
+        if not isinstance(prior, PriorInTraining):
+            return super().marginal(prior, *args, **kwargs)  # type: ignore[misc]
+        marginal = super().marginal(prior.plain(), *args, **kwargs)  # type: ignore[misc]
+        marginal.reports_profile = prior.reports_profile and "noise" not in kwargs
+        return marginal
 
 
 class _KeepsValues(_Guard):

@@ -85,16 +85,20 @@ class TiedGP(SimulatorGP):
         is_free = covariance.known or covariance.scale_trains or covariance.scale_has_prior
         if x.shape != self.train_inputs[0].shape or is_free or holds_fantasies(self):
             return PriorInTraining.of(mean, self._prior_covariance(x), reports_profile=False)
-        holds_level = only_theta_trains(self)
+        holds_level = only_theta_trains(self) and not self._is_draw
         if not holds_level or self.num_outputs > 1:
             with suppress(FactorError):  # the loss fails there too, and the optimiser backs away
                 profile_scale(self, mean, holds_level)
         return PriorInTraining.of(mean, self._prior_covariance(x), reports_profile=holds_level)
 
+    @property
+    def _is_draw(self) -> bool:
+        """Whether this is the copy in which Pyro draws whatever has a prior, even if frozen."""
+        return isinstance(self, gpytorch.module.RandomModuleMixin)
+
     def _scale_holds(self) -> bool:
         """After conditioning, and where Pyro has drawn σ² or the noise in a copy of the model."""
-        is_draw = isinstance(self, gpytorch.module.RandomModuleMixin)
-        return (is_draw and covariance_of(self).scale_has_prior) or bool(self.conditioned)
+        return (self._is_draw and covariance_of(self).scale_has_prior) or bool(self.conditioned)
 
     @contextmanager
     def _prediction_settings(self) -> Iterator[None]:
