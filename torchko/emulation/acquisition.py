@@ -8,8 +8,6 @@ The improvement is taken on the log scale, by BoTorch's `qLogExpectedImprovement
 This module imports BoTorch, which changes GPyTorch's settings, so import it only when needed.
 """
 
-import warnings
-
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, qLogExpectedImprovement
@@ -18,6 +16,8 @@ from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
+from torchko._utils.silence import ignoring
+from torchko._utils.threads import running_botorch
 from torchko.emulation.construction import FittedSurrogate
 from torchko.emulation.surrogate import Surrogate
 from torchko.inference.likelihood import Likelihood
@@ -110,7 +110,7 @@ def propose(
 
     objective = _ScoreLogLikelihood(likelihood, fitted.surrogate)
     achieved = objective.forward(scores.targets.T)
-    with torch.device(lower.device), torch.enable_grad(), warnings.catch_warnings(action="ignore"):
+    with torch.device(lower.device), torch.enable_grad(), running_botorch(), ignoring():
         sampler = SobolQMCNormalSampler(torch.Size([_SCORE_DRAWS]), seed=seed)
         improvement = qLogExpectedImprovement(
             fitted.score_model, achieved.max(), sampler, objective

@@ -4,7 +4,6 @@ BoTorch changes GPyTorch's settings when it is imported, so import this module o
 """
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import torch
@@ -19,6 +18,8 @@ from torch import Tensor
 from torchko._utils.constraints import positive
 from torchko._utils.designs import random_rows
 from torchko._utils.numerics import EPSILON
+from torchko._utils.silence import ignoring
+from torchko._utils.threads import running_botorch
 from torchko.emulation.processes import NU, Processes
 
 # These are for inputs in the unit cube and targets of variance 1. The least noise keeps the
@@ -59,7 +60,7 @@ def fit_processes(inputs: Tensor, targets: Tensor, most_rows: float) -> FittedPr
     width = (high - low).masked_fill(high == low, 1.0)
     rows = random_rows(len(inputs), most_rows)
     count = targets.shape[1]
-    with torch.device(inputs.device), torch.enable_grad(), warnings.catch_warnings(action="ignore"):
+    with torch.device(inputs.device), torch.enable_grad(), running_botorch(), ignoring():
         model = _new_model((inputs[rows] - low) / width, targets[rows])
         _maximise_likelihood(model)
     model.eval().requires_grad_(False)

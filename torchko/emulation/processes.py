@@ -10,11 +10,11 @@ predict needs neither GPyTorch nor BoTorch.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko._utils.memory import check_memory
 from torchko.model.matern import matern
 
