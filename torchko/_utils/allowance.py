@@ -95,6 +95,6 @@ def _room_in(folder: Path, version: _Version) -> float:
 
 def _read(path: Path) -> str:
     try:
-        return path.read_text(errors="surrogateescape").strip()
+        return path.read_text("utf-8", errors="surrogateescape").strip()
     except OSError:
         return ""

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from torchko._utils.devices import check_float64
+from torchko._utils.row_names import name_rows
 from torchko._utils.types import Device
-
-_MOST_ROWS_NAMED = 8  # keeps a message to one line
 
 _COMPLEX_REMEDY = "Give the real and the imaginary part as two columns"
 _TIME_REMEDY = (
@@ -108,12 +107,7 @@ def column_names(value: Any) -> tuple[str, ...] | None:
 
 def describe_rows(mask: Tensor) -> str:
     """Name the rows in which `mask` holds anywhere, as in "rows 2, 5 (counting from 0)"."""
-    rows = mask.reshape(len(mask), -1).any(1).nonzero()[:, 0]
-    noun = "rows" if len(rows) > 1 else "row"
-    listed = ", ".join(map(str, rows[:_MOST_ROWS_NAMED].tolist()))
-    if len(rows) > _MOST_ROWS_NAMED:
-        listed += f" and {len(rows) - _MOST_ROWS_NAMED} more"
-    return f"{noun} {listed} (counting from 0)"
+    return name_rows(mask.reshape(len(mask), -1).any(1).nonzero()[:, 0])
 
 
 def all_finite(value: Tensor) -> bool:

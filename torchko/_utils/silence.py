@@ -31,7 +31,7 @@ class _ThreadPattern(threading.local):
 @contextmanager
 def ignoring(category: type[Warning] = Warning, message: str = "") -> Iterator[None]:
     """Ignore this thread's warnings of `category` whose text starts with the pattern `message`."""
-    pattern = _ThreadPattern()
+    pattern: Any = _ThreadPattern()
     pattern.match = re.compile(message).match
     entry = ("ignore", pattern, category, None, 0)
     filters: Any = warnings.filters
@@ -41,6 +41,7 @@ def ignoring(category: type[Warning] = Warning, message: str = "") -> Iterator[N
     finally:
         del pattern.match
         # Another thread's `catch_warnings` may have put a copy in the list's place.
-        for holder in (filters, warnings.filters):
+        present: Any = warnings.filters
+        for holder in (filters, present):
             with suppress(ValueError):
                 holder.remove(entry)

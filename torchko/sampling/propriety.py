@@ -25,8 +25,8 @@ def check_inexact(problem: Problem, best: Linearisation) -> None:
     for k, label in enumerate(problem.labels):
         if best.fits_exactly(k):
             raise ValueError(
-                f"The simulator fits {label} exactly, so with the prior 1/σ² the posterior is "
-                "improper. Give noise_std."
+                f"The simulator fits {label} exactly, so with the prior 1/sigma^2 the posterior "
+                "is improper. Give noise_std."
             )
 
 
@@ -49,6 +49,6 @@ def _check_group_sizes(problem: Problem) -> None:
             if len(data) <= used and not data.noise.scatter:
                 raise ValueError(
                     f"{problem.labels[k]} has {len(data)} distinct inputs for {used} parameters "
-                    "and its own σ², so the posterior may be improper. Give noise_std, use "
+                    "and its own variance, so the posterior may be improper. Give noise_std, use "
                     'method="ls", or make larger groups.'
                 )
