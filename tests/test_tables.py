@@ -125,7 +125,7 @@ ROWS = "id,height,time\na,1,600\nb,2,700.25\nc,3,820\nd,4,900\n"
         ("e,5,32767\n", "missing_value_code", "Line 6, column time has 32767"),
         ("#5,5,9\n", "commented_data", "Line 6 holds numbers"),
         ("e,5,9.9E+37\n", "missing_value_code", "Line 6, column time has 9.9e+37"),
-        ("Measured indoors\n", "skipped_text", "Line 6 has no numbers"),
+        ("Measured indoors\n", "skipped_text", "Line 6, after the data, was skipped"),
     ],
 )
 def test_what_may_not_be_data_gets_a_warning(read, rest, code, match):

@@ -1,14 +1,15 @@
-"""The rows below the header: dropping those that are not data, and refusing those that mislead."""
+"""The rows below the header: where they end, and refusing those that would be misread."""
 
 import re
-from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko.cli.tables.header import Location
 from torchko.cli.tables.numbers import is_missing
-from torchko.cli.tables.rows import Cell, Row
+from torchko.cli.tables.rows import Row
+from torchko.cli.tables.shape import Shape, is_value, is_word
 
-_MOST_UNIT_ROWS = 3  # loggers put units, types and the like under the names
 _MOST_CHARACTERS_QUOTED = 60  # keeps a message to one line
 
 # Summaries stand at either end of a table.
@@ -16,13 +17,55 @@ _SUMMARY_HEAD = 12
 _SUMMARY_TAIL = 6
 _LEAST_PLAIN_ROWS = 3  # after summaries at the top; with fewer, min and max may be categories
 
-_SUMMARY_WORDS = (
+SUMMARY_WORDS = (
     "totals?|sum|summe|mean|average|avg|median|sd|std|stdev|min|max|σ"
     "|gesamt|mittelwert|moyenne|promedio"
 )
-_SUMMARY_LABEL = re.compile(rf"(grand |sub)?({_SUMMARY_WORDS})(\W.*)?", re.IGNORECASE)
+_SUMMARY_LABEL = re.compile(rf"(grand |sub)?({SUMMARY_WORDS})(\W.*)?", re.IGNORECASE)
 _RULE = re.compile(r"[-=_*+:|~\s]{3,}")  # one or two dashes are a missing value
-_STARTS_WITH_DIGIT = re.compile(r"[\W_]*\d.*")
+
+
+@dataclass(frozen=True)
+class Body:
+    """The data of a table.
+
+    Attributes:
+        rows: Without comments, repeats of the header, and whatever follows the table.
+        diagnostics: What was skipped or is doubtful, from the header on.
+    """
+
+    rows: list[Row]
+    diagnostics: tuple[Diagnostic, ...]
+
+    @property
+    def last_line(self) -> int:
+        """Where the data end, with the lines that their last row stands for."""
+        return self.rows[-1].line + self.rows[-1].count - 1
+
+
+@dataclass(frozen=True)
+class _Widths:
+    """How many cells a row of text may have. A cell too many or too few shifts those after it."""
+
+    shape: Shape
+    least: int
+    most: int
+
+    def fit(self, row: Row) -> bool:
+        if len(row.cells) > self.most:
+            return self._has_side_note(row)
+        return row.width >= self.least
+
+    def lacks_only_text(self, row: Row) -> bool:
+        """Whether the row stops before columns of remarks, with every value in its place."""
+        return row.width < self.least and self.shape.values(row) == len(self.shape.numeric)
+
+    def _has_side_note(self, row: Row) -> bool:
+        """A gap sets a note off. So does a word after a last column of numbers."""
+        last, beyond = row.cells[self.most - 1 : self.most + 1]
+        if beyond == "":
+            return last != "" if self.most - 1 in self.shape.numeric else not is_value(last)
+        return is_word(beyond) and self.most - 1 in self.shape.numeric and not is_word(last)
 
 
 def is_rule(row: Row) -> bool:
@@ -30,53 +73,118 @@ def is_rule(row: Row) -> bool:
     return all(isinstance(cell, str) and _RULE.fullmatch(cell) for cell in row.cells if cell != "")
 
 
-def data_rows(
-    below: list[Row], header: Row | None, codes: Collection[str]
-) -> tuple[list[Row], list[Diagnostic]]:
-    """Drop comments, a repeated header, rows of units and closing notes.
+def select_body(
+    location: Location, rows: list[Row], codes: Collection[str], separator: str | None
+) -> Body:
+    """Find the rows of data, or raise a `ValueError` that names a line that would be misread.
 
-    Returns:
-        The rows that are left, and a diagnostic for each row of units or closing note.
+    Args:
+        location: Where the table starts.
+        rows: Those of the file. Plain rows of data may be left out, apart from the ends of the
+            file and the neighbours of every other row.
+        codes: The user's codes for a missing value.
+        separator: That of the file, or None for a spreadsheet.
     """
-    body = [row for row in below if not row.comment]
-    skipped: list[Row] = []
+    heading = [] if location.header is None else [location.header, *location.units]
+    repeats = [row.cells for row in heading]
+    below = [
+        row
+        for row in rows
+        if row.line >= location.first_line and not row.comment and row.cells not in repeats
+    ]
+    if not below:
+        raise ValueError("the file has a header but no data.")
+    widths = _widths(location, separator)
+    end = _find_end(below, widths)
+    body, trailer = below[:end], below[end:]
+    cut = [body.pop()] if _ends_cut_short(body, widths) else []
+    _refuse_strays(body, location, widths)
+    _refuse_summaries(body, location)
+    diagnostics = (
+        *location.diagnostics,
+        *_skipped_text(location.units, trailer),
+        *_other_table(trailer),
+        *(_cut_line(row, widths) for row in cut),
+    )
+    return Body(body, diagnostics)
+
+
+def _widths(location: Location, separator: str | None) -> _Widths:
+    shape = location.shape
+    header = location.header
+    if separator is None:
+        return _Widths(shape, 0, shape.width)
+    most = shape.width
     if header is not None:
-        body = [row for row in body if row.cells != header.cells]
-        while len(body) > 1 and len(skipped) < _MOST_UNIT_ROWS and _is_text(body[0], codes):
-            skipped.append(body.pop(0))
-    if not body:
+        # Empty cells at the end of the header are columns only if the rows have them too.
+        most = max(len(location.names), min(header.width, shape.width))
+    if max(location.positions) >= most:
         raise ValueError(
-            "the file has a header but no data, apart from lines that start like comments."
+            f"there are {most} columns, so there is no column {max(location.positions) + 1}."
         )
-    # In a table of one column, a closing note cannot be told from a bad value.
-    if len(body[0].cells) > 1:
-        while len(body[-1].cells) == 1 and _is_text(body[-1], codes):
-            skipped.append(body.pop())
-    return body, [_skipped_text(row) for row in skipped]
+    return _Widths(shape, min(shape.width, most), most)
 
 
-def _is_text(row: Row, codes: Collection[str]) -> bool:
-    present = [cell for cell in row.cells if not is_missing(cell, codes)]
-    return bool(present) and not any(map(_resembles_number, present))
+def _find_end(below: list[Row], widths: _Widths) -> int:
+    """How many of the rows belong to the table: up to the last good one, and any bad ones next."""
+    shape = widths.shape
+    if shape.length == 1:
+        return len(below)  # in one column, a closing note cannot be told from a bad value
+    good = (
+        index
+        for index in reversed(range(len(below)))
+        if widths.fit(below[index])
+        and shape.is_complete(below[index])
+        and len(below[index].cells) > 1
+    )
+    end = next(good, len(below) - 1) + 1
+    while end < len(below):
+        row = below[end]
+        is_remark = shape.starts_with_word(row) and not widths.fit(row)
+        if shape.is_text(row) or (is_remark and not shape.is_complete(row)):
+            break
+        if is_remark and 0 in shape.numeric:
+            break
+        end += 1
+    return end
 
 
-def _resembles_number(cell: Cell) -> bool:
-    """True also of a mistyped number, which must be refused and not skipped, but not of "1/s"."""
-    if isinstance(cell, float):
-        return True
-    return _STARTS_WITH_DIGIT.fullmatch(cell) is not None and "/" not in cell
+def _ends_cut_short(body: list[Row], widths: _Widths) -> bool:
+    """Whether only the last row is short, as a logger leaves it that is stopped while it writes."""
+    if len(body) < 2 or body[-1].width >= widths.least or widths.lacks_only_text(body[-1]):
+        return False
+    return widths.fit(body[-2])
 
 
-def _skipped_text(row: Row) -> Diagnostic:
-    text = " ".join(map(str, row.cells))[:_MOST_CHARACTERS_QUOTED]
-    message = f"Line {row.line} has no numbers and was skipped: {text!r}."
-    return Diagnostic.warning("skipped_text", message)
+def _refuse_strays(body: list[Row], location: Location, widths: _Widths) -> None:
+    """Refuse a line of text among the data, and a row with too many or too few cells."""
+    shape = widths.shape
+    has_data = False
+    for index, row in enumerate(body):
+        fits = widths.fit(row) or widths.lacks_only_text(row)
+        if fits and shape.is_complete(row):
+            has_data = True
+            continue
+        is_stray = shape.is_text(row) and (shape.words(row) > 0 or not fits)
+        if has_data and is_stray and shape.length > 1 and not (fits and shape.values(row)):
+            last_line = body[index - 1].line + body[index - 1].count - 1
+            raise ValueError(
+                f"line {row.line} interrupts the table: {_quote(row)}. To read on, start it with "
+                f"#; to read what is above it, give --lines {location.top_line}:{last_line}."
+            )
+        if not fits:
+            remedy = (
+                "Mend it, or start it with #." if has_data else "Mend it, or check --separator."
+            )
+            raise ValueError(
+                f"line {row.line} has {row.width} cells where {widths.most} are expected. {remedy}"
+            )
 
 
-def refuse_summaries(body: list[Row]) -> None:
+def _refuse_summaries(body: list[Row], location: Location) -> None:
     """Refuse a row labelled Total, Mean or the like, unless such labels are categories."""
     ends = body[:_SUMMARY_HEAD] + body[_SUMMARY_HEAD:][-_SUMMARY_TAIL:]
-    for position in range(max(len(row.cells) for row in ends)):
+    for position in _own_columns(ends, location):
         if _has_summary_label(ends[0], position):
             if _only_top_is_labelled(ends, position):
                 raise ValueError(
@@ -88,8 +196,17 @@ def refuse_summaries(body: list[Row]) -> None:
             if _has_summary_label(row, position):
                 raise ValueError(
                     f"line {row.line} looks like a summary, not a measurement. "
-                    "Leave it out with --lines."
+                    f"Leave it out with --lines {location.top_line}:{row.line - 1}."
                 )
+
+
+def _own_columns(rows: list[Row], location: Location) -> Iterator[int]:
+    """The positions up to the first empty column on the right, beyond which are side notes."""
+    for position in range(max(len(row.cells) for row in rows)):
+        is_empty = all(row.cells_at([position]) == [""] for row in rows)
+        if is_empty and position > max(location.positions):
+            return
+        yield position
 
 
 def _has_summary_label(row: Row, position: int) -> bool:
@@ -105,26 +222,43 @@ def _only_top_is_labelled(rows: list[Row], position: int) -> bool:
     return len(following) == _LEAST_PLAIN_ROWS and not any(following)
 
 
-def check_widths(body: list[Row], header: Row | None, positions: list[int], separator: str) -> None:
-    """Refuse a row of text with a cell too many or too few, which shifts the columns after it."""
-    usual = Counter(row.width for row in body).most_common(1)[0][0]
-    expected = usual
-    if header is not None:
-        if separator == " " and header.width != usual:
-            raise ValueError(
-                f"line {header.line} has {header.width} names, but the rows have {usual} cells. "
-                "Skip it with --lines, and give the columns by number."
-            )
-        # Empty cells at the end of the header are columns only if the rows have them too.
-        expected = max(len(header.cells), min(header.width, usual))
-    least = min(usual, expected)
-    for row in body:
-        if len(row.cells) > expected or row.width < least:
-            raise ValueError(
-                f"line {row.line} has {row.width} cells where {expected} are expected. "
-                "Mend it, or check --separator."
-            )
-    if max(positions) >= expected:
-        raise ValueError(
-            f"there are {expected} columns, so there is no column {max(positions) + 1}."
+def _skipped_text(units: list[Row], trailer: list[Row]) -> Iterator[Diagnostic]:
+    """One warning for all the lines that were skipped under the header and after the data."""
+    sentences = []
+    for rows, where in ((units, "under the header"), (trailer, "after the data")):
+        if len(rows) == 1:
+            lines = f"Line {rows[0].line}, {where}, was"
+        elif rows:
+            lines = f"Lines {rows[0].line} to {rows[-1].line}, {where}, were"
+        else:
+            continue
+        more = " and on" if len(rows) > 1 else ""
+        sentences.append(f"{lines} skipped: {_quote(rows[0])}{more}.")
+    if sentences:
+        yield Diagnostic.warning("skipped_text", " ".join(sentences))
+
+
+def _other_table(trailer: list[Row]) -> Iterator[Diagnostic]:
+    def is_all_values(row: Row) -> bool:
+        present = [cell for cell in row.cells if not is_missing(cell)]
+        return len(present) > 1 and all(map(is_value, present))
+
+    first = next(filter(is_all_values, trailer), None)
+    if first is not None:
+        yield Diagnostic.warning(
+            "other_table",
+            f"Another table seems to follow, with numbers from line {first.line}. "
+            f"To read it instead, give --lines {trailer[0].line}:",
         )
+
+
+def _cut_line(row: Row, widths: _Widths) -> Diagnostic:
+    return Diagnostic.warning(
+        "cut_line",
+        f"Line {row.line} ends the table with {row.width} cells of {widths.least}, so it was "
+        f"taken to be cut short, and skipped: {_quote(row)}.",
+    )
+
+
+def _quote(row: Row) -> str:
+    return repr(" ".join(row.texts()).strip()[:_MOST_CHARACTERS_QUOTED])

@@ -5,15 +5,14 @@ from dataclasses import replace
 
 import pandas as pd
 
-from torchko._utils.diagnostics import Diagnostic
-from torchko.cli.tables.body import check_widths, data_rows, is_rule, refuse_summaries
-from torchko.cli.tables.files import read_rows
-from torchko.cli.tables.header import Location, Wanted, locate
+from torchko.cli.tables.body import is_rule, select_body
+from torchko.cli.tables.files import read_contents
+from torchko.cli.tables.header import Wanted, locate
 from torchko.cli.tables.interpretation import Columns, interpret
 from torchko.cli.tables.layout import Layout
 from torchko.cli.tables.names import column_label, describe_column
-from torchko.cli.tables.rows import Row
 from torchko.cli.tables.table import Table
+from torchko.cli.tables.unpacking import Source, read_source
 
 
 class MissingValueError(ValueError):
@@ -29,10 +28,10 @@ def read_columns(
     any_unit: bool = False,
     group: str | None = None,
 ) -> Columns:
-    """Read columns of numbers from a text table or an xlsx file.
+    """Read columns of numbers from a table of any supported kind.
 
     Args:
-        path: The file.
+        path: A local file, or "-" for standard input.
         columns: Each a name, or a number from 1.
         layout: What the user says about the file.
         allow_missing: Give NaN for a missing value, rather than refuse it.
@@ -45,7 +44,8 @@ def read_columns(
     """
     try:
         text_columns = [] if group is None else [group]
-        table = _read(path, Wanted(columns, any_unit), layout, text_columns)
+        source = read_source(path, layout.member)
+        table = _read(source, Wanted(columns, any_unit), layout, text_columns)
         found = interpret(table, layout, grouped=group is not None)
     except MemoryError:
         raise ValueError(f"{path}: there is not enough memory to read the file.") from None
@@ -71,43 +71,21 @@ def refuse_missing(path: str, values: pd.DataFrame) -> None:
     raise MissingValueError(message)
 
 
-def _read(path: str, wanted: Wanted, layout: Layout, text_columns: Sequence[str]) -> Table:
-    rows, separator = read_rows(path, layout)
-    rows = [row for row in rows if not is_rule(row)]
+def _read(source: Source, wanted: Wanted, layout: Layout, text_columns: Sequence[str]) -> Table:
+    contents = read_contents(source.content, layout)
+    separator = contents.separator
+    rows = [row for row in contents.rows if not is_rule(row)]
     if all(row.comment for row in rows):
         raise ValueError("the file has no data.")
-    location = _locate(rows, wanted, text_columns)
+    location = locate(rows, replace(wanted, labels=text_columns), layout.missing, separator)
     one_column = location.header is not None and location.header.width == 1
     if one_column and separator == "," and not (layout.separator or layout.decimal):
         # One column has no use for a separator, so its commas belong to its numbers.
-        return _read(path, wanted, replace(layout, separator="\t"), text_columns)
-    body, names, diagnostics = _find_body(location, layout, separator)
-    cells = pd.DataFrame(
-        [row.cells_at(location.positions) for row in body],
-        index=[row.line for row in body],
-        columns=[column_label(names, position) for position in location.positions],
-        dtype=object,
+        return _read(source, wanted, replace(layout, separator="\t"), text_columns)
+    body = select_body(location, rows, layout.missing, separator)
+    lines, cells = contents.cells(body.rows, location.positions)
+    labels = [column_label(location.names, position) for position in location.positions]
+    frame = pd.DataFrame(cells, lines, labels, dtype=object, copy=False)
+    return Table(
+        frame, location, body.rows, location.names, separator, body.diagnostics, source.member
     )
-    return Table(cells, location, body, names, separator, diagnostics)
-
-
-def _locate(rows: list[Row], wanted: Wanted, text_columns: Sequence[str]) -> Location:
-    """The positions of the `text_columns` come last."""
-    everything = replace(wanted, columns=[*wanted.columns, *text_columns])
-    if everything.names or 0 in map(int, text_columns):
-        return locate(rows, everything)
-    # Without names the table is found by its numbers, which labels need not be.
-    location = locate(rows, wanted)
-    text_positions = [int(column) - 1 for column in text_columns]
-    return replace(location, positions=[*location.positions, *text_positions])
-
-
-def _find_body(
-    location: Location, layout: Layout, separator: str | None
-) -> tuple[list[Row], list[str], tuple[Diagnostic, ...]]:
-    header = location.header
-    body, skipped = data_rows(location.below, header, set(layout.missing))
-    refuse_summaries(body)
-    if separator is not None:
-        check_widths(body, header, location.positions, separator)
-    return body, [] if header is None else header.texts(), tuple(skipped)

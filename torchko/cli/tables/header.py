@@ -1,18 +1,32 @@
 """Finding the header among a file's titles and comments, and the wanted columns in it.
 
 If any column is wanted by name, the header is a row that holds all the names. If all go by number,
-the data start at the first numbers in those columns, and the header is what stands just above.
+`start` finds the data, and the header is what stands above them. A number always counts columns,
+unless the table has too few for it: then it can only be a name, such as a wavelength.
 """
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
 
+from torchko._utils.diagnostics import Diagnostic
 from torchko.cli.tables.names import find_name, without_unit
-from torchko.cli.tables.numbers import is_missing, is_number
+from torchko.cli.tables.numbers import is_number
 from torchko.cli.tables.rows import Row
+from torchko.cli.tables.shape import Shape, is_value
+from torchko.cli.tables.spellings import (
+    counts_rows,
+    has_row_names,
+    split_stamps,
+    splittings,
+    with_row_above,
+)
+from torchko.cli.tables.start import Start, find_start
+from torchko.cli.tables.units import MOST_UNIT_ROWS, is_unit_row
 
-_SEARCHED_ROWS = 500  # longer than the preamble of any instrument met so far
+_SEARCHED_ROWS = 1000  # longer than the preamble of any instrument met so far
+_SAMPLED_ROWS = 20  # of data, to which the names are fitted
 _HEADER_ROWS = 2  # names, and perhaps units below them
 _MOST_NAMES_SHOWN = 30  # keeps a message short
 
@@ -24,25 +38,30 @@ class Wanted:
     Attributes:
         columns: Each a name, or a number from 1.
         any_unit: Whether a name also matches a column with another unit or none.
+        labels: Further columns, which may hold text.
     """
 
     columns: Sequence[str]
     any_unit: bool = False
+    labels: Sequence[str] = ()
 
     @property
-    def names(self) -> list[str]:
-        return [column for column in self.columns if not column.isdecimal()]
+    def everything(self) -> list[str]:
+        return [*self.columns, *self.labels]
 
-    def find(self, name: str, texts: Sequence[str]) -> list[int]:
-        """The positions of `name` in a row."""
-        found = find_name(name, texts)
-        if not found and self.any_unit:
-            return find_name(without_unit(name), texts)
-        return found
+    def find(self, name: str, spellings: Sequence[Sequence[str]]) -> dict[int, str]:
+        """The columns called `name`, by position, in the first of the `spellings` that has any."""
+        for texts in spellings:
+            found = find_name(name, texts)
+            if not found and self.any_unit:
+                found = find_name(without_unit(name), texts)
+            if found:
+                return {position: texts[position] for position in found}
+        return {}
 
-    def absent_from(self, texts: Sequence[str]) -> list[str]:
-        """The names that a row lacks."""
-        return [name for name in self.names if not self.find(name, texts)]
+    def absent(self, names: Sequence[str], spellings: Sequence[Sequence[str]]) -> list[str]:
+        """Those of the `names` that none of the `spellings` has."""
+        return [name for name in names if not self.find(name, spellings)]
 
 
 @dataclass(frozen=True)
@@ -51,99 +70,135 @@ class Location:
 
     Attributes:
         header: None if the table has none.
-        positions: Of the wanted columns, counting from 0.
-        below: All the rows after the header, comments among them.
+        positions: Of the wanted columns in a row of data, counting from 0. Labels come last.
+        below: All the rows after the header and its units, comments among them.
+        names: Of all the columns, by position in a row of data; empty without a header.
+        units: The rows of units, types and the like that were passed over.
+        shape: What the rows of data have in common.
+        top_line: The first line that the header, or else the data, take up.
+        diagnostics: What is doubtful about all this.
     """
 
     header: Row | None
     positions: list[int]
     below: list[Row]
+    names: list[str]
+    units: list[Row]
+    shape: Shape
+    top_line: int
+    diagnostics: tuple[Diagnostic, ...]
+
+    @property
+    def first_line(self) -> int:
+        return self.below[0].line
+
+    @property
+    def width(self) -> int:
+        return self.shape.width
 
 
-def locate(rows: list[Row], wanted: Wanted) -> Location:
-    """Find the table, or raise a `ValueError` that says which column is lacking or ambiguous."""
-    if any(int(column) == 0 for column in wanted.columns if column.isdecimal()):
+def locate(
+    rows: list[Row], wanted: Wanted, codes: Collection[str] = (), separator: str | None = None
+) -> Location:
+    """Find the table, or raise a `ValueError` that says which column is lacking or ambiguous.
+
+    Args:
+        rows: Those of a file, or only its head.
+        wanted: The columns to read.
+        codes: The user's codes for a missing value.
+        separator: That of the file, or None for a spreadsheet.
+    """
+    if any(int(column) == 0 for column in wanted.everything if column.isdecimal()):
         raise ValueError("columns are numbered from 1.")
-    if wanted.names:
-        return _locate_by_name(rows, wanted)
-    return _locate_by_number(rows, wanted.columns)
+    names = _names_among(wanted.everything, rows[:_SEARCHED_ROWS])
+    if names:
+        index = _find_header(rows, wanted, names, separator)
+        start = Start(index, index + 1)
+    else:
+        numbers = wanted.columns or wanted.labels
+        start = find_start(rows, [int(number) - 1 for number in numbers], codes)
+    below = rows[start.body :]
+    if all(row.comment for row in below):
+        raise ValueError(
+            "the file has a header but no data, apart from lines that start like comments."
+        )
+
+    data = _first_data(below)
+    spellings = [] if start.header is None else _spell(rows, start.header, data, separator)
+    positions, column_names = _resolve(wanted, names, spellings, rows[start.header or 0])
+    shape = Shape.of(below, positions[: len(wanted.columns)], codes)
+    header = None if start.header is None else rows[start.header]
+    units = [] if header is None else _unit_rows(below, shape)
+    if units:
+        below = below[below.index(units[-1]) + 1 :]
+        shape = Shape.of(below, shape.wanted, codes)
+
+    heading = [] if start.header is None else rows[max(start.header - 1, 0) : start.body] + units
+    is_plain = header is None or column_names == spellings[0]
+    location = Location(
+        header=header,
+        positions=positions,
+        below=below,
+        names=[_unless_a_position(name, shape.width) for name in column_names],
+        units=units,
+        shape=shape,
+        top_line=(header or below[0]).line if is_plain else heading[0].line,
+        diagnostics=start.diagnostics,
+    )
+    if header is not None and separator == " ":
+        _refuse_split_stamp(location, data[0])
+    numbers = [column for column in wanted.everything if column not in names]
+    doubts = (*_numbers_as_names(numbers, heading, shape), *_row_names(location, data, separator))
+    return replace(location, diagnostics=(*location.diagnostics, *doubts))
 
 
-def _locate_by_number(rows: list[Row], numbers: Sequence[str]) -> Location:
-    positions = [int(number) - 1 for number in numbers]
-    starts = (index for index, row in enumerate(rows) if _count_numbers(row, positions))
-    start = next(starts, None)
-    if start is None:
-        raise ValueError(f"there are no numbers in column {' or '.join(numbers)}.")
-    start = _skip_titles(rows, start, positions)
-    for row in rows[:start]:
-        if not row.comment and all(map(is_number, row.cells)):
-            raise ValueError(
-                f"line {row.line} has numbers, but none in column {numbers[0]}. "
-                "Mend it, or use --lines."
-            )
-    header = None
-    if start > 0:
-        above = rows[start - 1]
-        if not above.comment and len(above.cells) >= max(len(rows[start].cells), *positions):
-            header = above
-    return Location(header, positions, rows[start:])
+def _names_among(columns: Sequence[str], top: list[Row]) -> list[str]:
+    """Those of the `columns` that are not positions."""
+    widest = max(row.width for row in top)
+
+    def is_name(column: str) -> bool:
+        if not column.isdecimal():
+            return True
+        if int(column) <= widest:
+            return False
+        return any(column in row.texts() for row in top[:_SAMPLED_ROWS] if _could_be_header(row))
+
+    return list(filter(is_name, columns))
 
 
-def _count_numbers(row: Row, positions: list[int]) -> int:
-    """How many of the cells at `positions` are numbers. A comment has none."""
-    if row.comment:
-        return 0
-    return sum(map(is_number, row.cells_at(positions)))
+def _could_be_header(row: Row) -> bool:
+    return not all(map(is_value, row.cells))
 
 
-def _skip_titles(rows: list[Row], start: int, positions: list[int]) -> int:
-    """Where the data begin, given that the first numbers may be in a title: "Ambient, 21.5"."""
-    searched = range(start, min(start + _SEARCHED_ROWS, len(rows)))
-    full = (index for index in searched if _count_numbers(rows[index], positions) == len(positions))
-    first_full = next(full, start)
-    if first_full == start:
-        return start
-    if any(is_number(row.cells[0]) for row in rows[start:first_full]):
-        return start  # these are data with gaps, since a title starts with a word
-    above = rows[first_full - 1].cells
-    distinct_names = {cell for cell in above if not is_number(cell) and not is_missing(cell)}
-    if len(distinct_names) == len(above) > max(positions):
-        return first_full
-    return start
+def _find_header(rows: list[Row], wanted: Wanted, names: list[str], separator: str | None) -> int:
+    """The row that has all the `names`: by itself if any does, or else with the row above it."""
+    top = [index for index, row in enumerate(rows[:_SEARCHED_ROWS]) if _could_be_header(row)]
+
+    def alone(index: int) -> list[list[str]]:
+        return splittings(rows[index], separator)
+
+    def merged(index: int) -> list[list[str]]:
+        if index == 0 or any(map(is_value, rows[index].cells)):
+            return []
+        return [rows[index].texts(), *with_row_above(rows[index].texts(), rows[index - 1])]
+
+    for spell in (alone, merged):
+        candidates = (index for index in top if not wanted.absent(names, spell(index)))
+        chosen = _choose_header(rows, candidates, len(names))
+        if chosen is not None:
+            return chosen
+    raise ValueError(_explain_absent_name(rows[:_SEARCHED_ROWS], wanted, names, separator))
 
 
-def _locate_by_name(rows: list[Row], wanted: Wanted) -> Location:
-    top = [row.texts() for row in rows[:_SEARCHED_ROWS]]
-    candidates = [
-        index
-        for index, texts in enumerate(top)
-        if not all(map(is_number, texts)) and not wanted.absent_from(texts)
-    ]
-    if not candidates:
-        raise ValueError(_explain_absent_name(top, wanted))
-    index = _choose_header(rows, candidates, len(wanted.names))
-    header = rows[index]
-    positions = []
-    for column in wanted.columns:
-        # A number is first looked for as a name too.
-        found = wanted.find(column, top[index]) or [int(column) - 1]
-        if len(found) > 1:
-            numbers = [position + 1 for position in found]
-            raise ValueError(
-                f"line {header.line} has {column!r} in columns {numbers}; give its number."
-            )
-        positions.append(found[0])
-    return Location(header, positions, rows[index + 1 :])
-
-
-def _choose_header(rows: list[Row], candidates: list[int], least_width: int) -> int:
+def _choose_header(rows: list[Row], candidates: Iterator[int], least_width: int) -> int | None:
     """The last candidate above the first data, since a title may mention the names too.
 
     A comment is chosen only if no other row is a candidate.
     """
-    chosen = candidates[0]
-    for later in candidates[1:]:
+    chosen = next(candidates, None)
+    if chosen is None:
+        return None
+    for later in candidates:
         if any(_looks_like_data(row, least_width) for row in rows[chosen + 1 : later]):
             break
         if rows[chosen].comment or not rows[later].comment:
@@ -152,31 +207,182 @@ def _choose_header(rows: list[Row], candidates: list[int], least_width: int) -> 
 
 
 def _looks_like_data(row: Row, least_width: int) -> bool:
-    return not row.comment and is_number(row.cells[-1]) and len(row.cells) >= least_width
+    if row.comment or len(row.cells) < least_width:
+        return False
+    return is_number(row.cells[-1]) or sum(map(is_value, row.cells)) >= max(least_width, 2)
 
 
-def _explain_absent_name(top: list[list[str]], wanted: Wanted) -> str:
+def _first_data(below: list[Row]) -> list[Row]:
+    """Some rows of the usual width from the top of the table."""
+    rows = list(islice((row for row in below if not row.comment), _SAMPLED_ROWS))
+    width = Shape.of(rows, range(max(row.width for row in rows)), ()).width
+    return [row for row in rows if row.width == width and any(map(is_value, row.cells))] or rows
+
+
+def _spell(rows: list[Row], index: int, data: list[Row], separator: str | None) -> list[list[str]]:
+    """The spellings of the header at `index`, with each name at the position of its data."""
+    header = rows[index]
+    width = data[0].width
+    options = splittings(header, separator)
+    names = next((names for names in options if len(names) == width), options[0])
+    stamps = split_stamps(data[0]) if separator == " " else []
+    if stamps and len(names) + len(stamps) == width:
+        for position in stamps:
+            names.insert(position, "")
+        return [names]
+    if header.width == width - 1 == len(names) and has_row_names(data, separator):
+        return [["", *names]]
+    if separator == " ":
+        if len(names) != width:
+            raise ValueError(
+                f"line {header.line} has {len(names)} names, but the rows have {width} cells, as "
+                f"in {data[0].texts()[:_MOST_NAMES_SHOWN]}. Give --lines {data[0].line}: and "
+                "the columns by their numbers in those rows."
+            )
+        return [names]
+    return [names, *with_row_above(names, rows[index - 1] if index else None)]
+
+
+def _resolve(
+    wanted: Wanted, names: list[str], spellings: list[list[str]], header: Row
+) -> tuple[list[int], list[str]]:
+    """The position of each wanted column, and the names of all, spelt as they were asked for."""
+    column_names = list(spellings[0]) if spellings else []
+    positions = []
+    for column in wanted.everything:
+        if column not in names:
+            positions.append(int(column) - 1)
+            continue
+        found = wanted.find(column, spellings)
+        if len(found) != 1:
+            raise ValueError(_explain_unclear_name(column, list(found), spellings, header))
+        ((position, name),) = found.items()
+        column_names += [""] * (position + 1 - len(column_names))
+        column_names[position] = name
+        positions.append(position)
+
+    # Two columns that are read need two names.
+    named = {
+        position: column_names[position] for position in positions if position < len(column_names)
+    }
+    for position, name in named.items():
+        if list(named.values()).count(name) > 1:
+            fuller = spellings[-1]
+            is_unique = position < len(fuller) and fuller.count(fuller[position]) == 1
+            column_names[position] = fuller[position] if is_unique else ""
+    return positions, column_names
+
+
+def _unless_a_position(name: str, width: int) -> str:
+    """A name such as "2" could not be asked for again, since it counts columns."""
+    return "" if name.isdecimal() and int(name) <= width else name
+
+
+def _unit_rows(below: list[Row], shape: Shape) -> list[Row]:
+    """The rows that describe the columns. They leave at least one row, to be read or refused."""
+    top = list(islice((row for row in below if not row.comment), MOST_UNIT_ROWS + 1))
+    for count, row in enumerate(top):
+        if not is_unit_row(row, shape):
+            return top[:count]
+    return []
+
+
+def _refuse_split_stamp(location: Location, row: Row) -> None:
+    for position in split_stamps(row):
+        if position - 1 in location.shape.wanted and location.names[position : position + 1] == [
+            ""
+        ]:
+            raise ValueError(
+                f"line {row.line} has a date and a time in column {location.names[position - 1]}, "
+                "and the space between them also separates the columns. Put a T in its place."
+            )
+
+
+def _numbers_as_names(numbers: list[str], heading: list[Row], shape: Shape) -> Iterator[Diagnostic]:
+    """A number that counts to one column, and is the name of another."""
+    for row in heading:
+        names = row.texts()
+        if len(names) != shape.length or is_unit_row(row, shape):
+            continue
+        clashes = [
+            f"{number} was taken as column {number}, counting from 1, and not as the column "
+            f"named {number}, which is column {names.index(number) + 1}"
+            for number in numbers
+            if number in names and names.index(number) + 1 != int(number)
+        ]
+        if clashes:
+            message = f"Line {row.line} has numbers for names: {'; '.join(clashes)}."
+            yield Diagnostic.warning("column_number", message)
+
+
+def _row_names(location: Location, data: list[Row], separator: str | None) -> Iterator[Diagnostic]:
+    """R's row names, where they were read as values or may be something else."""
+    if not has_row_names(data, separator):
+        return
+    header = location.header
+    is_shifted = header is not None and header.width + 1 == len(location.names) == data[0].width
+    is_shifted = is_shifted and location.names[0] == ""
+    only_first_is_quoted = all(row.text.count('"') == 2 for row in data)
+    is_from_r = counts_rows(data) and data[0].text.lstrip().startswith('"')
+    if 0 in location.shape.wanted and (is_shifted or (is_from_r and only_first_is_quoted)):
+        yield Diagnostic.warning(
+            "row_names",
+            "Column 1 was read, but seems only to name the rows, as R does. "
+            "The measurements start in column 2.",
+        )
+    elif is_shifted and not is_from_r:
+        yield Diagnostic.warning(
+            "row_names",
+            "The header has one name too few, and the first column was taken to lack it, as in "
+            "R's tables. If another does, name it in the file.",
+        )
+
+
+def _explain_unclear_name(
+    name: str, positions: list[int], spellings: list[list[str]], header: Row
+) -> str:
+    if not positions:
+        return _no_such_column(name, f"the columns seem to be {spellings[0][:_MOST_NAMES_SHOWN]}")
+    numbers = [position + 1 for position in positions]
+    message = f"line {header.line} has {name!r} in columns {numbers}; give its number"
+    fuller = [spellings[-1][position] for position in positions]
+    if len(set(fuller)) == len(fuller) and len(spellings) > 1:
+        return f"{message}, or one of {fuller}."
+    return f"{message}."
+
+
+def _explain_absent_name(
+    rows: list[Row], wanted: Wanted, names: list[str], separator: str | None
+) -> str:
     """Name a column that is lacking, and show the row that most resembles the wanted header."""
-    usual_width = Counter(map(len, top)).most_common(1)[0][0]
+    usual_width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    top = [
+        min(splittings(row, separator), key=lambda texts: abs(len(texts) - usual_width))
+        for row in rows
+    ]
 
     def resemblance(texts: list[str]) -> tuple[int, bool]:
-        return -len(wanted.absent_from(texts)), _looks_like_header(texts, usual_width)
+        return -len(wanted.absent(names, [texts])), _looks_like_header(texts, usual_width)
 
     # Titles can look like a header too, so the rows just above the first data win a tie.
     numeric = (index for index, texts in enumerate(top) if sum(map(is_number, texts)) > 1)
     likeliest = max(next(numeric, 0) - _HEADER_ROWS, 0)
     closest = max(top[likeliest:] + top, key=resemblance)
 
-    absent = wanted.absent_from(closest)[0]
+    absent = (wanted.absent(names, [closest]) or names)[0]
     if _looks_like_header(closest, usual_width):
         seen = f"the columns seem to be {closest[:_MOST_NAMES_SHOWN]}"
     else:
-        seen = "the lines read seem to have no header"
-    message = f"no column is named {absent!r}; {seen}. Columns can be given by number, from 1."
+        seen = "the lines read seem to have no header, which any --lines must take in"
+    message = _no_such_column(absent, seen)
     if not all(name.isascii() for name in [*closest, absent]):
         message += " If names are garbled, give --encoding."
     return message
 
 
+def _no_such_column(name: str, seen: str) -> str:
+    return f"no column is named {name!r}; {seen}. Columns can be given by number, from 1."
+
+
 def _looks_like_header(texts: list[str], usual_width: int) -> bool:
-    return len(texts) >= usual_width and not any(map(is_number, texts))
+    return len(texts) >= usual_width - 1 and not any(map(is_number, texts))

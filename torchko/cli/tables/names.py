@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")  # in brackets at the end, as in "Height (m)"
+_NEGATED = re.compile(r"[(\[]?[-−–](?![-−–])")
+_PRIMES = re.compile(r"(?<=\w)['′’\"]+(?!\w)")
 _UNNAMED_PREFIX = "column "
 
 
@@ -26,9 +28,15 @@ def find_name(name: str, header: Sequence[str]) -> list[int]:
 
 
 def _fold(name: str) -> str:
-    """`name` in lower case, with a space for each run of punctuation."""
-    name = unicodedata.normalize("NFKC", name)
-    return re.sub(r"[\W_]+", " ", name).strip().casefold()
+    """`name` in lower case, with a space for each run of punctuation.
+
+    A minus sign and primes are kept, since -Im(Z) is not Im(Z), and Z'' is not Z'.
+    """
+    name = unicodedata.normalize("NFKC", name).strip()
+    sign = "-" if _NEGATED.match(name) else ""
+    primes = "" if name.startswith("'") else "".join(_PRIMES.findall(name))
+    words = re.sub(r"[\W_]+", " ", name).strip().casefold()
+    return words and sign + words + "'" * len(primes.replace('"', "''"))
 
 
 def unit_of(name: str) -> str:

@@ -25,6 +25,8 @@ class Row:
         comment: Whether it starts with a comment sign.
         hidden: Whether a spreadsheet hides it or filters it out.
         percent: The positions of the cells that a spreadsheet shows as percentages.
+        text: The line as it stands in a text file, after any comment sign.
+        count: The lines that it stands for: itself, and any plain ones after it that were left out.
     """
 
     line: int
@@ -33,9 +35,11 @@ class Row:
     comment: bool = False
     hidden: bool = False
     percent: tuple[int, ...] = ()
+    text: str = ""
+    count: int = 1
 
     @classmethod
-    def trimmed(cls, line: int, cells: Iterable[Cell], comment: bool) -> Self:
+    def trimmed(cls, line: int, cells: Iterable[Cell], comment: bool, text: str = "") -> Self:
         """The row without the space around each cell, and without the empty cells at its end."""
         kept = [
             cell.strip().strip(_ZERO_WIDTH_SPACE) if isinstance(cell, str) else cell
@@ -44,7 +48,7 @@ class Row:
         width = len(kept)
         while kept and kept[-1] == "":
             kept.pop()
-        return cls(line, kept, width, comment)
+        return cls(line, kept, width, comment, text=text)
 
     def cells_at(self, positions: Iterable[int]) -> list[Cell]:
         """The cells at `positions`, which are empty beyond the end of the row."""

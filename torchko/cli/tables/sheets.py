@@ -38,18 +38,38 @@ def read_sheet_rows(content: bytes, layout: Layout) -> list[Row]:
     with _parsing():
         hidden_lines = _hidden_lines(archive, workbook.book[name])
         percentages = _percentages(workbook.book[name])
+        _restore_errors(sheets[name], workbook.book[name])
+    return [
+        replace(row, hidden=row.line in hidden_lines, percent=percentages.get(row.line, ()))
+        for row in _sheet_rows(sheets[name], layout)
+    ]
 
-    numbered = list(enumerate(sheets[name].itertuples(index=False), 1))
+
+def frame_rows(sheets: dict[str, pd.DataFrame], layout: Layout) -> list[Row]:
+    """The same from the sheets of any workbook, which pandas has read without a header."""
+    return _sheet_rows(sheets[_choose_sheet(sheets, layout.sheet)], layout)
+
+
+def _sheet_rows(sheet: pd.DataFrame, layout: Layout) -> list[Row]:
+    numbered = list(enumerate(sheet.itertuples(index=False), 1))
     rows = []
     for line, values in numbered[layout.line_slice()]:
         cells = [_as_cell(value) for value in values]
         comment = COMMENT_SIGN.match(str(cells[0])) is not None
         row = Row.trimmed(line, cells, comment)
         if row.cells:
-            rows.append(
-                replace(row, hidden=line in hidden_lines, percent=percentages.get(line, ()))
-            )
+            rows.append(row)
     return rows
+
+
+def _restore_errors(values: pd.DataFrame, sheet: "ReadOnlyWorksheet") -> None:
+    """Put back errors such as #DIV/0!, of which pandas makes missing values."""
+    if not values.isna().any(axis=None):
+        return
+    for row in sheet.iter_rows():
+        for cell in row:
+            if cell.data_type == "e":
+                values.iat[cell.row - 1, cell.column - 1] = cell.value
 
 
 @contextmanager
@@ -76,6 +96,7 @@ def _choose_sheet(sheets: dict[str, pd.DataFrame], wanted: str | None) -> str:
     names = list(sheets)
     if wanted is None:
         found = [name for name in names if _has_numbers(sheets[name])]
+        found = found or [name for name in names if not sheets[name].empty] or names[:1]
     else:
         found = [names[index] for index in find_name(wanted, names)]
         if not found:

@@ -53,7 +53,8 @@ def split_lines(lines: list[str], separator: str, first_line: int = 1) -> list[R
     index = 0
     while index < len(lines):
         line_number = index + first_line
-        text, comment = _strip_comment(lines[index], separator)
+        written, comment = _strip_comment(lines[index], separator)
+        text = " ".join(written.split()) if separator == " " else written
         index += 1
         if '"' in text:
             # A quoted cell may hold line ends, but a comment ends with its line.
@@ -66,7 +67,7 @@ def split_lines(lines: list[str], separator: str, first_line: int = 1) -> list[R
             index += len(continued)
         else:
             cells = _split_plain(text, separator)
-        row = Row.trimmed(line_number, cells, comment)
+        row = Row.trimmed(line_number, cells, comment, written)
         if row.cells:
             rows.append(row)
     return rows
@@ -79,8 +80,6 @@ def _strip_comment(line: str, separator: str) -> tuple[str, bool]:
         line = line[sign.end() :].lstrip("#%")
     elif separator == " ":
         line = line.partition(" # ")[0]
-    if separator == " ":
-        line = " ".join(line.split())
     return line, sign is not None
 
 

@@ -1,0 +1,68 @@
+"""The ways in which a header can name the columns below it."""
+
+import re
+from collections.abc import Sequence
+from itertools import zip_longest
+
+from torchko.cli.tables.rows import Row
+
+# Between spaces, names that hold a space are set off by a wider gap, or end with their unit.
+_WIDE_GAP = re.compile(r"\s{2,}|\t")
+_WIDE_GAP_OR_UNIT = re.compile(r"\s{2,}|\t|(?<=[)\]])\s")
+_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}")
+_CLOCK = re.compile(r"\d{1,2}:\d\d.*")
+
+
+def splittings(row: Row, separator: str | None) -> list[list[str]]:
+    """The names in a row: its cells and, between spaces, the other ways to split it."""
+    found = [row.texts()]
+    if separator == " " and row.text and '"' not in row.text:
+        for gap in (_WIDE_GAP, _WIDE_GAP_OR_UNIT):
+            names = [" ".join(name.split()) for name in gap.split(row.text.strip())]
+            if len(names) > 1:
+                found.append(names)
+    return found
+
+
+def with_row_above(names: Sequence[str], above: Row | None) -> list[list[str]]:
+    """The names of a header of two rows, as merged cells leave them.
+
+    In the first spelling, a column without a name takes the one above. In the second, each name
+    follows the one that spans it, as in "Mars time".
+    """
+    if above is None or above.comment or len(above.cells) < 2:
+        return []
+    filled = []
+    qualified = []
+    spanning = ""
+    for name, upper in zip_longest(names, above.texts(), fillvalue=""):
+        spanning = upper or spanning
+        filled.append(name or upper)
+        qualified.append(f"{spanning} {name}".strip() if name else upper)
+    return [filled, qualified]
+
+
+def split_stamps(row: Row) -> list[int]:
+    """The positions of clock times that a space has cut off from their dates."""
+    cells = row.texts()
+    return [
+        position
+        for position in range(1, len(cells))
+        if _DATE.fullmatch(cells[position - 1]) and _CLOCK.fullmatch(cells[position])
+    ]
+
+
+def has_row_names(data: Sequence[Row], separator: str | None) -> bool:
+    """Whether the rows start with names as R writes them: all different, and quoted or counting."""
+    firsts = [str(row.cells[0]) for row in data]
+    if separator is None or len(set(firsts)) < len(firsts):
+        return False
+    if all(row.text.lstrip().startswith('"') for row in data):
+        return True
+    # Between commas, the cell too many may be the half of a number with a decimal comma.
+    return separator != "," and counts_rows(data)
+
+
+def counts_rows(data: Sequence[Row]) -> bool:
+    """Whether the first column is 1, 2, 3 and so on."""
+    return all(row.cells[0] == str(number) for number, row in enumerate(data, 1))
