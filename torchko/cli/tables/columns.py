@@ -83,6 +83,14 @@ def _read(source: Source, wanted: Wanted, layout: Layout, text_columns: Sequence
         # One column has no use for a separator, so its commas belong to its numbers.
         return _read(source, wanted, replace(layout, separator="\t"), text_columns)
     body = select_body(location, rows, layout.missing, separator)
+    if any(
+        row.count > 1 and row.line > body.last_line and row.width == location.shape.width
+        for row in rows
+    ):
+        # Only a look at each of the lines after the table shows that it does not go on in them.
+        contents = contents.in_full()
+        rows = [row for row in contents.rows if not is_rule(row)]
+        body = select_body(location, rows, layout.missing, separator)
     lines, cells = contents.cells(body.rows, location.positions)
     labels = [column_label(location.names, position) for position in location.positions]
     frame = pd.DataFrame(cells, lines, labels, dtype=object, copy=False)

@@ -25,7 +25,7 @@ def decode(content: bytes, encoding: str | None) -> str:
         # Code pages agree on digits and separators, so a wrong guess can only garble a name.
         text = content.decode("cp1252", errors="replace")
     if "\0" in text.rstrip("\0"):
-        raise ValueError("this is not a text table or an xlsx file.")
+        raise ValueError("this is not a text table, nor an xlsx, ods, parquet, gz or zip file.")
     return text.replace("\ufeff", "")
 
 

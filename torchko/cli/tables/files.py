@@ -1,46 +1,60 @@
-"""From a file of any supported kind to its rows."""
+"""From the bytes of a table of any supported kind to its rows."""
 
 import io
+from dataclasses import replace
 
+import pandas as pd
+
+from torchko._utils.errors import require
 from torchko.cli.tables.layout import Layout
+from torchko.cli.tables.parquet import PARQUET_SIGNATURE, parquet_as_csv
 from torchko.cli.tables.rows import Row
-from torchko.cli.tables.sheets import read_sheet_rows
-from torchko.cli.tables.text import read_text_rows
+from torchko.cli.tables.sheets import frame_rows, read_sheet_rows
+from torchko.cli.tables.text import Contents, read_text
+from torchko.cli.tables.unpacking import ZIP_SIGNATURES, open_zip
 
-MOST_BYTES = 200 * 2**20  # as Python objects, the cells take many times the size of the file
-
-# The kind of a file is told by its first bytes, since its suffix is often wrong.
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
-_ZIP_SIGNATURE = b"PK\x03\x04"
+_ODS_MEMBER = "content.xml"
+_MOST_ODS_BYTES = 50 * 2**20  # unpacked; its parser needs some 40 times as much memory
 
 
-def read_rows(path: str, layout: Layout) -> tuple[list[Row], str | None]:
-    """The rows that hold anything, and their separator, which is None for a spreadsheet."""
-    content = _read_bytes(path)
+def read_contents(content: bytes, layout: Layout) -> Contents:
+    """The rows that hold anything, from text, parquet, xlsx or ods."""
     if content.startswith(_OLD_EXCEL_SIGNATURE):
         raise ValueError("this is an old or protected Excel file; save it as xlsx or CSV.")
-    if content.startswith(_ZIP_SIGNATURE):
+    if content.startswith(ZIP_SIGNATURES):
         if layout.separator or layout.encoding:
-            raise ValueError("--separator and --encoding do not apply to xlsx.")
-        return read_sheet_rows(content, layout), None
+            raise ValueError("--separator and --encoding do not apply to xlsx or ods.")
+        if _ODS_MEMBER in open_zip(content).namelist():
+            return Contents(_read_ods_rows(content, layout))
+        return Contents(read_sheet_rows(content, layout))
     if layout.sheet is not None:
-        raise ValueError("--sheet applies to xlsx only.")
-    return read_text_rows(content, layout)
+        raise ValueError("--sheet applies to xlsx and ods only.")
+    if is_parquet(content):
+        if layout.separator or layout.encoding or layout.decimal:
+            raise ValueError("--separator, --encoding and --decimal do not apply to parquet.")
+        return read_text(parquet_as_csv(content), replace(layout, separator=",", encoding="utf-8"))
+    return read_text(content, layout)
 
 
-def _read_bytes(path: str) -> bytes:
-    with open(path, "rb") as file:
-        if file.seekable():
-            _check_size(file.seek(0, io.SEEK_END))
-            file.seek(0)
-        content = file.read(MOST_BYTES + 1)
-    _check_size(len(content))  # a pipe's size is known only now
-    return content
+def is_parquet(content: bytes) -> bool:
+    """Text may start with the signature too, as the name of a column, but has no zero byte."""
+    return content.startswith(PARQUET_SIGNATURE) and b"\0" in content.rstrip(b"\0")
 
 
-def _check_size(size: int) -> None:
-    if size > MOST_BYTES:
+def _read_ods_rows(content: bytes, layout: Layout) -> list[Row]:
+    require("odf", "tables")
+    if sum(entry.file_size for entry in open_zip(content).infolist()) > _MOST_ODS_BYTES:
         raise ValueError(
-            f"the file is larger than the limit of {MOST_BYTES // 2**20} MiB; "
-            "read it in Python instead."
+            f"the workbook unpacks to more than the limit of {_MOST_ODS_BYTES // 2**20} MiB; "
+            "save it as CSV."
         )
+    try:
+        sheets = pd.read_excel(
+            io.BytesIO(content), None, engine="odf", header=None, dtype=object, na_filter=False
+        )
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged archive can fail in any of its parsers
+        raise ValueError(f"this is not a readable ods file ({error}).") from None
+    return frame_rows(sheets, layout)

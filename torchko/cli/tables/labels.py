@@ -3,10 +3,11 @@
 import re
 from collections.abc import Collection
 
+import numpy as np
 import pandas as pd
 
 from torchko.cli.tables.names import describe_column
-from torchko.cli.tables.numbers import is_missing
+from torchko.cli.tables.numbers import missing_cells
 from torchko.cli.tables.rows import Cell
 
 _WHOLE_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.0+)?")
@@ -15,13 +16,16 @@ _PLAIN_DECIMAL = re.compile(r"-?\d+\.\d+")
 
 def read_labels(cells: pd.Series, codes: Collection[str]) -> pd.Series:
     """The label in each of `cells`, which are indexed by line. None may be missing."""
-    for line, cell in cells.items():
-        if is_missing(cell, codes):
-            raise ValueError(
-                f"line {line}, {describe_column(cells.name)} has no label of a group ({cell!r}). "
-                "Label that row, or delete it."
-            )
-    return pd.Series(map(_label, cells), cells.index, name=cells.name, dtype=object)
+    missing = missing_cells(cells, codes)
+    if missing.any():
+        first = missing.argmax()
+        raise ValueError(
+            f"line {cells.index[first]}, {describe_column(cells.name)} has no label of a group "
+            f"({cells.iloc[first]!r}). Label that row, or delete it."
+        )
+    places, distinct = pd.factorize(cells.to_numpy())
+    labels = np.array([_label(cell) for cell in distinct], dtype=object)
+    return pd.Series(labels[places], cells.index, name=cells.name, dtype=object)
 
 
 def _label(cell: Cell) -> int | float | str:

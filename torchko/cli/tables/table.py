@@ -20,6 +20,7 @@ class Table:
         names: Of all the file's columns; empty if it has no header.
         separator: None unless the file is text.
         diagnostics: What was noticed in finding the table.
+        part: The name of the file in a zip archive, if it came from one.
     """
 
     cells: pd.DataFrame
@@ -28,6 +29,7 @@ class Table:
     names: list[str]
     separator: str | None
     diagnostics: tuple[Diagnostic, ...]
+    part: str | None = None
 
     @property
     def positions(self) -> list[int]:

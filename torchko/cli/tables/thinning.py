@@ -1,0 +1,179 @@
+"""Telling the plain lines of a large file, which pandas can read, from those that need a look.
+
+What is plain is learnt from a sample: as many cells as most rows have, each of the kind that is
+usual in its column. The rules for headers, notes and totals see every other line, with its
+neighbours, and both ends of the file. So they judge a large file as they would a small one.
+"""
+
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import groupby, islice
+
+import numpy as np
+import pandas as pd
+
+from torchko.cli.tables.body import SUMMARY_WORDS
+from torchko.cli.tables.numbers import MISSING_SIGNS
+from torchko.cli.tables.rows import COMMENT_SIGN
+from torchko.cli.tables.splitting import split_lines
+
+MOST_ODD_LINES = 3_000_000  # no file with more can be read, so the search stops there
+
+_END_LINES = 1000  # plain lines that are kept at either end
+_END_CHARACTERS = 2**19  # fewer lines are kept if they are long
+_LEAST_END_LINES = 30
+_NEIGHBOURS = 3
+_LINES_AFTER_QUOTATION = 25  # more than a quoted cell may run on for
+
+_USUAL_SHARE = 0.9
+_PLAIN_SEPARATORS = "\t;,| "
+_NUMERIC_CHARACTERS = "0123456789.,eEdD+-:/TZ"
+_ZERO_WIDTH_SPACE = "\u200b"
+_ASCII_SPACES = " \t\v\f\x1c\x1d\x1e\x1f"
+
+
+def plain_stretches(text: str, separator: str, codes: Sequence[str]) -> Iterator[tuple[int, int]]:
+    """Where each stretch of lines that needs no look starts and stops in `text`.
+
+    Args:
+        text: Lines that each end in a line feed.
+        separator: Of their cells.
+        codes: The user's codes for a missing value.
+    """
+    end_lines = count_end_lines(text)
+    if separator not in _PLAIN_SEPARATORS or skip_lines(text, 0, 2 * end_lines) == len(text):
+        return
+    plain = _plain_line(_sample(text, separator, end_lines), separator, codes)
+    first = re.search(f"(?m)^{plain}", text)
+    if first is None:
+        return
+    # The first plain line may be a header of numbers, so a repeat of it is not plain.
+    before_odd_line = re.compile(f"\n(?!(?!{re.escape(first[0])}){plain})")
+    start = skip_lines(text, first.start(), end_lines)
+    tail = skip_lines_back(text, len(text), end_lines)
+    for match in islice(before_odd_line.finditer(text, first.start()), MOST_ODD_LINES):
+        odd = match.end()
+        if odd > start:
+            stop = min(skip_lines_back(text, odd, _NEIGHBOURS), tail)
+            if stop > start:
+                yield start, stop
+        after = skip_lines(text, odd, 1)
+        kept = _LINES_AFTER_QUOTATION if '"' in text[odd:after] else _NEIGHBOURS
+        start = max(start, skip_lines(text, after, kept))
+
+
+def count_end_lines(text: str) -> int:
+    """How many lines at either end of `text` are enough to show its layout."""
+    fitting = _END_CHARACTERS * text.count("\n") // max(len(text), 1)
+    return min(max(fitting, _LEAST_END_LINES), _END_LINES)
+
+
+def skip_lines(text: str, start: int, count: int) -> int:
+    """The start of the line `count` lines after the one at `start`, or the end of the text."""
+    for _ in range(count):
+        start = text.find("\n", start) + 1
+        if start == 0:
+            return len(text)
+    return start
+
+
+def skip_lines_back(text: str, start: int, count: int) -> int:
+    """The start of the line `count` lines before the one at `start`, or of the text."""
+    for _ in range(count):
+        start = text.rfind("\n", 0, max(start - 1, 0)) + 1
+    return start
+
+
+def _sample(text: str, separator: str, count: int) -> list[list[str]]:
+    """The cells of evenly spaced rows, of those that have the usual width."""
+    rows = []
+    for offset in np.linspace(0, len(text), count, endpoint=False, dtype=int):
+        start = skip_lines(text, int(offset), 1)
+        line = text[start : skip_lines(text, start, 1)].rstrip("\n")
+        with suppress(ValueError):  # a quoted cell may run on
+            rows += [row for row in split_lines([line], separator) if not row.comment]
+    widths = Counter(row.width for row in rows)
+    width = max(widths, key=widths.__getitem__, default=0)
+    return [list(map(str, row.cells_at(range(width)))) for row in rows if row.width == width]
+
+
+def _plain_line(sample: list[list[str]], separator: str, codes: Sequence[str]) -> str:
+    """A pattern for a line like those of the sample, with its line feed."""
+    kinds = _cell_kinds(separator, codes, quoted=False)
+    quoted_kinds = _cell_kinds(separator, codes, quoted=True)
+    cells = []
+    for column in zip(*sample):
+        kind = _usual_kind(column, quoted_kinds)
+        cells.append(f'{kinds[kind]}|"(?:{quoted_kinds[kind]})?"' if any(column) else "")
+    if separator == " ":
+        fields = [rf"[ \t]*+(?:{cell})(?=[ \t\n])" for cell in cells]
+        end = r"[ \t]*+\n"
+    else:
+        # The first field has no separator before it.
+        sign = re.escape(separator)
+        fields = [rf' *+(?:{cell}|)(?:(?<!") ++)?(?=[{sign}\n])' for cell in cells]
+        fields[1:] = [sign + field for field in fields[1:]]
+        end = r"\n"
+    # Atomic groups keep the time for a line that fails linear in its length.
+    runs = [f"(?>{field}){{{len(list(run))}}}" for field, run in groupby(fields)]
+    return rf"(?!{COMMENT_SIGN.pattern})(?=[^\n0-9]*+[0-9]){''.join(runs)}{end}"
+
+
+def _usual_kind(column: Sequence[str], kinds: list[str]) -> int:
+    """The first of `kinds` that fits nearly all of a column, or else the last."""
+    for index, kind in enumerate(kinds):
+        fits = re.compile(f"{kind}|").fullmatch
+        if sum(fits(cell) is not None for cell in column) >= _USUAL_SHARE * len(column):
+            return index
+    return len(kinds) - 1
+
+
+def _cell_kinds(separator: str, codes: Sequence[str], quoted: bool) -> list[str]:
+    """Patterns for a number or a time, for whatever starts like one, and for any text."""
+    banned = r'"\n' if quoted else rf'"\n{re.escape(separator)}'
+    if separator == " ":
+        banned += r"\s#(\["  # these start a comment, or join a unit to its name
+    character = f"[^{banned}]"
+    if separator == " " and quoted:
+        character = f"(?:{character}| (?! ))"
+
+    def permitted(texts: Iterable[str]) -> list[str]:
+        return [re.escape(text) for text in texts if re.fullmatch(f"{character}+", text)]
+
+    start = f"[-+]?+[{''.join(permitted('.,'))}]?+[0-9]"
+    numeric = "".join(permitted(_NUMERIC_CHARACTERS))
+    missing = f"(?i:{'|'.join(permitted(sorted({*MISSING_SIGNS, *codes})))})"
+    summary = rf"[^\w\n]*+(?i:(?:grand |sub)?(?:{SUMMARY_WORDS}))(?!\w)"
+    return [
+        f"{start}[{numeric}]*+|{missing}",
+        f"{start}{character}*+|{missing}",
+        f"(?!{summary}){character}++",
+    ]
+
+
+def read_plain(text: str, separator: str, positions: Sequence[int]) -> np.ndarray:
+    """The cells at `positions` of plain lines, as text without space around it."""
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            usecols=sorted(set(positions)),
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+        )
+    except pd.errors.ParserError as error:
+        if "out of memory" in str(error):
+            raise MemoryError from None
+        raise
+    cells = frame[list(positions)].to_numpy()
+    padding = _ASCII_SPACES.replace(separator, "") if '"' not in text else _ASCII_SPACES
+    if text.isascii() and not any(space in text for space in padding):
+        return cells
+    stripped = [cell.strip().strip(_ZERO_WIDTH_SPACE) for cell in cells.ravel().tolist()]
+    return np.array(stripped, dtype=object).reshape(cells.shape)
