@@ -1,6 +1,8 @@
 """The options that every example takes."""
 
 import argparse
+import io
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,6 +15,8 @@ def options(
     extend: Callable[[argparse.ArgumentParser], None] | None = None,
 ) -> argparse.Namespace:
     """`extend` adds an example's own options."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack Greek letters
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the plots")

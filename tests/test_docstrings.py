@@ -17,7 +17,9 @@ MODULES = [
     for module in pkgutil.walk_packages(torchko.__path__, "torchko.")
     if not module.name.endswith("__main__")
 ]
-REFERENCE = re.findall(r"^::: (\S+)", (ROOT / "docs" / "reference.md").read_text(), re.MULTILINE)
+REFERENCE = re.findall(
+    r"^::: (\S+)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.MULTILINE
+)
 
 
 def examples_in(name):

@@ -36,7 +36,7 @@ def frozen(pattern, but=None):
 
 
 def expected_of(path):
-    return json.loads((path.parent / "expected.json").read_text())[path.stem]
+    return json.loads((path.parent / "expected.json").read_text("utf-8"))[path.stem]
 
 
 @pytest.fixture

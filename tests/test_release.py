@@ -17,7 +17,7 @@ def recorded(section):
     cases = [
         pytest.param(name, released, id=f"{path.parent.name}-{name}")
         for path in RECORDS
-        for name, released in json.loads(path.read_text())[section].items()
+        for name, released in json.loads(path.read_text("utf-8"))[section].items()
     ]
     assert cases
     return pytest.mark.parametrize(("name", "released"), cases)

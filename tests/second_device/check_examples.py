@@ -20,7 +20,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 SCRIPTS = [
     path
     for path in sorted([*EXAMPLES.glob("*.py"), *EXAMPLES.glob("paper/*.py")])
-    if "__main__" in path.read_text()
+    if "__main__" in path.read_text("utf-8")
 ]
 FITTERS = [
     (torchko, "calibrate"),
@@ -33,7 +33,7 @@ FITTERS = [
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     def figures(script, device):
-        quick = ["--quick"] if "quick=True" in script.read_text() else []
+        quick = ["--quick"] if "quick=True" in script.read_text("utf-8") else []
         words = [str(script), "--device", str(device), "--out", str(tmp_path), *quick]
         monkeypatch.setattr(sys, "argv", words)
         monkeypatch.syspath_prepend(script.parent)

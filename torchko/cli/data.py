@@ -11,10 +11,13 @@ import pandas as pd
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko.cli.flags import number_or_text
+from torchko.cli.source import Source
 from torchko.cli.tables.columns import Columns, MissingValueError, read_columns
+from torchko.cli.tables.conditions import Condition
 from torchko.cli.tables.diagnostics import unit_mismatches
 from torchko.cli.tables.layout import Layout
 from torchko.cli.tables.names import find_name
+from torchko.cli.tables.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,9 @@ class Measurements:
         outputs: The labels of the --y columns.
         header: The names of all the table's columns.
         diagnostics: What is odd about the table.
+        lines: The file's line for each row of `y`.
+        timelines: How each input was counted if it is a time, and otherwise None.
+        source: What was read, for the summary to say.
     """
 
     x: pd.Series | pd.DataFrame | None
@@ -44,6 +50,9 @@ class Measurements:
     outputs: list[str]
     header: list[str]
     diagnostics: tuple[Diagnostic, ...]
+    lines: np.ndarray
+    timelines: list[Timeline | None]
+    source: Source
 
 
 def table_layout(arguments: Namespace) -> Layout:
@@ -55,6 +64,9 @@ def table_layout(arguments: Namespace) -> Layout:
         encoding=arguments.encoding,
         sheet=arguments.sheet,
         lines=arguments.lines,
+        member=arguments.member,
+        where=[Condition.parse(text) for text in arguments.where],
+        date_order=arguments.date_order,
     )
 
 
@@ -94,6 +106,9 @@ def read_measurements(arguments: Namespace) -> Measurements:
     if columns.groups is not None and columns.groups.name in y.columns:
         raise ValueError(f"The column {columns.groups.name} is both --group and --y.")
 
+    timelines = [columns.timeline(position) for position in range(len(arguments.x))]
+    _refuse_idle_time_flags(arguments, timelines)
+
     weights = [column for _, column in weight_columns.items()]
     noise_std = _fill_in_columns(noise_entries, noise_columns)
     noise_labels = [column.name for column in noise_std]
@@ -110,6 +125,9 @@ def read_measurements(arguments: Namespace) -> Measurements:
         outputs=list(y.columns),
         header=columns.header,
         diagnostics=(*columns.diagnostics, *unit_mismatches(noise_labels, y.columns)),
+        lines=y.index.to_numpy(),
+        timelines=timelines,
+        source=Source.of(arguments, columns, [x, y, weight_columns, noise_columns]),
     )
     if arguments.replicates:
         return _stack_replicates(measurements)
@@ -131,6 +149,18 @@ def find_active_dims(arguments: Namespace, inputs: Sequence[str]) -> list[int]:
     return places
 
 
+def _refuse_idle_time_flags(arguments: Namespace, timelines: list[Timeline | None]) -> None:
+    if any(timelines):
+        return
+    if arguments.time_unit:
+        raise ValueError(
+            "--time-unit is for an --x of dates or clock times, and there is none. "
+            "Numbers are never converted; scale them in the model."
+        )
+    if arguments.date_order not in (None, "none") and not arguments.where:
+        raise ValueError("--date-order is for an --x of dates, and there is none.")
+
+
 def _parse_noise_std(text: str, arguments: Namespace) -> float | str:
     """A value or a column. Where columns go by number, a whole number could be either."""
     if text.isdecimal() and has_numbered_columns(arguments):
@@ -146,6 +176,7 @@ def _read_by_flag(arguments: Namespace, by_flag: Sequence[list[str]], nan_policy
     wanted = [column for columns in by_flag for column in columns]
     omit = nan_policy == "omit"
     layout = table_layout(arguments)
+    layout = replace(layout, inputs=len(arguments.x), time_unit=arguments.time_unit)
     try:
         return read_columns(
             arguments.table, wanted, layout, allow_missing=omit, group=arguments.group
@@ -196,6 +227,7 @@ def _stack_replicates(measurements: Measurements) -> Measurements:
         x=None if x is None else pd.concat([x] * len(outputs)),
         groups=None if groups is None else pd.concat([groups] * len(outputs)),
         y=_end_to_end(measurements.y),
+        lines=np.tile(measurements.lines, len(outputs)),
         weights=None if weights is None else _end_to_end(weights),
         noise_std=None if noise_std is None else _end_to_end(noise_std),
         diagnostics=(*measurements.diagnostics, *unit_mismatches(outputs[1:], outputs)),

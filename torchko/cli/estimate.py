@@ -3,21 +3,31 @@
 import json
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import asdict, replace
 from typing import Any
 
 from torchko._utils.files import write_atomically
+from torchko._utils.row_names import rows_as_lines
 from torchko._utils.types import SimulatorFunction
 from torchko.api.calibrate import calibrate
 from torchko.api.sample_posterior import sample_posterior
 from torchko.cli.data import Measurements, find_active_dims, read_measurements
 from torchko.cli.file_simulator import simulator_file
 from torchko.cli.flags import number_or_text
-from torchko.cli.output import check_targets, print_warnings, quietly
+from torchko.cli.output import check_targets, merge_repeats, print_warnings, quietly
 from torchko.cli.parameters import Params, as_theta0, parse_params, parse_priors
 from torchko.cli.respelling import errors_in_flags, in_flags
 from torchko.cli.simulator import build_simulator, check_simulator_flags
 from torchko.cli.tables.names import name_or_number
-from torchko.results.export import Result, as_plain, render_page, save_result, with_diagnostics
+from torchko.results.export import (
+    Result,
+    as_plain,
+    render_page,
+    save_result,
+    summarise,
+    with_diagnostics,
+)
+from torchko.results.summary import Summary
 from torchko.simulators.base import defaults_of
 
 _TASKS: dict[str, Callable[..., Result]] = {"calibrate": calibrate, "sample": sample_posterior}
@@ -52,22 +62,39 @@ def estimate(arguments: Namespace, command: str) -> None:
 
     with quietly() as caught:
         simulator, runs_diagnostics = build_simulator(arguments, measurements, list(params.starts))
-        with errors_in_flags(names):
+        with errors_in_flags(names), rows_as_lines(measurements.lines):
             result = _run_task(arguments, simulator, measurements, params, options)
-    result = with_diagnostics(result, [*measurements.diagnostics, *runs_diagnostics, *caught])
+    of_tables = [*merge_repeats(measurements.diagnostics), *merge_repeats(runs_diagnostics)]
+    result = with_diagnostics(result, [*of_tables, *caught])
 
     # The answer comes first, so that a full disk does not lose it.
     if arguments.json:
-        print(json.dumps(as_plain(result), indent=2, allow_nan=False))
+        with rows_as_lines(measurements.lines):
+            plain = as_plain(result) | {"source": measurements.source.as_plain()}
+        print(json.dumps(plain, indent=2, allow_nan=False))
         print_warnings(result.warnings)
     else:
-        print(in_flags(str(result), names))
+        print(_summary(result, measurements, names))
     with quietly():
         if arguments.save:
             stored = _needed_to_predict(arguments, measurements, params)
             save_result(result, arguments.save, stored)
         if arguments.report:
-            write_atomically(arguments.report, render_page(result, command).encode())
+            page = render_page(result, command, _summary(result, measurements, names))
+            write_atomically(arguments.report, page.encode(errors="backslashreplace"))
+
+
+def _summary(result: Result, measurements: Measurements, names: list[str]) -> Summary:
+    """That of the result, with its source, and in terms of flags and lines."""
+    with rows_as_lines(measurements.lines):  # the notes are made only now
+        summary = summarise(result)
+    diagnostics = [
+        replace(found, message=in_flags(found.message, names))
+        for found in merge_repeats(summary.diagnostics, rest="--json lists them")
+    ]
+    details = [in_flags(line, names) for line in summary.details]
+    source = measurements.source.describe()
+    return replace(summary, details=[*source, *details], diagnostics=diagnostics)
 
 
 def _given_options(arguments: Namespace) -> dict[str, Any]:
@@ -110,10 +137,12 @@ def _run_task(
 
 def _needed_to_predict(
     arguments: Namespace, measurements: Measurements, params: Params
-) -> dict[str, list[str]]:
+) -> dict[str, list[Any]]:
     """What `predict` finds in the saved file. The keys are part of that file's format."""
     # Names are stored even for columns given by number, since a new table may order them otherwise.
-    stored = {"x": [name_or_number(label) for label in measurements.inputs]}
+    stored: dict[str, list[Any]] = {"x": [name_or_number(label) for label in measurements.inputs]}
+    if any(measurements.timelines):
+        stored["times"] = [timeline and asdict(timeline) for timeline in measurements.timelines]
     if arguments.model:
         stored["formulas"] = arguments.model
     if measurements.groups is not None:

@@ -4,9 +4,14 @@ import argparse
 from typing import Any, NoReturn
 
 from torchko._utils.version import __version__
+from torchko.cli.tables.timeline import DATE_ORDERS, SECONDS_IN, time_unit
 
 _BAD_USAGE = 2  # argparse's own exit status
-_MAY_START_WITH_MINUS = ("--model", "--missing")
+# The flags whose value is a formula, a code or a name, any of which may start with a minus.
+_MAY_START_WITH_MINUS = (
+    *("--model", "--missing", "--where", "--x", "--y", "--group", "--weights", "--sheet"),
+    *("--noise-std", "--active-dims", "--param", "--fix", "--log", "--prior", "--per-group"),
+)
 _EXAMPLE = (
     "example: torchko calibrate drops.csv --x height --y time "
     '--model "sqrt(2*height/g)" --param g=6:14'
@@ -63,12 +68,31 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def attach_negative_values(words: list[str]) -> list[str]:
-    """Join a formula or a code that starts with a minus to its flag, lest it be taken for one."""
+def parse_flags(words: list[str]) -> argparse.Namespace:
+    """The arguments of one command.
+
+    Raises:
+        SystemExit: After --help or --version, and for flags that cannot be parsed.
+    """
+    parser = build_parser()
+    arguments, rest = parser.parse_known_args(_attach_negative_values(words))
+    if rest:
+        message = f"unrecognized arguments: {' '.join(rest)}"
+        if not rest[0].startswith("-"):
+            message += (
+                f". One table is taken, here {arguments.table}, and one value for each flag: "
+                "join tables into one file, and quote a name that holds spaces"
+            )
+        parser.error(message)
+    return arguments
+
+
+def _attach_negative_values(words: list[str]) -> list[str]:
+    """Join a value that starts with a minus to its flag, lest it be taken for one."""
     joined: list[str] = []
     for word in words:
         is_negative = word.startswith("-") and not word.startswith("--")
-        if is_negative and joined and joined[-1] in _MAY_START_WITH_MINUS:
+        if is_negative and joined and joined[-1].replace("_", "-") in _MAY_START_WITH_MINUS:
             joined[-1] += f"={word}"
         else:
             joined.append(word)
@@ -140,6 +164,12 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         "fix", "hold a parameter, as in c=0.1", metavar="NAME=VALUE", dest="param", type=FixedValue
     )
     group.add_repeatable("log", "estimate a positive parameter on the log scale", metavar="NAME")
+    group.add(
+        "time-unit",
+        "in which an --x of dates or times is counted; default days for dates, otherwise s",
+        type=time_unit,
+        choices=list(SECONDS_IN),
+    )
     group.add("group", "labels that split the rows into experiments", metavar="COLUMN")
     group.add_repeatable("per-group", "estimate a parameter for each --group", metavar="NAME")
 
@@ -180,7 +210,9 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_table(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("table", help="CSV, TSV, whitespace columns or xlsx")
+    parser.add_argument(
+        "table", help="text, a spreadsheet, parquet, gz or zip; - for standard input"
+    )
     group = _Group(parser, "reading the table (all are detected, unless the file is ambiguous)")
     group.add_repeatable(
         "missing", "a further code for a missing value, such as -99.99; repeat for more"
@@ -188,7 +220,16 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
     group.add("decimal", "the decimal mark", choices=[".", ","], metavar="{.|,}")
     group.add("separator", "one character, or tab or space")
     group.add("encoding", "such as cp1251")
-    group.add("sheet", "the name of an xlsx sheet")
+    group.add("sheet", "the name of a workbook's sheet")
+    group.add("member", "the name of a file in a zip archive")
+    group.add(
+        "date-order", "of day, month and year; none if 20240310 is a number", choices=DATE_ORDERS
+    )
+    group.add_repeatable(
+        "where",
+        'read only such rows, as in "planet=earth"; also != < <= > >=; repeat for more',
+        metavar="CONDITION",
+    )
     group.add(
         "lines",
         "read only these lines, counting from 1; either end may be left out",

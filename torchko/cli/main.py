@@ -6,7 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
-from torchko.cli.flags import attach_negative_values, build_parser
+from torchko.cli.flags import parse_flags
 
 _INTERRUPTED = 130  # the shell's status for Ctrl-C
 
@@ -27,11 +27,14 @@ def main(words: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a console may lack a user's letters
-    arguments = build_parser().parse_args(attach_negative_values(words))
+    arguments = parse_flags(words)
     try:
         _run(arguments, shlex.join(["torchko", *words]))
     except (ValueError, TypeError, OSError, ImportError) as error:
         print("torchko: error:", _one_line(error), file=sys.stderr)
+        return 1
+    except MemoryError:
+        print("torchko: error: there is not enough memory; use fewer rows.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return _INTERRUPTED

@@ -2,14 +2,18 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 
 from torchko._utils.diagnostics import CalibrationWarning, Diagnostic
 
 _FORMATS = {"--report": "HTML", "--output": "CSV or JSON"}
 _MISLEADING_SUFFIXES = (".xlsx", ".xls", ".pdf", ".docx", ".png")  # asked for, and not written
+_MOST_OF_A_KIND = 3  # more would bury the other warnings
+_FOREIGN = "python_warning"  # the code of any other library's warning, so no one kind
 
 
 def check_targets(targets: Mapping[str, str | None], sources: Iterable[str | None]) -> None:
@@ -19,7 +23,7 @@ def check_targets(targets: Mapping[str, str | None], sources: Iterable[str | Non
         targets: The files to write, by flag. None if that flag was not given.
         sources: The files to read, likewise.
     """
-    taken = {Path(name).resolve() for name in sources if name}
+    taken = {Path(name).resolve() for name in sources if name and name != "-"}
     for flag, name in targets.items():
         if name is None:
             continue
@@ -45,7 +49,23 @@ def quietly() -> Iterator[list[Diagnostic]]:
         warnings.simplefilter("always", CalibrationWarning)
         yield diagnostics
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        diagnostics.append(Diagnostic.warning("python_warning", message))
+        diagnostics.append(Diagnostic.warning(_FOREIGN, message))
+
+
+def merge_repeats(diagnostics: Sequence[Diagnostic], rest: str = "") -> list[Diagnostic]:
+    """Let the first of many diagnostics of one kind stand for all. `rest` says where those are."""
+    counts = Counter(found.code for found in diagnostics if found.code != _FOREIGN)
+    merged = []
+    seen = set()
+    for found in diagnostics:
+        count = counts[found.code]
+        if count <= _MOST_OF_A_KIND:
+            merged.append(found)
+        elif found.code not in seen:
+            more = f"There are {count - 1:,} more like this" + (f"; {rest}." if rest else ".")
+            merged.append(replace(found, message=f"{found.message} {more}"))
+        seen.add(found.code)
+    return merged
 
 
 def print_warnings(messages: Iterable[str]) -> None:

@@ -3,20 +3,23 @@
 import json
 import sys
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from torchko._utils.diagnostics import warning_messages
 from torchko._utils.files import write_atomically
+from torchko._utils.row_names import rows_as_lines
 from torchko._utils.types import SimulatorFunction
 from torchko.cli.data import refuse_repeats, table_layout
 from torchko.cli.file_simulator import load_simulator, simulator_file
 from torchko.cli.formula import Formulas
-from torchko.cli.output import check_targets, print_warnings, quietly
+from torchko.cli.output import check_targets, merge_repeats, print_warnings, quietly
 from torchko.cli.respelling import errors_in_flags
 from torchko.cli.tables.columns import Columns, read_columns
 from torchko.cli.tables.diagnostics import name_mismatches
+from torchko.cli.tables.timeline import Timeline
 from torchko.model.groups import label_text
 from torchko.results import storage
 from torchko.results.export import Result, StoredOutline, describe_stored, json_ready, output_labels
@@ -50,7 +53,7 @@ def predict(arguments: Namespace) -> None:
         write_atomically(arguments.output, text.encode())
     else:
         sys.stdout.write(text)
-    print_warnings(warning_messages([*inputs.diagnostics, *mismatches, *caught]))
+    print_warnings(warning_messages([*merge_repeats(inputs.diagnostics), *mismatches, *caught]))
 
 
 def _read_inputs(arguments: Namespace, outline: StoredOutline) -> Columns:
@@ -60,7 +63,9 @@ def _read_inputs(arguments: Namespace, outline: StoredOutline) -> Columns:
         raise ValueError(
             f"The fit has {outline.input_count} inputs; give that many columns with --x."
         )
-    layout = table_layout(arguments)
+    saved = outline.command_line.get("times", [None] * len(wanted))
+    timelines = [None if fields is None else Timeline(**fields) for fields in saved]
+    layout = replace(table_layout(arguments), inputs=len(wanted), timelines=timelines)
     group = _group_column(arguments, outline)
     inputs = read_columns(arguments.table, wanted, layout, any_unit=not arguments.x, group=group)
     refuse_repeats(inputs.labels)
@@ -93,16 +98,25 @@ def _predict_rows(result: Result, inputs: Columns, arguments: Namespace) -> pd.D
             )
         options["adaptive"] = True
     outputs = output_labels(result)
+    lines = inputs.values.index.to_numpy()
+    # Times are echoed as the user wrote them.
+    echoed = inputs.values.assign(
+        **{inputs.labels[place]: times.cells for place, times in inputs.times.items()}
+    )
     if inputs.groups is None:
-        prediction = result.predict(inputs.values.to_numpy(), **options)
-        return _tabulate(inputs.values, prediction, outputs, arguments.level)
+        with rows_as_lines(lines):
+            prediction = result.predict(inputs.values.to_numpy(), **options)
+        return _tabulate(echoed, prediction, outputs, arguments.level)
 
     labels = inputs.groups.map(label_text)
     tables = []
     for label in labels.unique():
         rows = np.flatnonzero(labels == label)
-        x = inputs.values.iloc[rows].set_axis(rows)
-        prediction = result.predict(x.to_numpy(), experiment=label, **options)
+        x = echoed.iloc[rows].set_axis(rows)
+        with rows_as_lines(lines[rows]):
+            prediction = result.predict(
+                inputs.values.iloc[rows].to_numpy(), experiment=label, **options
+            )
         prefix = f"{label}: "
         own = [output.removeprefix(prefix) for output in outputs if output.startswith(prefix)]
         if labels.name not in x.columns:

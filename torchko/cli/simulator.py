@@ -1,6 +1,7 @@
 """The simulator that --model, --simulator or --runs describes."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import SimulatorFunction
@@ -60,7 +61,7 @@ def _emulate_runs(
         raise ValueError(
             "--runs needs --param, takes --x and --y by name, and does not go with --replicates."
         )
-    runs = _read_runs(arguments, [*arguments.x, *parameters, *arguments.y])
+    runs = _read_runs(arguments, [*arguments.x, *parameters, *arguments.y], measurements)
     x, theta, y = split_columns(runs.values, arguments.x, parameters, arguments.y)
     # A missing output is a failed run, which the emulator drops.
     refuse_missing(arguments.runs, runs.values.iloc[:, : -len(arguments.y)])
@@ -76,12 +77,11 @@ def _emulate_runs(
     return emulator, diagnostics
 
 
-def _read_runs(arguments: Namespace, columns: list[str]) -> Columns:
+def _read_runs(arguments: Namespace, columns: list[str], measurements: Measurements) -> Columns:
     """With the marks and the encoding of the measurements, unless those flags were theirs alone."""
-    plain = Layout(missing=arguments.missing)
-    shared = Layout(
-        missing=arguments.missing, decimal=arguments.decimal, encoding=arguments.encoding
-    )
+    timelines = measurements.timelines
+    plain = Layout(missing=arguments.missing, inputs=len(timelines), timelines=timelines)
+    shared = replace(plain, decimal=arguments.decimal, encoding=arguments.encoding)
     try:
         return read_columns(arguments.runs, columns, shared, allow_missing=True)
     except ValueError:

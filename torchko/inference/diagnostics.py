@@ -193,7 +193,7 @@ def _too_few_observations(solution: Solution) -> list[Diagnostic]:
         return []
     message = (
         f"There are n = {solution.problem.count} observations for p = {len(solution.theta)} "
-        "parameters. With n ≤ p the uncertainty cannot be estimated; add data or fix some "
+        "parameters. With n <= p the uncertainty cannot be estimated; add data or fix some "
         "parameters."
     )
     return [Diagnostic.warning("too_few_observations", message)]

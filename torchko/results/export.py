@@ -18,7 +18,7 @@ from torchko.results.posterior import Posterior
 from torchko.results.posterior_summary import summarise_posterior
 from torchko.results.storage.outline import StoredOutline as StoredOutline
 from torchko.results.storage.outline import describe_stored as describe_stored
-from torchko.results.summary import summarise_fit
+from torchko.results.summary import Summary, summarise_fit
 
 Result: TypeAlias = Fit | Posterior
 
@@ -62,16 +62,21 @@ def _problem_of(result: Result) -> Problem:
     return posterior.sample_of(result).problem
 
 
-def render_page(result: Result, command: str) -> str:
-    """A self-contained HTML report, with the `command` that made the result."""
+def summarise(result: Result) -> Summary:
+    """What printing the result would show."""
+    if isinstance(result, Fit):
+        return summarise_fit(fit.solution_of(result), fit.settings_of(result), result.diagnostics)
+    return summarise_posterior(posterior.sample_of(result), posterior.settings_of(result))
+
+
+def render_page(result: Result, command: str, summary: Summary | None = None) -> str:
+    """A self-contained HTML report, with the `command` and by default the result's own summary."""
     from torchko.results.page import as_html, draw_offscreen  # matplotlib is slow to import
 
     draw_offscreen()
+    summary = summary or summarise(result)
     if isinstance(result, Fit):
-        solution = fit.solution_of(result)
-        summary = summarise_fit(solution, fit.settings_of(result), result.diagnostics)
         return as_html(summary, [result.plot(adaptive=_is_drawn_adaptively(result))], command)
-    summary = summarise_posterior(posterior.sample_of(result), posterior.settings_of(result))
     return as_html(summary, [result.plot_pairs(), result.plot()], command)
 
 

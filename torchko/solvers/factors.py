@@ -35,8 +35,8 @@ def check_pivots(pivots: Tensor, failed: Tensor | None = None) -> None:
         is_sound &= failed == 0
     if not is_sound:
         raise FactorError(
-            "Φ + nλI is singular to working precision and cannot be factored: some inputs are "
-            "too close for so little noise. Raise lam, or lower nu or lengthscale."
+            "The covariance is singular to working precision and cannot be factored: some inputs "
+            "are too close for so little noise. Raise lam, or lower nu or lengthscale."
         )
 
 

@@ -1,12 +1,12 @@
 """Signs that what was read as measurements is something else, or that some were not read."""
 
-import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko.cli.tables.codes import missing_value_codes
 from torchko.cli.tables.header import Location
 from torchko.cli.tables.names import describe_column, unit_of, without_unit
 from torchko.cli.tables.numbers import is_missing, is_number
@@ -20,13 +20,6 @@ _LEAST_ROWS_COMPARED = 3  # with fewer, a value is a sum, or far from the rest, 
 _LEAST_ROWS_AVERAGED = 4  # evenly spaced rows meet their own mean even more easily
 _MEAN_TAIL = 4  # a mean may be followed by a deviation, a minimum and a maximum
 _SUMMARY_TOLERANCE = 1e-3  # a total or a mean is often rounded
-
-# What loggers write for no value: runs of nines, the limits of integers, and huge floats.
-_SENTINEL = re.compile(
-    r"-9{2,}(\.9+|\.0)?|9{3,}(\.9+|\.0)?|(-127|-?3276[78]|65535)\.0|.*e\+[3-9]\d+"
-)
-_HUGE_SENTINEL = 1e30  # such as an instrument's 9.9e37 for an overload
-_HUGE_DATA = 1e20  # among values this large, a huge one is a measurement too
 
 _GROUPED_THOUSANDS = r"[1-9]\d{0,2}\.\d{3}"
 _THOUSANDS_RATIO = 10  # whole numbers this far above all the others are on another scale
@@ -83,7 +76,7 @@ def _setting_rows(body: list[Row]) -> Iterator[Diagnostic]:
     for row in body:
         first = str(row.cells[0])
         if first[:1].isdigit():
-            numbered += 1
+            numbered += row.count
         elif first[:1].isalpha() and not is_missing(first):
             worded.append(row)
     if 0 < len(worded) <= _MOST_SETTING_ROWS and numbered > _LEAST_DATA_PER_SETTING * len(worded):
@@ -99,8 +92,8 @@ def odd_values(values: pd.DataFrame, cells: pd.DataFrame) -> Iterator[Diagnostic
     if values.shape[1] > 1:  # in one column, a value is a sum or a mean too easily
         yield from _total_row(values)
         yield from _mean_rows(values)
+    yield from missing_value_codes(values)
     for (label, column), (_, texts) in zip(values.items(), cells.items()):
-        yield from _sentinels(label, column)
         yield from _grouped_thousands(label, column, texts)
 
 
@@ -131,35 +124,13 @@ def _mean_rows(values: pd.DataFrame) -> Iterator[Diagnostic]:
             )
 
 
-def _sentinels(label: str, column: pd.Series) -> Iterator[Diagnostic]:
-    for extreme in {column.min(), column.max()}:
-        if _is_sentinel(extreme, column):
-            line = (column == extreme).idxmax()
-            yield Diagnostic.warning(
-                "missing_value_code",
-                f"Line {line}, {describe_column(label)} has {extreme:g}, which was read as a "
-                f"measurement. If it marks a missing value, give --missing={extreme:g}.",
-            )
-
-
-def _is_sentinel(value: float, column: pd.Series) -> bool:
-    """Whether `value` is a usual code, and further from the other values than they range."""
-    if not _SENTINEL.fullmatch(str(value)):
-        return False
-    others = column[column != value].dropna()
-    if len(others) < _LEAST_ROWS_COMPARED:
-        return False
-    if abs(value) >= _HUGE_SENTINEL and others.abs().max() >= _HUGE_DATA:
-        return False
-    return (others - value).abs().min() > others.max() - others.min()
-
-
 def _grouped_thousands(label: str, column: pd.Series, texts: pd.Series) -> Iterator[Diagnostic]:
     """950 among 1.900 and 2.850: whole numbers that dwarf every number with a point."""
     whole = column == column.round()
     if column[whole].max() > _THOUSANDS_RATIO * column[~whole].max():
         pointed = texts[~whole & column.notna()].astype(str)
-        if pointed.str.fullmatch(_GROUPED_THOUSANDS).all():
+        # The first few cells settle it for nearly every table.
+        if all(part.str.fullmatch(_GROUPED_THOUSANDS).all() for part in (pointed.head(), pointed)):
             yield Diagnostic.warning(
                 "grouped_thousands",
                 f"Line {pointed.index[0]}, {describe_column(label)} has {pointed.iloc[0]}, which "
