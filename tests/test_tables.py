@@ -5,7 +5,7 @@ import pytest
 import reference as ref
 from reference import close
 
-from torchko.cli.tables import files
+from torchko.cli.tables import unpacking
 from torchko.cli.tables.columns import read_columns
 from torchko.cli.tables.layout import Layout
 
@@ -185,7 +185,7 @@ def test_points_that_may_group_thousands_between_tabs(read):
 
 
 def test_a_file_past_the_limit(read, monkeypatch):
-    monkeypatch.setattr(files, "MOST_BYTES", 10)
+    monkeypatch.setattr(unpacking, "MOST_BYTES", 10)
     with pytest.raises(ValueError, match="larger than the limit"):
         read(CLEAN)
 

@@ -99,7 +99,7 @@ def select_body(
     body, trailer = below[:end], below[end:]
     cut = [body.pop()] if _ends_cut_short(body, widths) else []
     _refuse_strays(body, location, widths)
-    _refuse_summaries(body, location)
+    _refuse_summaries(body, location, widths)
     diagnostics = (
         *location.diagnostics,
         *_skipped_text(location.units, trailer),
@@ -181,10 +181,10 @@ def _refuse_strays(body: list[Row], location: Location, widths: _Widths) -> None
             )
 
 
-def _refuse_summaries(body: list[Row], location: Location) -> None:
+def _refuse_summaries(body: list[Row], location: Location, widths: _Widths) -> None:
     """Refuse a row labelled Total, Mean or the like, unless such labels are categories."""
     ends = body[:_SUMMARY_HEAD] + body[_SUMMARY_HEAD:][-_SUMMARY_TAIL:]
-    for position in _own_columns(ends, location):
+    for position in _own_columns(ends, location, widths):
         if _has_summary_label(ends[0], position):
             if _only_top_is_labelled(ends, position):
                 raise ValueError(
@@ -200,9 +200,9 @@ def _refuse_summaries(body: list[Row], location: Location) -> None:
                 )
 
 
-def _own_columns(rows: list[Row], location: Location) -> Iterator[int]:
+def _own_columns(rows: list[Row], location: Location, widths: _Widths) -> Iterator[int]:
     """The positions up to the first empty column on the right, beyond which are side notes."""
-    for position in range(max(len(row.cells) for row in rows)):
+    for position in range(widths.most):
         is_empty = all(row.cells_at([position]) == [""] for row in rows)
         if is_empty and position > max(location.positions):
             return

@@ -18,6 +18,7 @@ from torchko.cli.tables.shape import Shape, is_value
 from torchko.cli.tables.spellings import (
     counts_rows,
     has_row_names,
+    spell,
     split_stamps,
     splittings,
     with_row_above,
@@ -124,11 +125,12 @@ def locate(
         )
 
     data = _first_data(below)
-    spellings = [] if start.header is None else _spell(rows, start.header, data, separator)
+    has_heading = start.header is not None
+    start, spellings = _check_names(rows, start, data, separator, by_name=bool(names))
     positions, column_names = _resolve(wanted, names, spellings, rows[start.header or 0])
     shape = Shape.of(below, positions[: len(wanted.columns)], codes)
     header = None if start.header is None else rows[start.header]
-    units = [] if header is None else _unit_rows(below, shape)
+    units = _unit_rows(below, shape) if has_heading else []
     if units:
         below = below[below.index(units[-1]) + 1 :]
         shape = Shape.of(below, shape.wanted, codes)
@@ -182,8 +184,8 @@ def _find_header(rows: list[Row], wanted: Wanted, names: list[str], separator: s
             return []
         return [rows[index].texts(), *with_row_above(rows[index].texts(), rows[index - 1])]
 
-    for spell in (alone, merged):
-        candidates = (index for index in top if not wanted.absent(names, spell(index)))
+    for spelt in (alone, merged):
+        candidates = (index for index in top if not wanted.absent(names, spelt(index)))
         chosen = _choose_header(rows, candidates, len(names))
         if chosen is not None:
             return chosen
@@ -219,28 +221,44 @@ def _first_data(below: list[Row]) -> list[Row]:
     return [row for row in rows if row.width == width and any(map(is_value, row.cells))] or rows
 
 
-def _spell(rows: list[Row], index: int, data: list[Row], separator: str | None) -> list[list[str]]:
-    """The spellings of the header at `index`, with each name at the position of its data."""
-    header = rows[index]
-    width = data[0].width
-    options = splittings(header, separator)
-    names = next((names for names in options if len(names) == width), options[0])
-    stamps = split_stamps(data[0]) if separator == " " else []
-    if stamps and len(names) + len(stamps) == width:
-        for position in stamps:
-            names.insert(position, "")
-        return [names]
-    if header.width == width - 1 == len(names) and has_row_names(data, separator):
-        return [["", *names]]
+def _names_fit(header: Row, names: list[str], data: list[Row], separator: str | None) -> bool:
+    """Whether there is a name for each cell, so that neither is shifted."""
     if separator == " ":
-        if len(names) != width:
+        return len(names) == data[0].width
+    # Decimal commas between commas make too many cells, for which the rows are refused later.
+    may_be_halves = separator == "," and not any("." in row.text for row in data)
+    return may_be_halves or max(len(names), header.width) >= len(data[0].cells)
+
+
+def _describe_mismatch(header: Row, row: Row) -> str:
+    return (
+        f"{header.line} has {len(header.cells)} names, but the rows have {row.width} cells, "
+        f"as in {row.texts()[:_MOST_NAMES_SHOWN]}"
+    )
+
+
+def _check_names(
+    rows: list[Row], start: Start, data: list[Row], separator: str | None, by_name: bool
+) -> tuple[Start, list[list[str]]]:
+    """The spellings of the header. Only columns that go by number can do without one that fits."""
+    if start.header is None:
+        return start, []
+    header = rows[start.header]
+    spellings = spell(rows, start.header, data, separator)
+    fits = _names_fit(header, spellings[0], data, separator)
+    if by_name:
+        if separator == " " and not fits:
             raise ValueError(
-                f"line {header.line} has {len(names)} names, but the rows have {width} cells, as "
-                f"in {data[0].texts()[:_MOST_NAMES_SHOWN]}. Give --lines {data[0].line}: and "
+                f"line {_describe_mismatch(header, data[0])}. Give --lines {data[0].line}: and "
                 "the columns by their numbers in those rows."
             )
-        return [names]
-    return [names, *with_row_above(names, rows[index - 1] if index else None)]
+        return start, spellings
+    has_stamps = separator == " " and split_stamps(data[0]) and header.width < data[0].width
+    if has_stamps or not fits:
+        message = f"Line {_describe_mismatch(header, data[0])}. The columns were counted in those."
+        doubt = Diagnostic.warning("column_number", message)
+        start = replace(start, diagnostics=(*start.diagnostics, doubt))
+    return (start, spellings) if fits else (replace(start, header=None), [])
 
 
 def _resolve(

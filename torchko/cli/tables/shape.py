@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Self
 
+from torchko.cli.tables.instants import is_time
 from torchko.cli.tables.numbers import is_missing, is_number
 from torchko.cli.tables.rows import Cell, Row
-from torchko.cli.tables.instants import is_time
 
 _SAMPLED_ROWS = 25  # enough to outvote the units above a table, and a few bad rows in it
 _SPOILT_NUMBER = re.compile(r"[\W_]*\d[^/]*|#\w.*")  # 0.3x, <5 and #DIV/0!, but not 1/s
@@ -50,19 +50,12 @@ class Shape:
         """The shape of the table that `rows` start with. They must not all be comments."""
         top = list(islice((row for row in rows if not row.comment), _SAMPLED_ROWS))
         sample = _first_run(top, wanted) or top
-        present: Counter[int] = Counter()
-        values: Counter[int] = Counter()
-        for row in sample:
-            for position, cell in enumerate(row.cells):
-                present[position] += not is_missing(cell, codes)
-                values[position] += is_value(cell)
+        values = Counter(
+            position for row in sample for position, cell in enumerate(row.cells) if is_value(cell)
+        )
+        numeric = [position for position, count in values.items() if 2 * count > len(sample)]
         length = _usual([len(row.cells) for row in sample])
         width = _usual([row.width for row in sample])
-        numeric = {
-            position
-            for position, count in values.items()
-            if 2 * count > present[position] and position < length
-        }
         return cls(wanted, sorted({*numeric, *wanted}), length, width, codes)
 
     def values(self, row: Row) -> int:

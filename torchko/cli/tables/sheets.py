@@ -77,6 +77,8 @@ def _parsing() -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles that it skips
             yield
+    except MemoryError:
+        raise
     except Exception as error:  # a damaged archive can fail in any of its parsers
         raise ValueError(f"this is not a readable xlsx file ({error}).") from None
 

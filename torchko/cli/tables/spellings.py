@@ -13,6 +13,24 @@ _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}")
 _CLOCK = re.compile(r"\d{1,2}:\d\d.*")
 
 
+def spell(rows: list[Row], index: int, data: list[Row], separator: str | None) -> list[list[str]]:
+    """The spellings of the header at `index`, with each name at the position of its `data`."""
+    header = rows[index]
+    width = data[0].width
+    options = splittings(header, separator)
+    names = next((names for names in options if len(names) == width), options[0])
+    stamps = split_stamps(data[0]) if separator == " " else []
+    if stamps and len(names) + len(stamps) == width:
+        for position in stamps:
+            names.insert(position, "")
+        return [names]
+    if header.width == width - 1 == len(names) and has_row_names(data, separator):
+        return [["", *names]]
+    if separator == " " or index == 0:
+        return [names]
+    return [names, *with_row_above(names, rows[index - 1])]
+
+
 def splittings(row: Row, separator: str | None) -> list[list[str]]:
     """The names in a row: its cells and, between spaces, the other ways to split it."""
     found = [row.texts()]
@@ -24,13 +42,13 @@ def splittings(row: Row, separator: str | None) -> list[list[str]]:
     return found
 
 
-def with_row_above(names: Sequence[str], above: Row | None) -> list[list[str]]:
+def with_row_above(names: Sequence[str], above: Row) -> list[list[str]]:
     """The names of a header of two rows, as merged cells leave them.
 
     In the first spelling, a column without a name takes the one above. In the second, each name
     follows the one that spans it, as in "Mars time".
     """
-    if above is None or above.comment or len(above.cells) < 2:
+    if above.comment or len(above.cells) < 2:
         return []
     filled = []
     qualified = []

@@ -49,7 +49,10 @@ def find_start(rows: list[Row], positions: Sequence[int], codes: Collection[str]
     shape = Shape.of(rows[table.start : table.stop], positions, codes)
     first = _first_of_data(rows, table.start, shape)
     header = _header_above(rows, first, shape)
-    if header is not None:
+    # A row of 0, 1, 2 is the nearer header, unless there are names for all the columns.
+    if header is not None and not (
+        _counts_columns(rows[first]) and _is_title(rows[header], rows[first])
+    ):
         return Start(header, header + 1, tuple(doubts))
     _refuse_numbers_above(rows, first, shape)
     is_header, about_first = _judge_first_row(rows[first], rows[first + 1 : table.stop], shape)
@@ -139,9 +142,9 @@ def _header_above(rows: list[Row], first: int, shape: Shape) -> int | None:
     stack: list[int] = []
     for index in reversed(range(first)):
         row = rows[index]
-        if row.comment and rows[index + 1].line - row.line == 1 and index < first - 1:
-            break
         if row.comment:
+            if stack:
+                break
             continue
         if len(stack) > MOST_UNIT_ROWS or not _spans(row, shape):
             break
@@ -162,7 +165,12 @@ def _spans(row: Row, shape: Shape) -> bool:
     """Whether the row is as wide as the table. R leaves the first column without a name."""
     if len(row.cells) < 2 <= shape.length and row.cells[0] != "":
         return False
-    return row.width >= shape.length - 1 and len(row.cells) >= min(shape.wanted)
+    least_width = shape.length if any(map(is_value, row.cells)) else shape.length - 1
+    return row.width >= least_width and len(row.cells) >= min(shape.wanted)
+
+
+def _is_title(row: Row, first: Row) -> bool:
+    return len(row.cells) < len(first.cells) or first.cells[0] == ""
 
 
 def _is_all_units(row: Row, shape: Shape) -> bool:
