@@ -104,6 +104,13 @@ LAYOUTS = {
         "12",
         ["skipped_text", "other_table"],
     ),
+    "a setting as wide as the table follows": (
+        "FIRST\tTABLE\t5\n\tPt\theight\ttime\n\t#\tm\ts\n"
+        + lines("\t{n}\t{h}\t{t}")
+        + "EOC\tQUANT\t-0.2\tOpen circuit\n",
+        "34",
+        ["skipped_text"],
+    ),
     "cut short": ("at,height,time,T\n" + lines("{n},{h},{t},21") + "6,9", "23", ["cut_line"]),
 }
 

@@ -1,7 +1,7 @@
 """The rows below the header: where they end, and refusing those that would be misread."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from torchko._utils.diagnostics import Diagnostic
@@ -73,16 +73,13 @@ def is_rule(row: Row) -> bool:
     return all(isinstance(cell, str) and _RULE.fullmatch(cell) for cell in row.cells if cell != "")
 
 
-def select_body(
-    location: Location, rows: list[Row], codes: Collection[str], separator: str | None
-) -> Body:
+def select_body(location: Location, rows: list[Row], separator: str | None) -> Body:
     """Find the rows of data, or raise a `ValueError` that names a line that would be misread.
 
     Args:
         location: Where the table starts.
         rows: Those of the file. Plain rows of data may be left out, apart from the ends of the
             file and the neighbours of every other row.
-        codes: The user's codes for a missing value.
         separator: That of the file, or None for a spreadsheet.
     """
     heading = [] if location.header is None else [location.header, *location.units]
@@ -227,13 +224,12 @@ def _skipped_text(units: list[Row], trailer: list[Row]) -> Iterator[Diagnostic]:
     sentences = []
     for rows, where in ((units, "under the header"), (trailer, "after the data")):
         if len(rows) == 1:
-            lines = f"Line {rows[0].line}, {where}, was"
+            lines = f"Line {rows[0].line}, {where}, was skipped: "
         elif rows:
-            lines = f"Lines {rows[0].line} to {rows[-1].line}, {where}, were"
+            lines = f"Lines {rows[0].line} to {rows[-1].line}, {where}, were skipped, from "
         else:
             continue
-        more = " and on" if len(rows) > 1 else ""
-        sentences.append(f"{lines} skipped: {_quote(rows[0])}{more}.")
+        sentences.append(f"{lines}{_quote(rows[0])}.")
     if sentences:
         yield Diagnostic.warning("skipped_text", " ".join(sentences))
 

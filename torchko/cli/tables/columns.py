@@ -7,10 +7,11 @@ import pandas as pd
 
 from torchko.cli.tables.body import is_rule, select_body
 from torchko.cli.tables.files import read_contents
-from torchko.cli.tables.header import Wanted, locate
+from torchko.cli.tables.header import locate
 from torchko.cli.tables.interpretation import Columns, interpret
 from torchko.cli.tables.layout import Layout
 from torchko.cli.tables.names import column_label, describe_column
+from torchko.cli.tables.search import Wanted
 from torchko.cli.tables.table import Table
 from torchko.cli.tables.unpacking import Source, read_source
 
@@ -43,7 +44,7 @@ def read_columns(
         MissingValueError: If a value is missing, unless that is allowed.
     """
     try:
-        text_columns = [] if group is None else [group]
+        text_columns = ([] if group is None else [group]) + layout.where_columns
         source = read_source(path, layout.member)
         table = _read(source, Wanted(columns, any_unit), layout, text_columns)
         found = interpret(table, layout, grouped=group is not None)
@@ -82,7 +83,7 @@ def _read(source: Source, wanted: Wanted, layout: Layout, text_columns: Sequence
     if one_column and separator == "," and not (layout.separator or layout.decimal):
         # One column has no use for a separator, so its commas belong to its numbers.
         return _read(source, wanted, replace(layout, separator="\t"), text_columns)
-    body = select_body(location, rows, layout.missing, separator)
+    body = select_body(location, rows, separator)
     if any(
         row.count > 1 and row.line > body.last_line and row.width == location.shape.width
         for row in rows
@@ -90,7 +91,7 @@ def _read(source: Source, wanted: Wanted, layout: Layout, text_columns: Sequence
         # Only a look at each of the lines after the table shows that it does not go on in them.
         contents = contents.in_full()
         rows = [row for row in contents.rows if not is_rule(row)]
-        body = select_body(location, rows, layout.missing, separator)
+        body = select_body(location, rows, separator)
     lines, cells = contents.cells(body.rows, location.positions)
     labels = [column_label(location.names, position) for position in location.positions]
     frame = pd.DataFrame(cells, lines, labels, dtype=object, copy=False)

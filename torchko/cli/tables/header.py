@@ -1,68 +1,34 @@
 """Finding the header among a file's titles and comments, and the wanted columns in it.
 
-If any column is wanted by name, the header is a row that holds all the names. If all go by number,
+If any column is wanted by name, `search` finds a row that holds all the names. If all go by number,
 `start` finds the data, and the header is what stands above them. A number always counts columns,
 unless the table has too few for it: then it can only be a name, such as a wavelength.
 """
 
-from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
 from torchko._utils.diagnostics import Diagnostic
-from torchko.cli.tables.names import find_name, without_unit
-from torchko.cli.tables.numbers import is_number
 from torchko.cli.tables.rows import Row
+from torchko.cli.tables.search import (
+    MOST_NAMES_SHOWN,
+    Wanted,
+    find_header,
+    names_among,
+    no_such_column,
+)
 from torchko.cli.tables.shape import Shape, is_value
 from torchko.cli.tables.spellings import (
     counts_rows,
     has_row_names,
     spell,
     split_stamps,
-    splittings,
-    with_row_above,
 )
 from torchko.cli.tables.start import Start, find_start
 from torchko.cli.tables.units import MOST_UNIT_ROWS, is_unit_row
 
-_SEARCHED_ROWS = 1000  # longer than the preamble of any instrument met so far
 _SAMPLED_ROWS = 20  # of data, to which the names are fitted
-_HEADER_ROWS = 2  # names, and perhaps units below them
-_MOST_NAMES_SHOWN = 30  # keeps a message short
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """The columns to read.
-
-    Attributes:
-        columns: Each a name, or a number from 1.
-        any_unit: Whether a name also matches a column with another unit or none.
-        labels: Further columns, which may hold text.
-    """
-
-    columns: Sequence[str]
-    any_unit: bool = False
-    labels: Sequence[str] = ()
-
-    @property
-    def everything(self) -> list[str]:
-        return [*self.columns, *self.labels]
-
-    def find(self, name: str, spellings: Sequence[Sequence[str]]) -> dict[int, str]:
-        """The columns called `name`, by position, in the first of the `spellings` that has any."""
-        for texts in spellings:
-            found = find_name(name, texts)
-            if not found and self.any_unit:
-                found = find_name(without_unit(name), texts)
-            if found:
-                return {position: texts[position] for position in found}
-        return {}
-
-    def absent(self, names: Sequence[str], spellings: Sequence[Sequence[str]]) -> list[str]:
-        """Those of the `names` that none of the `spellings` has."""
-        return [name for name in names if not self.find(name, spellings)]
 
 
 @dataclass(frozen=True)
@@ -93,10 +59,6 @@ class Location:
     def first_line(self) -> int:
         return self.below[0].line
 
-    @property
-    def width(self) -> int:
-        return self.shape.width
-
 
 def locate(
     rows: list[Row], wanted: Wanted, codes: Collection[str] = (), separator: str | None = None
@@ -111,18 +73,17 @@ def locate(
     """
     if any(int(column) == 0 for column in wanted.everything if column.isdecimal()):
         raise ValueError("columns are numbered from 1.")
-    names = _names_among(wanted.everything, rows[:_SEARCHED_ROWS])
+    names = names_among(wanted.everything, rows)
     if names:
-        index = _find_header(rows, wanted, names, separator)
+        index = find_header(rows, wanted, names, separator)
         start = Start(index, index + 1)
     else:
         numbers = wanted.columns or wanted.labels
         start = find_start(rows, [int(number) - 1 for number in numbers], codes)
     below = rows[start.body :]
     if all(row.comment for row in below):
-        raise ValueError(
-            "the file has a header but no data, apart from lines that start like comments."
-        )
+        exception = ", apart from lines that start like comments" if below else ""
+        raise ValueError(f"the file has a header but no data{exception}.")
 
     data = _first_data(below)
     has_heading = start.header is not None
@@ -154,66 +115,6 @@ def locate(
     return replace(location, diagnostics=(*location.diagnostics, *doubts))
 
 
-def _names_among(columns: Sequence[str], top: list[Row]) -> list[str]:
-    """Those of the `columns` that are not positions."""
-    widest = max(row.width for row in top)
-
-    def is_name(column: str) -> bool:
-        if not column.isdecimal():
-            return True
-        if int(column) <= widest:
-            return False
-        return any(column in row.texts() for row in top[:_SAMPLED_ROWS] if _could_be_header(row))
-
-    return list(filter(is_name, columns))
-
-
-def _could_be_header(row: Row) -> bool:
-    return not all(map(is_value, row.cells))
-
-
-def _find_header(rows: list[Row], wanted: Wanted, names: list[str], separator: str | None) -> int:
-    """The row that has all the `names`: by itself if any does, or else with the row above it."""
-    top = [index for index, row in enumerate(rows[:_SEARCHED_ROWS]) if _could_be_header(row)]
-
-    def alone(index: int) -> list[list[str]]:
-        return splittings(rows[index], separator)
-
-    def merged(index: int) -> list[list[str]]:
-        if index == 0 or any(map(is_value, rows[index].cells)):
-            return []
-        return [rows[index].texts(), *with_row_above(rows[index].texts(), rows[index - 1])]
-
-    for spelt in (alone, merged):
-        candidates = (index for index in top if not wanted.absent(names, spelt(index)))
-        chosen = _choose_header(rows, candidates, len(names))
-        if chosen is not None:
-            return chosen
-    raise ValueError(_explain_absent_name(rows[:_SEARCHED_ROWS], wanted, names, separator))
-
-
-def _choose_header(rows: list[Row], candidates: Iterator[int], least_width: int) -> int | None:
-    """The last candidate above the first data, since a title may mention the names too.
-
-    A comment is chosen only if no other row is a candidate.
-    """
-    chosen = next(candidates, None)
-    if chosen is None:
-        return None
-    for later in candidates:
-        if any(_looks_like_data(row, least_width) for row in rows[chosen + 1 : later]):
-            break
-        if rows[chosen].comment or not rows[later].comment:
-            chosen = later
-    return chosen
-
-
-def _looks_like_data(row: Row, least_width: int) -> bool:
-    if row.comment or len(row.cells) < least_width:
-        return False
-    return is_number(row.cells[-1]) or sum(map(is_value, row.cells)) >= max(least_width, 2)
-
-
 def _first_data(below: list[Row]) -> list[Row]:
     """Some rows of the usual width from the top of the table."""
     rows = list(islice((row for row in below if not row.comment), _SAMPLED_ROWS))
@@ -233,7 +134,7 @@ def _names_fit(header: Row, names: list[str], data: list[Row], separator: str | 
 def _describe_mismatch(header: Row, row: Row) -> str:
     return (
         f"{header.line} has {len(header.cells)} names, but the rows have {row.width} cells, "
-        f"as in {row.texts()[:_MOST_NAMES_SHOWN]}"
+        f"as in {row.texts()[:MOST_NAMES_SHOWN]}"
     )
 
 
@@ -360,47 +261,10 @@ def _explain_unclear_name(
     name: str, positions: list[int], spellings: list[list[str]], header: Row
 ) -> str:
     if not positions:
-        return _no_such_column(name, f"the columns seem to be {spellings[0][:_MOST_NAMES_SHOWN]}")
+        return no_such_column(name, f"the columns seem to be {spellings[0][:MOST_NAMES_SHOWN]}")
     numbers = [position + 1 for position in positions]
     message = f"line {header.line} has {name!r} in columns {numbers}; give its number"
     fuller = [spellings[-1][position] for position in positions]
     if len(set(fuller)) == len(fuller) and len(spellings) > 1:
         return f"{message}, or one of {fuller}."
     return f"{message}."
-
-
-def _explain_absent_name(
-    rows: list[Row], wanted: Wanted, names: list[str], separator: str | None
-) -> str:
-    """Name a column that is lacking, and show the row that most resembles the wanted header."""
-    usual_width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    top = [
-        min(splittings(row, separator), key=lambda texts: abs(len(texts) - usual_width))
-        for row in rows
-    ]
-
-    def resemblance(texts: list[str]) -> tuple[int, bool]:
-        return -len(wanted.absent(names, [texts])), _looks_like_header(texts, usual_width)
-
-    # Titles can look like a header too, so the rows just above the first data win a tie.
-    numeric = (index for index, texts in enumerate(top) if sum(map(is_number, texts)) > 1)
-    likeliest = max(next(numeric, 0) - _HEADER_ROWS, 0)
-    closest = max(top[likeliest:] + top, key=resemblance)
-
-    absent = (wanted.absent(names, [closest]) or names)[0]
-    if _looks_like_header(closest, usual_width):
-        seen = f"the columns seem to be {closest[:_MOST_NAMES_SHOWN]}"
-    else:
-        seen = "the lines read seem to have no header, which any --lines must take in"
-    message = _no_such_column(absent, seen)
-    if not all(name.isascii() for name in [*closest, absent]):
-        message += " If names are garbled, give --encoding."
-    return message
-
-
-def _no_such_column(name: str, seen: str) -> str:
-    return f"no column is named {name!r}; {seen}. Columns can be given by number, from 1."
-
-
-def _looks_like_header(texts: list[str], usual_width: int) -> bool:
-    return len(texts) >= usual_width - 1 and not any(map(is_number, texts))

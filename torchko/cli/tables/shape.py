@@ -82,7 +82,7 @@ class Shape:
             return len(row.cells) == 1
         first_is_label = row.cells[0] != "" and 0 not in self.numeric
         if first_is_label and len(row.cells) == self.length:
-            return words == len(self.numeric) > 1
+            return words > max(self.values(row), 1)
         return words >= self.values(row)
 
 

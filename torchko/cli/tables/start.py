@@ -15,6 +15,7 @@ _SEARCHED_ROWS = 1000  # after the first value; longer than any preamble met so 
 _COMPARED_ROWS = 20  # those that a first row is held against
 _LEAST_TABLE_ROWS = 3  # fewer rows under a header do not outrank those above it
 _LEAST_COUNTED_COLUMNS = 3  # 0,1 is often a measurement, and 0,1,2 seldom
+_MOST_CELLS_SHOWN = 6
 _WHOLE_WITH_POINT = re.compile(r"-?\d+[.,]0")
 
 
@@ -204,7 +205,7 @@ def _judge_first_row(row: Row, later: list[Row], shape: Shape) -> tuple[bool, li
     ]
     cells = row.cells_at(always_values)
     has_corner = row.cells[0] == "" and 0 in always_values
-    shown = " ".join(row.texts())
+    shown = ", ".join(row.texts()[:_MOST_CELLS_SHOWN]).strip(", ")
     if _counts_columns(row) and has_corner:
         message = f"Line {row.line} ({shown}) numbers the columns, and was taken as the header."
         return True, [Diagnostic.note("numbered_header", message)]
