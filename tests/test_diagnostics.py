@@ -44,7 +44,7 @@ def test_a_parameter_with_no_effect():
 
 
 def test_too_few_observations():
-    fit = doubtful("n ≤ p", line, [0, 1], [1, 3], [0, 0])
+    fit = doubtful("n <= p", line, [0, 1], [1, 3], [0, 0])
     close(fit.theta, [1, 2])
     assert fit.stderr.isinf().all()
     assert fit.predict([2]).std.isinf().all()

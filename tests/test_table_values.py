@@ -122,13 +122,15 @@ def test_a_clock_passes_midnight_in_any_order_of_rows():
 def test_a_clock_that_starts_again_stays_on_its_day():
     read = read_times([f"{hour}:00:00" for hour in (6, 8, 10, 12, 14, 16, 18, 20) * 2])
     assert read.values["t"].max() == 20 * 3600
-    assert not read.diagnostics
-    assert codes_of(read_times(["11:00:00", "12:00:00", "1:00:00", "2:00:00", "0:30:00"]))
+    assert codes_of(read) == ["day_assumed"]
+    overnight = ["22:00:00", "22:10:00", "6:00:00", "6:10:00"]
+    assert codes_of(read_times(overnight)) == ["day_assumed"]
+    assert not read_times(["0:00:00", "0:10:00", "0:20:00"] * 2).diagnostics
 
 
 def test_an_ambiguous_date_is_refused_with_advice_that_works():
     cells = ["01/02/2024", "01/03/2024", "01/04/2024"]
-    with pytest.raises(ValueError, match="line 2.*--date-order dmy or --date-order mdy"):
+    with pytest.raises(ValueError, match=r"line 2.*--date-order dmy or --date-order mdy"):
         read_times(cells)
     assert elapsed(cells, date_order="dmy") == [0, 29, 60]
     assert elapsed(cells, date_order="mdy") == [0, 1, 2]
@@ -154,7 +156,7 @@ def test_bad_times_are_refused(cells, match):
 
 def test_numbers_that_spell_dates():
     cells = [20240130, 20240131, 20240201]
-    assert elapsed(cells) == [0, 1, 2]
+    assert elapsed(cells) == elapsed(np.array(cells, float)) == [0, 1, 2]
     assert codes_of(read_times(cells)) == ["numbers_as_dates"]
     assert not read_times(cells, date_order="ymd").diagnostics
     assert elapsed(cells, date_order="none") == cells
@@ -251,6 +253,12 @@ def test_where(conditions, lines):
 def test_where_is_refused_with_its_cause(conditions, match):
     with pytest.raises(ValueError, match=match):
         lines_where(*conditions)
+
+
+def test_rows_that_are_left_out_may_be_summaries_or_have_ambiguous_dates():
+    write(k=["1/2/24"] * 4 + ["mean", "2/2/24"], y=[1.5, 2.5, 4.5, 3.5, 3, 7.5])
+    layout = Layout(where=[Condition.parse("k=1/2/24")])
+    assert read_columns("t.csv", ["y"], layout).values.index.tolist() == [2, 3, 4, 5]
 
 
 def test_a_condition_that_excludes_nothing_gets_a_warning():
@@ -355,9 +363,13 @@ def test_every_diagnostic_can_be_printed_on_a_windows_console():
         if "tables" in path.parts or not re.search(r"Diagnostic\b|Summary\b", source):
             continue
         tree = ast.parse(source)
-        docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+        # Docstrings are not printed, and a traceback escapes what the console lacks.
+        exempt = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
         for node in ast.walk(tree):
-            if isinstance(node, ast.Constant) and node not in docstrings:
+            if isinstance(node, ast.Raise):
+                exempt.update(ast.walk(node))
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Constant) and node not in exempt:
                 text = str(node.value)
                 if text.encode("cp1252", "replace").decode("cp1252") != text:
                     unprintable.append((path.name, text))

@@ -1,4 +1,4 @@
-"""What messages call the rows of the data: their numbers, or the lines of the file they came from."""
+"""What messages call the rows of the data: their numbers, or their lines in a file."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

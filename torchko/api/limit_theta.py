@@ -211,8 +211,8 @@ def _unsettled_norm(solutions: Sequence[Solution], norm: str) -> list[Diagnostic
         return []
     message = (
         f"The norm does not settle: its square grew from {squares[-2]:.4g} to {squares[-1]:.4g} "
-        "at the last refinement. The discrepancy may be too rough to have one, and then it does "
-        "not exist. Lower nu."
+        "at the last refinement. The discrepancy may be too rough to have one, and then the limit "
+        "does not exist. Lower nu."
     )
     return [Diagnostic.warning("norm_unsettled", message)]
 

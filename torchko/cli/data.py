@@ -107,7 +107,12 @@ def read_measurements(arguments: Namespace) -> Measurements:
         raise ValueError(f"The column {columns.groups.name} is both --group and --y.")
 
     timelines = [columns.timeline(position) for position in range(len(arguments.x))]
-    _refuse_idle_time_flags(arguments, timelines)
+    refuse_idle_date_order(arguments, timelines)
+    if arguments.time_unit and not any(timelines):
+        raise ValueError(
+            "--time-unit is for an --x of dates or clock times, and there is none. "
+            "Numbers are never converted; scale them in the model."
+        )
 
     weights = [column for _, column in weight_columns.items()]
     noise_std = _fill_in_columns(noise_entries, noise_columns)
@@ -149,15 +154,9 @@ def find_active_dims(arguments: Namespace, inputs: Sequence[str]) -> list[int]:
     return places
 
 
-def _refuse_idle_time_flags(arguments: Namespace, timelines: list[Timeline | None]) -> None:
-    if any(timelines):
-        return
-    if arguments.time_unit:
-        raise ValueError(
-            "--time-unit is for an --x of dates or clock times, and there is none. "
-            "Numbers are never converted; scale them in the model."
-        )
-    if arguments.date_order not in (None, "none") and not arguments.where:
+def refuse_idle_date_order(arguments: Namespace, timelines: Sequence[Timeline | None]) -> None:
+    """Refuse a --date-order that nothing was read by."""
+    if arguments.date_order not in (None, "none") and not (any(timelines) or arguments.where):
         raise ValueError("--date-order is for an --x of dates, and there is none.")
 
 

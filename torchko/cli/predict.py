@@ -12,7 +12,7 @@ from torchko._utils.diagnostics import warning_messages
 from torchko._utils.files import write_atomically
 from torchko._utils.row_names import rows_as_lines
 from torchko._utils.types import SimulatorFunction
-from torchko.cli.data import refuse_repeats, table_layout
+from torchko.cli.data import refuse_idle_date_order, refuse_repeats, table_layout
 from torchko.cli.file_simulator import load_simulator, simulator_file
 from torchko.cli.formula import Formulas
 from torchko.cli.output import check_targets, merge_repeats, print_warnings, quietly
@@ -69,6 +69,7 @@ def _read_inputs(arguments: Namespace, outline: StoredOutline) -> Columns:
     group = _group_column(arguments, outline)
     inputs = read_columns(arguments.table, wanted, layout, any_unit=not arguments.x, group=group)
     refuse_repeats(inputs.labels)
+    refuse_idle_date_order(arguments, timelines)
     return inputs
 
 

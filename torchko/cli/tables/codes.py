@@ -52,7 +52,8 @@ def missing_value_codes(values: pd.DataFrame) -> Iterator[Diagnostic]:
     flags = " ".join(f"--missing={text}" for text in codes)
     yield Diagnostic.warning(
         "missing_value_code",
-        f"L{listed[1:]}, which was read as a measurement. If it marks a missing value, give {flags}.",
+        f"L{listed[1:]}, which was read as a measurement. "
+        f"If it marks a missing value, give {flags}.",
     )
 
 
@@ -72,9 +73,13 @@ def find_codes(column: np.ndarray) -> list[float]:
         is_other[low:high] = True
         is_other[place] = False
         value = float(distinct[place])
-        if counts[is_other].sum() >= _LEAST_OTHERS and _is_round(value):
-            if _is_code(value, counts[place] > 1, distinct[is_other]):
-                codes.append(value)
+        can_compare = counts[is_other].sum() >= _LEAST_OTHERS
+        if (
+            can_compare
+            and _is_round(value)
+            and _is_code(value, counts[place] > 1, distinct[is_other])
+        ):
+            codes.append(value)
     return codes
 
 

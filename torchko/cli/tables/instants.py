@@ -43,7 +43,8 @@ _PACKED_CLOCK = rf"(?P<hour>\d\d)(?:(?P<minute>\d\d)(?:(?P<second>\d\d){_FRACTIO
 _SPELT = [
     *(rf"{date}(?:(?:t|_|,?\s+){_CLOCK}{_HALF}{_ZONE})?" for date in _DATES),
     rf"{_DATES[-1]}[t_ ]?{_PACKED_CLOCK}{_ZONE}",
-    r"(?P<year>\d{4})-?(?P<month>\d\d)",
+    rf"{_DATES[-1]}(?:{_PACKED_CLOCK})?\.0+",  # after a spell as a float
+    r"(?P<year>\d{4})-?(?P<month>\d\d)(?:\.0+)?",
     rf"{_NAME}[-/ ](?P<year>\d{{4}})",
     rf"(?:(?P<days>\d{{1,6}}) days?,? )?{_CLOCK}{_HALF}",
     rf"(?P<minute>\d\d?):(?P<second>\d\d){_FRACTION}",

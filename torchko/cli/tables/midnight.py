@@ -59,7 +59,7 @@ def count_days(clock: pd.Series, known_start: float | None) -> Days:
         return Days(passed, start, (Diagnostic.warning("day_assumed", message),))
 
     steps = np.diff(seconds)
-    goes_back = (steps < 0) & (seconds[1:] > seconds.min())  # a stopwatch may start again
+    goes_back = (steps < 0) & (seconds[1:] > 0)  # a stopwatch may start again from 0
     if goes_back.any() and (steps > 0).any():
         line = clock.index[goes_back.argmax() + 1]
         message = f"At line {line}, {column} goes back, but all were read as one day. {_REMEDY}"

@@ -20,7 +20,7 @@ from torchko.cli.tables.numbers import missing_cells
 from torchko.cli.tables.timeline import SECONDS_IN, Timeline
 
 _SAMPLED_CELLS = 200  # enough to tell what a column holds
-_PACKED_DATE = r"(?:1[89]|2[01])\d\d(?:\d\d){1,5}"  # from YYYYMM to YYYYMMDDhhmmss
+_PACKED_DATE = r"(?:1[89]|2[01])\d\d(?:\d\d){1,5}(?:\.0+)?"  # from YYYYMM to YYYYMMDDhhmmss
 _LEAST_PACKED_DATES = 3  # fewer numbers may be dates by chance
 _LEAST_PACKED_SHARE = 0.8  # a few bad dates are to be refused, not to turn the rest into numbers
 _KINDS = {
@@ -130,9 +130,9 @@ def _new_timeline(found: Instants, columns: list[Instants], layout: Layout) -> T
 
 def _doubts(texts: pd.Series, found: Instants, layout: Layout) -> Iterator[Diagnostic]:
     """Where the cells could also mean something else."""
-    first = texts.iloc[0].strip()
+    first = texts.iloc[0]
     subject = f"Line {texts.index[0]}, {describe_column(str(texts.name))} has {first}"
-    if first.isdecimal() and not (layout.date_order or layout.time_unit):
+    if not (is_time(first) or layout.date_order or layout.time_unit):
         yield Diagnostic.warning(
             "numbers_as_dates",
             f"{subject}, and the column was read as dates. Give --date-order ymd to confirm that, "

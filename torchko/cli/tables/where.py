@@ -67,7 +67,7 @@ def select_rows(cells: pd.DataFrame, layout: Layout) -> tuple[np.ndarray, list[D
 
 def _judge(condition: Condition, cells: pd.Series, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Where the condition holds, and where a cell is present but cannot be put in order."""
-    if is_time(condition.value):
+    if is_time(condition.value) and not _is_quoted_cell(condition, cells):
         excess = _time_excess(condition, cells, layout)
     else:
         excess = _number_excess(condition, cells, layout)
@@ -81,6 +81,11 @@ def _judge(condition: Condition, cells: pd.Series, layout: Layout) -> tuple[np.n
     equal[equal] = [not (_is_padded(cell) or _is_padded(condition.value)) for cell in cells[equal]]
     equal |= (cells == condition.value).to_numpy()
     return equal if condition.sign == "=" else ~equal, np.zeros(len(cells), bool)
+
+
+def _is_quoted_cell(condition: Condition, cells: pd.Series) -> bool:
+    """Whether the condition singles out a cell by its text, which then need not be understood."""
+    return condition.sign not in _ORDERINGS and bool((cells == condition.value).any())
 
 
 def _is_padded(cell: object) -> bool:
