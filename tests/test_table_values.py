@@ -172,6 +172,37 @@ def test_dates_in_a_workbook(run):
     assert found["params"] == pytest.approx({"a": 2, "b": 1})
 
 
+def test_zoned_times_in_parquet_pass_the_change_to_summer_time(run):
+    pytest.importorskip("pyarrow")
+    hours = pd.date_range("2024-03-31 00:00", periods=4, freq="h", tz="Europe/Berlin")
+    pd.DataFrame({"t": hours, "y": 2 * np.arange(4) + 1 + NOISE}).to_parquet("t.parquet")
+    found = json.loads(run(f"calibrate t.parquet --x t --y y {LINE} --time-unit h --json"))
+    assert found["params"] == pytest.approx({"a": 2, "b": 1})
+    assert found["source"]["times"]["t"]["origin"] == "2024-03-30 23:00:00"
+
+
+def test_a_posterior_of_groups_keeps_its_dates(run):
+    days = [f"2024-01-0{day}" for day in (1, 2, 3, 4)]
+    y = np.concatenate([slope * np.arange(4) + NOISE for slope in (2, 3, 50)])
+    write(k=np.repeat(list("ABC"), 4), t=days * 3, y=y)
+    model = "--model a*t --param a=0:9 --method ls --group k --per-group a --draws 400"
+    assert "where k!=C" in run(f"sample t.csv --x t --y y {model} --where k!=C --save post")
+    write("new.csv", k=["B", "A"], t=["11 Jan 2024", "2024-01-06"])
+    predicted = pd.read_csv(io.StringIO(run("predict post new.csv")))
+    assert predicted["t"].tolist() == ["11 Jan 2024", "2024-01-06"]
+    assert predicted["mean"].tolist() == pytest.approx([30, 10], abs=0.1)
+
+
+def test_runs_are_counted_from_the_origin_of_the_measurements(run):
+    write(t=[f"2024-01-0{day}" for day in (3, 4, 5, 6)], y=2 * np.arange(3, 7) + np.array(NOISE))
+    day, a = (grid.ravel() for grid in np.meshgrid(np.arange(1, 9), [1, 1.7, 2.4, 3]))
+    write("runs.csv", t=[f"2024-01-0{number}" for number in day], a=a, y=a * day)
+    found = json.loads(
+        run("calibrate t.csv --x t --y y --runs runs.csv --param a --method ls --json")
+    )
+    assert found["params"]["a"] == pytest.approx(2, abs=0.02)
+
+
 def test_a_column_of_dates_and_one_of_times_add_up(run):
     dates = ["2024-01-01"] * 2 + ["2024-01-02"] * 2
     write(d=dates, t=["22:00", "23:00", "00:00", "01:00"], y=2 * np.arange(22, 26) + 1 + NOISE)

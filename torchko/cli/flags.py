@@ -68,13 +68,12 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def parse_flags(words: list[str]) -> argparse.Namespace:
+def parse_flags(parser: argparse.ArgumentParser, words: list[str]) -> argparse.Namespace:
     """The arguments of one command.
 
     Raises:
         SystemExit: After --help or --version, and for flags that cannot be parsed.
     """
-    parser = build_parser()
     arguments, rest = parser.parse_known_args(_attach_negative_values(words))
     if rest:
         message = f"unrecognized arguments: {' '.join(rest)}"

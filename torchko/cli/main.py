@@ -6,7 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
-from torchko.cli.flags import parse_flags
+from torchko.cli.flags import build_parser, parse_flags
 
 _INTERRUPTED = 130  # the shell's status for Ctrl-C
 
@@ -27,7 +27,7 @@ def main(words: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a console may lack a user's letters
-    arguments = parse_flags(words)
+    arguments = parse_flags(build_parser(), words)
     try:
         _run(arguments, shlex.join(["torchko", *words]))
     except (ValueError, TypeError, OSError, ImportError) as error:

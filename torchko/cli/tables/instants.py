@@ -146,7 +146,9 @@ def _split(texts: pd.Series) -> dict[str, np.ndarray]:
     """Each field of each cell, or NaN where it has none. `dated` is NaN for a cell of no form."""
     names = (*_FIELDS[:-2], "offset", "dated", "two_parts")
     # Only the small fields fit in single precision.
-    fields = {name: np.full(len(texts), np.nan, np.float32) for name in names}
+    fields: dict[str, np.ndarray] = {
+        name: np.full(len(texts), np.nan, np.float32) for name in names
+    }
     fields["fraction"] = np.zeros(len(texts))
     cells = texts.to_numpy(dtype=object)
     for start in range(0, len(cells), _CHUNK):

@@ -67,6 +67,7 @@ def select_rows(cells: pd.DataFrame, layout: Layout) -> tuple[np.ndarray, list[D
 
 def _judge(condition: Condition, cells: pd.Series, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Where the condition holds, and where a cell is present but cannot be put in order."""
+    excess: np.ndarray | None
     if is_time(condition.value) and not _is_quoted_cell(condition, cells):
         excess = _time_excess(condition, cells, layout)
     else:
