@@ -144,9 +144,9 @@ def test_parquet_keeps_every_digit_and_label(read):
 
 def test_a_lack_of_memory_is_one_line(read, monkeypatch):
     def exhausted(*arguments, **keywords):
-        raise pd.errors.ParserError("Error tokenizing data. C error: out of memory")
+        raise MemoryError
 
-    monkeypatch.setattr(pd, "read_csv", exhausted)
+    monkeypatch.setattr(np, "loadtxt", exhausted)
     with pytest.raises(ValueError, match=r"^[^\n]*not enough memory[^\n]*$"):
         read("x,y\n" + "".join(f"{k},2\n" for k in range(3000)))
 
@@ -248,7 +248,7 @@ def outcome(read, content, arguments):
     return values.to_numpy().tobytes(), list(values.index), found.labels, groups, found.diagnostics
 
 
-def test_leaving_plain_lines_to_pandas_changes_no_result_or_message(read, monkeypatch):
+def test_reading_plain_lines_in_bulk_changes_no_result_or_message(read, monkeypatch):
     thinned = refused = 0
     seeds = range(150)
     for seed in seeds:
@@ -269,3 +269,10 @@ def test_a_rare_value_far_below_a_remark_is_not_skipped(read):
     lines.insert(2000, "Paused")
     with pytest.raises(ValueError, match="line 2001 interrupts"):
         read("\n".join(lines))
+
+
+def test_a_header_of_numbers_is_noticed_again_among_plain_lines(read):
+    rows = "".join(f"{k},{k}.5,{k}.25\n" for k in range(3000))
+    found = read(f",0,1\n{rows},0,1\n{rows}", ["2", "3"])
+    assert len(found.values) == 6000
+    assert any("Line 3002 repeats the header" in note.message for note in found.diagnostics)

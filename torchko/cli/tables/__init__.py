@@ -6,9 +6,9 @@ A file is either read right or refused with its cause; what is merely odd gets a
 - `unpacking` gets the bytes from a file or standard input, out of any gz or zip.
 - `files`, by way of `text`, `sheets` or `parquet`, turns them into `rows` of cells. In a large
   file, `thinning` lets one row stand for the plain lines that follow it.
-- `header` finds the header and the wanted columns, matching them by `names`.
-- `body` drops the rows that are not data, and refuses those that would be misread.
-- pandas reads the wanted cells of the plain lines, which completes the `table`.
+- `header` finds the header and the wanted columns: `search` by their `names`, `start` by number.
+- `body` drops the rows that lack the `shape` of data, and refuses those that would be misread.
+- NumPy reads the wanted cells of the plain lines, which completes the `table`.
 - `interpretation` turns the cells into `numbers`, `times` and `labels`.
 - `diagnostics` looks for signs that they are not measurements after all.
 """

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import pandas as pd
 
-from torchko.cli.tables.body import is_rule, select_body
+from torchko.cli.tables.body import Body, is_rule, select_body
 from torchko.cli.tables.files import read_contents
-from torchko.cli.tables.header import locate
+from torchko.cli.tables.header import Location, locate
 from torchko.cli.tables.interpretation import Columns, interpret
 from torchko.cli.tables.layout import Layout
 from torchko.cli.tables.names import column_label, describe_column
 from torchko.cli.tables.search import Wanted
 from torchko.cli.tables.table import Table
+from torchko.cli.tables.text import Contents
 from torchko.cli.tables.unpacking import Source, read_source
 
 
@@ -84,13 +85,10 @@ def _read(source: Source, wanted: Wanted, layout: Layout, text_columns: Sequence
         # One column has no use for a separator, so its commas belong to its numbers.
         return _read(source, wanted, replace(layout, separator="\t"), text_columns)
     body = select_body(location, rows, separator)
-    if any(
-        row.count > 1 and row.line > body.last_line and row.width == location.shape.width
-        for row in rows
-    ):
-        # Only a look at each of the lines after the table shows that it does not go on in them.
+    if _needs_every_line(contents, location, body):
         contents = contents.in_full()
         rows = [row for row in contents.rows if not is_rule(row)]
+        location = locate(rows, replace(wanted, labels=text_columns), layout.missing, separator)
         body = select_body(location, rows, separator)
     lines, cells = contents.cells(body.rows, location.positions)
     labels = [column_label(location.names, position) for position in location.positions]
@@ -98,3 +96,11 @@ def _read(source: Source, wanted: Wanted, layout: Layout, text_columns: Sequence
     return Table(
         frame, location, body.rows, location.names, separator, body.diagnostics, source.member
     )
+
+
+def _needs_every_line(contents: Contents, location: Location, body: Body) -> bool:
+    """Whether lines that passed for plain may repeat a header of numbers, or continue the table."""
+    heading = [] if location.header is None else [location.header, *location.units]
+    after = (row for row in contents.rows if row.count > 1 and row.line > body.last_line)
+    may_go_on = any(row.width == location.shape.width for row in after)
+    return may_go_on or any(map(contents.hides, heading))

@@ -51,6 +51,13 @@ class Contents:
     first_line: int = 1
     stretches: dict[int, tuple[int, int]] = field(default_factory=dict)
 
+    def hides(self, row: Row) -> bool:
+        """Whether a line just like `row` is among the plain ones, or stands for them."""
+        return any(
+            self.text.find(f"\n{row.text}\n", skip_lines_back(self.text, start, 1) - 1, stop) >= 0
+            for start, stop in self.stretches.values()
+        )
+
     def in_full(self) -> "Contents":
         """With a row for every line."""
         if self.separator is None or not self.stretches:

@@ -1,11 +1,10 @@
-"""Telling the plain lines of a large file, which pandas can read, from those that need a look.
+"""Telling the plain lines of a large file, which can be read in bulk, from those that need a look.
 
 What is plain is learnt from a sample: as many cells as most rows have, each of the kind that is
 usual in its column. The rules for headers, notes and totals see every other line, with its
 neighbours, and both ends of the file. So they judge a large file as they would a small one.
 """
 
-import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,7 +12,6 @@ from contextlib import suppress
 from itertools import groupby, islice
 
 import numpy as np
-import pandas as pd
 
 from torchko.cli.tables.body import SUMMARY_WORDS
 from torchko.cli.tables.numbers import MISSING_SIGNS
@@ -29,6 +27,7 @@ _NEIGHBOURS = 3
 _LINES_AFTER_QUOTATION = 25  # more than a quoted cell may run on for
 
 _USUAL_SHARE = 0.9
+_MOST_WRITTEN_OUT = 8
 _PLAIN_SEPARATORS = "\t;,| "
 _NUMERIC_CHARACTERS = "0123456789.,eEdD+-:/TZ"
 _ZERO_WIDTH_SPACE = "\u200b"
@@ -50,8 +49,7 @@ def plain_stretches(text: str, separator: str, codes: Sequence[str]) -> Iterator
     first = re.search(f"(?m)^{plain}", text)
     if first is None:
         return
-    # The first plain line may be a header of numbers, so a repeat of it is not plain.
-    before_odd_line = re.compile(f"\n(?!(?!{re.escape(first[0])}){plain})")
+    before_odd_line = re.compile(f"\n(?!{plain})")
     start = skip_lines(text, first.start(), end_lines)
     tail = skip_lines_back(text, len(text), end_lines)
     for match in islice(before_odd_line.finditer(text, first.start()), MOST_ODD_LINES):
@@ -114,12 +112,17 @@ def _plain_line(sample: list[list[str]], separator: str, codes: Sequence[str]) -
     else:
         # The first field has no separator before it.
         sign = re.escape(separator)
-        fields = [rf' *+(?:{cell}|)(?:(?<!") ++)?(?=[{sign}\n])' for cell in cells]
+        fields = [rf' *+(?:{cell}|)(?:(?<!") *+|)(?=[{sign}\n])' for cell in cells]
         fields[1:] = [sign + field for field in fields[1:]]
         end = r"\n"
     # Atomic groups keep the time for a line that fails linear in its length.
-    runs = [f"(?>{field}){{{len(list(run))}}}" for field, run in groupby(fields)]
+    runs = [_repeated(f"(?>{field})", len(list(run))) for field, run in groupby(fields)]
     return rf"(?!{COMMENT_SIGN.pattern})(?=[^\n0-9]*+[0-9]){''.join(runs)}{end}"
+
+
+def _repeated(pattern: str, count: int) -> str:
+    """Written out, a pattern is quicker to match and slower to compile."""
+    return pattern * count if count <= _MOST_WRITTEN_OUT else f"{pattern}{{{count}}}"
 
 
 def _usual_kind(column: Sequence[str], kinds: list[str]) -> int:
@@ -155,25 +158,24 @@ def _cell_kinds(separator: str, codes: Sequence[str], quoted: bool) -> list[str]
 
 
 def read_plain(text: str, separator: str, positions: Sequence[int]) -> np.ndarray:
-    """The cells at `positions` of plain lines, as text without space around it."""
-    try:
-        frame = pd.read_csv(
-            io.BytesIO(text.encode()),
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            usecols=sorted(set(positions)),
-            dtype=object,
-            na_filter=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-        )
-    except pd.errors.ParserError as error:
-        if "out of memory" in str(error):
-            raise MemoryError from None
-        raise
-    cells = frame[list(positions)].to_numpy()
-    padding = _ASCII_SPACES.replace(separator, "") if '"' not in text else _ASCII_SPACES
-    if text.isascii() and not any(space in text for space in padding):
-        return cells
-    stripped = [cell.strip().strip(_ZERO_WIDTH_SPACE) for cell in cells.ravel().tolist()]
-    return np.array(stripped, dtype=object).reshape(cells.shape)
+    """The cells at `positions` of plain lines, as text without space around it.
+
+    They stay text, so that one rule reads the numbers of every line. NumPy's parser makes text
+    several times as fast as that of pandas.
+    """
+    if separator != " " and ' "' in text:
+        text = re.sub(' +"', '"', text)  # NumPy sees a quotation mark only at the start of a cell
+    cells = np.loadtxt(
+        text.split("\n")[:-1],
+        dtype=object,
+        delimiter=None if separator == " " else separator,
+        comments=None,
+        quotechar='"',
+        usecols=positions,
+        ndmin=2,
+    )
+    for column in cells.T:
+        joined = "".join(column.tolist())
+        if not joined.isascii() or any(space in joined for space in _ASCII_SPACES):
+            column[:] = [cell.strip().strip(_ZERO_WIDTH_SPACE) for cell in column.tolist()]
+    return cells
