@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from torchko._utils.checks import describe_rows
@@ -28,7 +28,7 @@ from torchko.inference.solution import Solution
 
 _FAILED_SEARCH = {DISCONTINUOUS, WORSE_THAN_CONSTANT}
 _FALSE_ALARMS = 0.005  # of each test; fixed discrepancies, unlike random ones, add a little
-_CRITICAL = float(stats.norm.isf(_FALSE_ALARMS))
+_CRITICAL = float(-special.ndtri(_FALSE_ALARMS))
 _LEAST_DOF = 8  # with fewer, the tests have no power, and their normal approximations fail
 _EXACT = 1e7  # roundings of y, within which the residuals are those of arithmetic or of a solver
 _MOST_OUTLIERS = 8  # each costs a solve, and more would not fit a line
@@ -153,7 +153,13 @@ def _spread_grows(deletion: RowDeletion, y: Tensor) -> bool:
     if len(errors) < _LEAST_DOF or not (np.ptp(errors) > 0 and np.ptp(signal) > 0):
         return False
     least = max(_CRITICAL / math.sqrt(len(errors) - 1), _NOTICEABLE)
-    return bool(stats.spearmanr(errors, signal).statistic > least)
+    return bool(np.corrcoef(_ranks(errors), _ranks(signal))[0, 1] > least)
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Ties share their mean rank. scipy.stats would take longer to import than a large fit runs."""
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (counts.cumsum() - (counts - 1) / 2)[places]
 
 
 def _serial_correlation(deletion: RowDeletion) -> float | None:
@@ -190,5 +196,6 @@ def _has_outliers(deletion: RowDeletion) -> bool:
     left = deletion.dof - (worst.cumsum() - worst)
     dof = deletion.dof - np.arange(len(worst))
     # A row's share of the misfit has a beta distribution.
-    chances = stats.beta.sf(worst / np.maximum(left, worst + TINY), 1 / 2, (dof - 1) / 2)
+    shares = worst / np.maximum(left, worst + TINY)
+    chances = special.betainc((dof - 1) / 2, 1 / 2, 1 - shares)
     return bool(chances.min() * len(squares) < _FALSE_ALARMS)

@@ -12,8 +12,8 @@ from functools import partial
 from typing import TypeAlias
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Uniform
 
@@ -240,7 +240,8 @@ def _informed_by(declared: Declaration, draws: np.ndarray) -> Declaration:
     if declared.start is None and len(draws):
         declared = replace(declared, start=float(np.median(draws)))
     if len(draws) > ENOUGH_DRAWS:
-        declared = replace(declared, scale=stats.iqr(np.log(draws) if declared.log else draws))
+        spread = scipy.stats.iqr(np.log(draws) if declared.log else draws)
+        declared = replace(declared, scale=spread)
     return declared
 
 

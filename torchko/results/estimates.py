@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from torchko._utils.checks import as_choice, as_level
@@ -90,7 +90,7 @@ def _profile_interval(
             'method="l2" has no likelihood of theta, so kind="profile" has nothing to follow. '
             'Use kind="linear", or method="orthogonal", which has the same target.'
         )
-    quantile = float(stats.t.ppf((1 + level) / 2, max(solution.dof, 1)))
+    quantile = float(special.stdtrit(max(solution.dof, 1), (1 + level) / 2))
     limits, diagnostics = profile_limits(solution, quantile)
     problem = solution.problem
     return problem.parameters.to_physical(problem.tensor(limits).T).T, diagnostics

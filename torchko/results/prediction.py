@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from torchko._utils.checks import all_finite, as_flag, as_level, describe_rows
@@ -102,7 +102,7 @@ def _read_0_1(state: dict[str, Any]) -> dict[str, Any]:
 
 def student_interval(centre: Tensor, std: Tensor, dof: float, level: float) -> Tensor:
     """centre ∓ t · std along a new last axis, where t is Student's quantile at (1 + level) / 2."""
-    quantile = float(stats.t.ppf((1 + as_level(level)) / 2, max(dof, 1)))
+    quantile = float(special.stdtrit(max(dof, 1), (1 + as_level(level)) / 2))
     half_width = quantile * std
     return torch.stack([centre - half_width, centre + half_width], -1)
 
