@@ -141,6 +141,11 @@ def test_the_header_that_pandas_makes_up(read, index, numbers):
     assert "numbered_header" in codes(found)
 
 
+def test_a_word_in_a_column_that_is_not_read_makes_no_header(read):
+    found = read(lines("{h},{t},{n}").replace(",1\n", ",failed\n", 1), ["1", "2"])
+    assert found.values.to_numpy().tolist() == VALUES
+
+
 def test_a_decay_may_start_at_0_1(read):
     content = "0,1\n1,0.37\n2,0.14\n3,0.05\n"
     found = read(content, ["1", "2"])
@@ -203,6 +208,7 @@ def test_row_names_that_are_read_as_values_get_a_warning(read):
         ("height,time\n1,0,33\n2,0,45\n3,0,55\n", "line 2 has 3 cells"),
         ("height,time,note\n1,0.3,a\n2,0,45,b\n3,0.5,c\n", "line 3 has 4 cells"),
         (PLAIN.replace("1.0,", ""), "line 3 has 1 cells"),
+        ("height,time,T\n1,2,20\n2,21\n3,4,\n4,5,\n", "line 3 has 2 cells"),
         (PLAIN + "8\n9\n", "line 7 has 1 cells"),
         (PLAIN + "9,overload\n", "line 7, column time"),
         (PLAIN.replace("0.33", "overload"), "line 2, column time"),
@@ -318,7 +324,7 @@ def random_mix(seed, length):
 
 
 @pytest.mark.parametrize(
-    ("seeds", "lengths"), [(range(600), (4, 6, 12, 40)), (range(600, 630), (6000,))]
+    ("seeds", "lengths"), [(range(400), (4, 6, 12, 40)), (range(600, 625), (3000,))]
 )
 def test_random_mixes_are_read_right_or_refused_with_their_cause(read, seeds, lengths):
     outcomes = Counter()

@@ -11,17 +11,6 @@ from torchko.cli.tables.rows import Row
 from torchko.cli.tables.shape import Shape, is_value, is_word
 
 _MOST_CHARACTERS_QUOTED = 60  # keeps a message to one line
-
-# Summaries stand at either end of a table.
-_SUMMARY_HEAD = 12
-_SUMMARY_TAIL = 6
-_LEAST_PLAIN_ROWS = 3  # after summaries at the top; with fewer, min and max may be categories
-
-SUMMARY_WORDS = (
-    "totals?|sum|summe|mean|average|avg|median|sd|std|stdev|min|max|σ"
-    "|gesamt|mittelwert|moyenne|promedio"
-)
-_SUMMARY_LABEL = re.compile(rf"(grand |sub)?({SUMMARY_WORDS})(\W.*)?", re.IGNORECASE)
 _RULE = re.compile(r"[-=_*+:|~\s]{3,}")  # one or two dashes are a missing value
 
 
@@ -56,10 +45,6 @@ class _Widths:
             return self._has_side_note(row)
         return row.width >= self.least
 
-    def lacks_only_text(self, row: Row) -> bool:
-        """Whether the row stops before columns of remarks, with every value in its place."""
-        return row.width < self.least and self.shape.values(row) == len(self.shape.numeric)
-
     def _has_side_note(self, row: Row) -> bool:
         """A gap sets a note off. So does a word after a last column of numbers."""
         last, beyond = row.cells[self.most - 1 : self.most + 1]
@@ -73,7 +58,9 @@ def is_rule(row: Row) -> bool:
     return all(isinstance(cell, str) and _RULE.fullmatch(cell) for cell in row.cells if cell != "")
 
 
-def select_body(location: Location, rows: list[Row], separator: str | None) -> Body:
+def select_body(
+    location: Location, rows: list[Row], separator: str | None, filtered: bool = False
+) -> Body:
     """Find the rows of data, or raise a `ValueError` that names a line that would be misread.
 
     Args:
@@ -81,6 +68,7 @@ def select_body(location: Location, rows: list[Row], separator: str | None) -> B
         rows: Those of the file. Plain rows of data may be left out, apart from the ends of the
             file and the neighbours of every other row.
         separator: That of the file, or None for a spreadsheet.
+        filtered: Whether rows will be chosen by a condition, so that the others may hold text.
     """
     heading = [] if location.header is None else [location.header, *location.units]
     repeats = [row.cells for row in heading]
@@ -95,8 +83,7 @@ def select_body(location: Location, rows: list[Row], separator: str | None) -> B
     end = _find_end(below, widths)
     body, trailer = below[:end], below[end:]
     cut = [body.pop()] if _ends_cut_short(body, widths) else []
-    _refuse_strays(body, location, widths)
-    _refuse_summaries(body, location, widths)
+    _refuse_strays(body, location, widths, filtered)
     diagnostics = (
         *location.diagnostics,
         *_skipped_text(location.units, trailer),
@@ -137,10 +124,9 @@ def _find_end(below: list[Row], widths: _Widths) -> int:
     end = next(good, len(below) - 1) + 1
     while end < len(below):
         row = below[end]
-        is_remark = shape.starts_with_word(row) and not widths.fit(row)
-        if shape.is_text(row) or (is_remark and not shape.is_complete(row)):
-            break
-        if is_remark and 0 in shape.numeric:
+        could_be_data = shape.is_complete(row) and 0 not in shape.numeric
+        is_setting = shape.starts_with_word(row) and not widths.fit(row) and not could_be_data
+        if is_setting or shape.is_text(row):
             break
         end += 1
     return end
@@ -148,23 +134,25 @@ def _find_end(below: list[Row], widths: _Widths) -> int:
 
 def _ends_cut_short(body: list[Row], widths: _Widths) -> bool:
     """Whether only the last row is short, as a logger leaves it that is stopped while it writes."""
-    if len(body) < 2 or body[-1].width >= widths.least or widths.lacks_only_text(body[-1]):
+    if len(body) < 2 or body[-1].width >= widths.least:
         return False
     return widths.fit(body[-2])
 
 
-def _refuse_strays(body: list[Row], location: Location, widths: _Widths) -> None:
+def _refuse_strays(body: list[Row], location: Location, widths: _Widths, filtered: bool) -> None:
     """Refuse a line of text among the data, and a row with too many or too few cells."""
     shape = widths.shape
     has_data = False
     for index, row in enumerate(body):
-        fits = widths.fit(row) or widths.lacks_only_text(row)
+        fits = widths.fit(row)
         if fits and shape.is_complete(row):
             has_data = True
             continue
-        is_stray = shape.is_text(row) and (shape.words(row) > 0 or not fits)
-        if has_data and is_stray and shape.length > 1 and not (fits and shape.values(row)):
-            last_line = body[index - 1].line + body[index - 1].count - 1
+        last_line = body[index - 1].line + body[index - 1].count - 1
+        if fits and filtered and row.line == last_line + 1:
+            continue  # after a gap, it is more likely the header of another table
+        has_only_words = shape.words(row) > 0 and shape.values(row) == 0
+        if has_data and shape.length > 1 and shape.is_text(row) and (has_only_words or not fits):
             raise ValueError(
                 f"line {row.line} interrupts the table: {_quote(row)}. To read on, start it with "
                 f"#; to read what is above it, give --lines {location.top_line}:{last_line}."
@@ -176,47 +164,6 @@ def _refuse_strays(body: list[Row], location: Location, widths: _Widths) -> None
             raise ValueError(
                 f"line {row.line} has {row.width} cells where {widths.most} are expected. {remedy}"
             )
-
-
-def _refuse_summaries(body: list[Row], location: Location, widths: _Widths) -> None:
-    """Refuse a row labelled Total, Mean or the like, unless such labels are categories."""
-    ends = body[:_SUMMARY_HEAD] + body[_SUMMARY_HEAD:][-_SUMMARY_TAIL:]
-    for position in _own_columns(ends, location, widths):
-        if _has_summary_label(ends[0], position):
-            if _only_top_is_labelled(ends, position):
-                raise ValueError(
-                    f"line {ends[0].line} looks like a summary, not a measurement. "
-                    "Delete it, or start it with #."
-                )
-            continue
-        for row in ends[-_SUMMARY_TAIL:]:
-            if _has_summary_label(row, position):
-                raise ValueError(
-                    f"line {row.line} looks like a summary, not a measurement. "
-                    f"Leave it out with --lines {location.top_line}:{row.line - 1}."
-                )
-
-
-def _own_columns(rows: list[Row], location: Location, widths: _Widths) -> Iterator[int]:
-    """The positions up to the first empty column on the right, beyond which are side notes."""
-    for position in range(widths.most):
-        is_empty = all(row.cells_at([position]) == [""] for row in rows)
-        if is_empty and position > max(location.positions):
-            return
-        yield position
-
-
-def _has_summary_label(row: Row, position: int) -> bool:
-    (cell,) = row.cells_at([position])
-    return _SUMMARY_LABEL.fullmatch(str(cell)) is not None
-
-
-def _only_top_is_labelled(rows: list[Row], position: int) -> bool:
-    labelled = [_has_summary_label(row, position) for row in rows]
-    if all(labelled):
-        return False
-    following = labelled[labelled.index(False) :][:_LEAST_PLAIN_ROWS]
-    return len(following) == _LEAST_PLAIN_ROWS and not any(following)
 
 
 def _skipped_text(units: list[Row], trailer: list[Row]) -> Iterator[Diagnostic]:

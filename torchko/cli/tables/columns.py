@@ -84,12 +84,12 @@ def _read(source: Source, wanted: Wanted, layout: Layout, text_columns: Sequence
     if one_column and separator == "," and not (layout.separator or layout.decimal):
         # One column has no use for a separator, so its commas belong to its numbers.
         return _read(source, wanted, replace(layout, separator="\t"), text_columns)
-    body = select_body(location, rows, separator)
+    body = select_body(location, rows, separator, filtered=bool(layout.where))
     if _needs_every_line(contents, location, body):
         contents = contents.in_full()
         rows = [row for row in contents.rows if not is_rule(row)]
         location = locate(rows, replace(wanted, labels=text_columns), layout.missing, separator)
-        body = select_body(location, rows, separator)
+        body = select_body(location, rows, separator, filtered=bool(layout.where))
     lines, cells = contents.cells(body.rows, location.positions)
     labels = [column_label(location.names, position) for position in location.positions]
     frame = pd.DataFrame(cells, lines, labels, dtype=object, copy=False)

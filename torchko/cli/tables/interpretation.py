@@ -11,6 +11,7 @@ from torchko.cli.tables.diagnostics import odd_rows, odd_values, unread_rows
 from torchko.cli.tables.labels import read_labels
 from torchko.cli.tables.layout import Layout
 from torchko.cli.tables.numbers import read_numbers
+from torchko.cli.tables.summaries import refuse_summaries
 from torchko.cli.tables.table import Table
 from torchko.cli.tables.timeline import Timeline
 from torchko.cli.tables.times import Times, read_times
@@ -58,6 +59,7 @@ def interpret(table: Table, layout: Layout, grouped: bool) -> Columns:
         cells = cells.iloc[keep, : -len(layout.where)]
         is_kept = np.isin([row.line for row in body], cells.index)
         body = list(compress(body, is_kept))
+    refuse_summaries(body, table.location)
     groups = None
     if grouped:
         groups = read_labels(cells.iloc[:, -1], codes)

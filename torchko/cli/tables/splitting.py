@@ -7,6 +7,7 @@ from itertools import chain
 
 from torchko.cli.tables.numbers import is_number
 from torchko.cli.tables.rows import COMMENT_SIGN, Row
+from torchko.cli.tables.shape import is_value
 
 _MOST_LINES_IN_QUOTES = 20  # a longer cell is more likely a quotation mark left open
 _SEPARATORS = "\t;,| "  # the first wins a tie
@@ -38,12 +39,12 @@ def _score(sample: list[str], separator: str) -> float:
 
 
 def _count_numeric_characters(lines: list[str], separator: str) -> int:
-    """How many characters stand in cells that are numbers, in the lines that `separator` splits."""
+    """How many characters stand in numbers and times, in the lines that `separator` splits."""
     count = 0
     for line in lines:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         if len(cells) > 1:
-            count += sum(len("".join(cell.split())) for cell in cells if is_number(cell))
+            count += sum(len("".join(cell.split())) for cell in cells if is_value(cell))
     return count
 
 

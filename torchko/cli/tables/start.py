@@ -92,13 +92,14 @@ def _is_preamble(
     if their_count == 0 or _header_above(rows, later.start, shape) is None:
         return False
     complete = list(filter(shape.is_complete, ours))
-    if _pattern(theirs[0]) in map(_pattern, complete) and not _counts_columns(ours[0]):
+    has_labels = all(map(shape.starts_with_word, ours))
+    are_alike = _pattern(theirs[0]) in map(_pattern, complete)
+    if are_alike and not (has_labels and len(complete) < _LEAST_TABLE_ROWS):
         return False
     if len(complete) > 1 and _header_above(rows, run.start, our_shape) is not None:
-        has_labels = all(map(shape.starts_with_word, ours))
         if not has_labels or our_shape.length >= shape.length > len(shape.numeric):
             return False
-    are_settings = all(map(shape.starts_with_word, ours)) and not shape.starts_with_word(theirs[0])
+    are_settings = has_labels and not shape.starts_with_word(theirs[0])
     if are_settings and their_count >= _LEAST_TABLE_ROWS:
         return True
     return their_count > len(complete)
@@ -115,7 +116,9 @@ def _passed_numbers(
     complete = [
         row for row in rows[run.start : run.stop] if all(map(is_value, row.cells_at(positions)))
     ]
-    if len(complete) < len(later) and not any(is_value(row.cells[0]) for row in complete):
+    pattern = _pattern(rows[later.start])
+    like_data = any(is_value(row.cells[0]) or _pattern(row) == pattern for row in complete)
+    if len(complete) < len(later) and not like_data:
         return []
     lines = f"{complete[0].line}:{complete[-1].line}"
     message = (
@@ -209,7 +212,7 @@ def _judge_first_row(row: Row, later: list[Row], shape: Shape) -> tuple[bool, li
     if _counts_columns(row) and has_corner:
         message = f"Line {row.line} ({shown}) numbers the columns, and was taken as the header."
         return True, [Diagnostic.note("numbered_header", message)]
-    if any(is_word(cell, shape.codes) for cell in cells) or _is_pandas_header(row, below):
+    if (cells and is_word(cells[0], shape.codes)) or _is_pandas_header(row, below):
         message = (
             f"Line {row.line} ({shown}) holds numbers, but was taken as the header. "
             "If it is a measurement, put a line of names above it."

@@ -13,10 +13,10 @@ from itertools import groupby, islice
 
 import numpy as np
 
-from torchko.cli.tables.body import SUMMARY_WORDS
 from torchko.cli.tables.numbers import MISSING_SIGNS
 from torchko.cli.tables.rows import COMMENT_SIGN
 from torchko.cli.tables.splitting import split_lines
+from torchko.cli.tables.summaries import SUMMARY_WORDS
 
 MOST_ODD_LINES = 3_000_000  # no file with more can be read, so the search stops there
 
