@@ -7,6 +7,7 @@ nav:
   - curve-fit.md
   - gpytorch.md
   - command-line.md
+  - tables.md
   - simulators.md
   - ode.md
   - series.md
