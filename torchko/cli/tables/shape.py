@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from statistics import multimode
 from typing import Self
 
 from torchko.cli.tables.instants import is_time
@@ -99,5 +100,5 @@ def _first_run(rows: list[Row], wanted: Sequence[int]) -> list[Row]:
 
 
 def _usual(sizes: list[int]) -> int:
-    """The most frequent of `sizes`. In a tie, the one that comes first."""
-    return Counter(sizes).most_common(1)[0][0]
+    """The most frequent of `sizes`. In a tie, the greater, so that a short row is refused."""
+    return max(multimode(sizes))

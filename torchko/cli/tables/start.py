@@ -96,9 +96,10 @@ def _is_preamble(
     are_alike = _pattern(theirs[0]) in map(_pattern, complete)
     if are_alike and not (has_labels and len(complete) < _LEAST_TABLE_ROWS):
         return False
-    if len(complete) > 1 and _header_above(rows, run.start, our_shape) is not None:
-        if not has_labels or our_shape.length >= shape.length > len(shape.numeric):
-            return False
+    has_own_header = len(complete) > 1 and _header_above(rows, run.start, our_shape) is not None
+    both_have_labels = has_labels and our_shape.length >= shape.length > len(shape.numeric)
+    if has_own_header and (both_have_labels or not has_labels):
+        return False
     are_settings = has_labels and not shape.starts_with_word(theirs[0])
     if are_settings and their_count >= _LEAST_TABLE_ROWS:
         return True
