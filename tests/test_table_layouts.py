@@ -56,6 +56,11 @@ LAYOUTS = {
     "units": ("height,time\nm,s\n" + lines(), "12", ["skipped_text"]),
     "one unit twice": ("height,time\n(mm),(mm)\n" + lines(), "12", ["skipped_text"]),
     "dashes for units": ("height,time\n-,-\n" + lines(), "12", ["skipped_text"]),
+    "dashes beside a label": (
+        "site,height,time\n,-,-\n" + lines("A,{h},{t}"),
+        "23",
+        ["skipped_text"],
+    ),
     "a pure number": ("height,time\nm,1\n" + lines(), "12", ["skipped_text"]),
     "types": (
         "# gauge\nsite\theight\ttime\n5s\t14n\t14n\n" + lines("A\t{h}\t{t}"),

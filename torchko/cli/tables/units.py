@@ -8,7 +8,7 @@ from torchko.cli.tables.shape import Shape, is_value, is_word
 
 MOST_UNIT_ROWS = 3
 
-_NO_UNIT = {"-", "--", "–", "—"}
+_NO_UNIT = {"", "-", "--", "–", "—"}
 _SYMBOL = r"[kcmµμunMG]?(m|s|g|l|L|V|A|W|J|Hz|Pa|mol|Ω)|[kM]N|K|min|(?i:sec|second|volt|ohm|deg.*)"
 _UNIT = re.compile(rf"[(\[].*[)\]]|°.?|%|({_SYMBOL}|1)([/^*·²³].*)?")
 
