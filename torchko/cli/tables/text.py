@@ -84,7 +84,7 @@ class Contents:
             unfilled = np.delete(np.arange(total), places)
             for block in self._blocks(leaders):
                 plain = read_plain(block, self.separator, [positions[k] for k in present])
-                cells[np.ix_(unfilled[: len(plain)], present)] = plain
+                cells[unfilled[: len(plain), None], present] = plain
                 unfilled = unfilled[len(plain) :]
             if len(unfilled):
                 raise ValueError(f"the lines up to {lines[unfilled[0]]} could not all be read.")

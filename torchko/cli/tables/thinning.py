@@ -26,6 +26,8 @@ _LEAST_END_LINES = 30
 _NEIGHBOURS = 3
 _LINES_AFTER_QUOTATION = 25  # more than a quoted cell may run on for
 
+_BLOCK_CHARACTERS = 2**17
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _USUAL_SHARE = 0.9
 _MOST_WRITTEN_OUT = 8
 _PLAIN_SEPARATORS = "\t;,| "
@@ -45,15 +47,13 @@ def plain_stretches(text: str, separator: str, codes: Sequence[str]) -> Iterator
     end_lines = count_end_lines(text)
     if separator not in _PLAIN_SEPARATORS or skip_lines(text, 0, 2 * end_lines) == len(text):
         return
-    plain = _plain_line(_sample(text, separator, end_lines), separator, codes)
-    first = re.search(f"(?m)^{plain}", text)
+    plain = re.compile(_plain_line(_sample(text, separator, end_lines), separator, codes))
+    first = plain.search(text)
     if first is None:
         return
-    before_odd_line = re.compile(f"\n(?!{plain})")
     start = skip_lines(text, first.start(), end_lines)
     tail = skip_lines_back(text, len(text), end_lines)
-    for match in islice(before_odd_line.finditer(text, first.start()), MOST_ODD_LINES):
-        odd = match.end()
+    for odd in islice(_odd_lines(text, plain), MOST_ODD_LINES):
         if odd > start:
             stop = min(skip_lines_back(text, odd, _NEIGHBOURS), tail)
             if stop > start:
@@ -61,6 +61,26 @@ def plain_stretches(text: str, separator: str, codes: Sequence[str]) -> Iterator
         after = skip_lines(text, odd, 1)
         kept = _LINES_AFTER_QUOTATION if '"' in text[odd:after] else _NEIGHBOURS
         start = max(start, skip_lines(text, after, kept))
+
+
+def _odd_lines(text: str, plain: re.Pattern[str]) -> Iterator[int]:
+    """The start of each line that is not `plain`, and then the end of the text.
+
+    With every digit as 0, most lines are the same, and only one of them need be matched.
+    """
+    start = 0
+    while start < len(text):
+        stop = skip_lines(text, start + _BLOCK_CHARACTERS, 1)
+        block = text[start : stop - 1].encode().translate(_DIGITS_TO_ZERO)
+        outlines = block.decode().split("\n")
+        odd = {outline for outline in set(outlines) if not plain.match(outline + "\n")}
+        if odd:
+            for outline in outlines:
+                if outline in odd:
+                    yield start
+                start += len(outline) + 1
+        start = stop
+    yield len(text)
 
 
 def count_end_lines(text: str) -> int:
@@ -100,10 +120,13 @@ def _sample(text: str, separator: str, count: int) -> list[list[str]]:
 
 def _plain_line(sample: list[list[str]], separator: str, codes: Sequence[str]) -> str:
     """A pattern for a line like those of the sample, with its line feed."""
-    kinds = _cell_kinds(separator, codes, quoted=False)
-    quoted_kinds = _cell_kinds(separator, codes, quoted=True)
+    # A word at the start of a line needs a look, even if it is one of the codes.
+    first, later = (
+        [_cell_kinds(separator, words, quoted) for quoted in (False, True)] for words in ((), codes)
+    )
     cells = []
-    for column in zip(*sample):
+    for position, column in enumerate(zip(*sample)):
+        kinds, quoted_kinds = later if position else first
         kind = _usual_kind(column, quoted_kinds)
         cells.append(f'{kinds[kind]}|"(?:{quoted_kinds[kind]})?"' if any(column) else "")
     if separator == " ":
@@ -117,7 +140,7 @@ def _plain_line(sample: list[list[str]], separator: str, codes: Sequence[str]) -
         end = r"\n"
     # Atomic groups keep the time for a line that fails linear in its length.
     runs = [_repeated(f"(?>{field})", len(list(run))) for field, run in groupby(fields)]
-    return rf"(?!{COMMENT_SIGN.pattern})(?=[^\n0-9]*+[0-9]){''.join(runs)}{end}"
+    return rf"(?m)^(?!{COMMENT_SIGN.pattern})(?=[^\n0-9]*+[0-9]){''.join(runs)}{end}"
 
 
 def _repeated(pattern: str, count: int) -> str:
@@ -148,7 +171,8 @@ def _cell_kinds(separator: str, codes: Sequence[str], quoted: bool) -> list[str]
 
     start = f"[-+]?+[{''.join(permitted('.,'))}]?+[0-9]"
     numeric = "".join(permitted(_NUMERIC_CHARACTERS))
-    missing = f"(?i:{'|'.join(permitted(sorted({*MISSING_SIGNS, *codes})))})"
+    signs = [sign for sign in sorted({*MISSING_SIGNS, *codes}) if not re.search("[0-9]", sign)]
+    missing = f"(?i:{'|'.join(permitted(signs))})"
     summary = rf"[^\w\n]*+(?i:(?:grand |sub)?(?:{SUMMARY_WORDS}))(?!\w)"
     return [
         f"{start}[{numeric}]*+|{missing}",
@@ -175,7 +199,14 @@ def read_plain(text: str, separator: str, positions: Sequence[int]) -> np.ndarra
         ndmin=2,
     )
     for column in cells.T:
-        joined = "".join(column.tolist())
-        if not joined.isascii() or any(space in joined for space in _ASCII_SPACES):
+        if _may_be_padded(column.tolist()):
             column[:] = [cell.strip().strip(_ZERO_WIDTH_SPACE) for cell in column.tolist()]
     return cells
+
+
+def _may_be_padded(cells: list[str]) -> bool:
+    text = "\n".join(["", *cells, ""])
+    spaces = (space for space in _ASCII_SPACES if space in text)
+    return not text.isascii() or any(
+        f"{space}\n" in text or f"\n{space}" in text for space in spaces
+    )
