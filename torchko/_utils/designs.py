@@ -1,19 +1,19 @@
 """Points that fill a box."""
 
 import numpy as np
-from scipy.stats import qmc
+import scipy
 
 
 def sobol(count: int, dimension: int, seed: int) -> np.ndarray:
     """The first `count` scrambled Sobol points in the unit cube."""
     power = max(count - 1, 0).bit_length()
-    return qmc.Sobol(dimension, seed=seed).random_base2(power)[:count]
+    return scipy.stats.qmc.Sobol(dimension, seed=seed).random_base2(power)[:count]
 
 
 def quadrature(low: np.ndarray, high: np.ndarray, power: int) -> np.ndarray:
     """2^power centred Sobol nodes of equal weight. In one dimension this is the midpoint rule."""
     varies = high > low
-    corners = qmc.Sobol(int(varies.sum()), scramble=False).random_base2(power)
+    corners = scipy.stats.qmc.Sobol(int(varies.sum()), scramble=False).random_base2(power)
     unit = np.zeros((2**power, len(low)))
     unit[:, varies] = corners + 0.5 ** (power + 1)
     return low + (high - low) * unit

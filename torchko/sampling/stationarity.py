@@ -6,7 +6,8 @@ The walkers are independent, so their spread gives the standard error whatever t
 """
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 _PARTS = 3  # the first third is compared with the last
 _MOST_MEMORY = 0.5  # the correlation between where walkers began and where they ended
@@ -36,12 +37,12 @@ def _has_moved(scores: np.ndarray, false_alarms: float) -> bool:
     walkers, kept, tests = scores.shape
     part = kept // _PARTS
     changes = scores[:, -part:].mean(1) - scores[:, :part].mean(1)
-    limit = stats.t.isf(false_alarms / tests / 2, walkers - 1)
+    limit = scipy.stats.t.isf(false_alarms / tests / 2, walkers - 1)
     return bool((np.abs(changes.mean(0)) > limit * changes.std(0, ddof=1) / walkers**0.5).any())
 
 
 def _normal_scores(traces: np.ndarray) -> np.ndarray:
     """From ranks, so that neither units nor heavy tails matter."""
     values = traces.reshape(-1, traces.shape[-1])
-    ranks = stats.rankdata(values, axis=0)
+    ranks = scipy.stats.rankdata(values, axis=0)
     return special.ndtri(ranks / (len(values) + 1)).reshape(traces.shape)

@@ -4,7 +4,7 @@ Priors are on physical values. The points and the curves are in the free coordin
 """
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from torchko.model.distributions import draws_within, log_prob, mass_within, reference_draws
 from torchko.model.parameters import ParameterSet
@@ -98,7 +98,7 @@ def _marginal_densities(parameters: ParameterSet, points: list[np.ndarray]) -> l
     box = parameters.free
     densities = []
     for values, along, low, high in zip(draws.T, points, box.lower, box.upper):
-        smoothed = stats.gaussian_kde(values)
+        smoothed = scipy.stats.gaussian_kde(values)
         # What smoothing spills over a bound is folded back.
         mirrored = [2 * bound - along for bound in (low, high) if np.isfinite(bound)]
         densities.append(sum(map(smoothed, mirrored), smoothed(along)))

@@ -290,7 +290,7 @@ def _gradient(value: Tensor, theta: Tensor, cotangent: Tensor) -> Tensor:
     """J′ · cotangent, which is 0 where there is no graph."""
     if not value.requires_grad:
         return torch.zeros_like(theta)
-    return torch.autograd.grad(value, theta, cotangent, materialize_grads=True)[0]
+    return torch.autograd.grad((value * cotangent).sum(), theta, materialize_grads=True)[0]
 
 
 @contextmanager

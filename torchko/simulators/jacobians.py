@@ -43,7 +43,8 @@ def reverse_twice(function: Function, theta: Tensor, batch: int = 1) -> tuple[Te
 def jacobian_from_graph(value: Tensor, theta: Tensor, batch: int = 1) -> tuple[Tensor, Tensor]:
     """J′v is linear in v, so the gradient of each of its entries in v is a column of J."""
     cotangent = torch.zeros_like(value, requires_grad=True)
-    (product,) = torch.autograd.grad(value, theta, cotangent, create_graph=True)
+    # Given as an argument, the cotangent would make torch import sympy, which is slow.
+    (product,) = torch.autograd.grad((value * cotangent).sum(), theta, create_graph=True)
     return value.detach(), gradients(product, cotangent, batch)
 
 
