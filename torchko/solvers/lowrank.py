@@ -10,13 +10,18 @@ identity, everything follows from the Cholesky factor of the capacitance matrix 
 Beside correlated noise the residual variance would spoil D's cheap inverse, so there it is left
 out, and counts towards the measured error.
 
+F depends on neither the noise nor later centres, so a solver takes over what it can of an earlier
+one's. C is always formed anew, since D changes with both.
+
 Source: Snelson and Ghahramani (2006), Sparse Gaussian processes using pseudo-inputs, known as FITC.
 """
+
+import copy
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.memory import FLOAT_BYTES, allocate, block_rows, free_memory, in_blocks
 from torchko.model.correlation import NoiseMatrix, Strip
 from torchko.model.kernels import Kernel
@@ -30,20 +35,24 @@ from torchko.solvers.factors import (
     solve_transposed,
     square_root,
 )
+from torchko.solvers.features import BLOCK, Features
 from torchko.solvers.omission import LowRankSolution, estimate_omission
 
 MOST_STORED = 2.1e9  # bytes of F, which is rank 256 at a million inputs; a larger F is recomputed
 _STORED_SHARE = 0.5  # of the free memory; the simulator and its Jacobian need the rest
-_CENTRE_JITTER = 1e-11  # only weakens the features; D takes up the difference, so λ is unchanged
 _WIDEST_STRIP = 512  # higher ranks get no fewer rows at a time, or their products would be slow
 
 
 class LowRank(Solver):
     """Ã in place of A. `omission` says how much that matters.
 
+    Args:
+        smaller: An earlier solver. If it has the same kernel and inputs, the features of the first
+            centres that the two share are not computed again.
+
     Attributes:
         centre_factor: L.
-        stored_features: F, or None if it is too large to keep.
+        stored_features: F in blocks of columns, or None if it is too large to keep.
         residual_variance: The diagonal of Φ − FF′, `(n,)`.
         remainder: D.
         capacitance_factor: The Cholesky factor of C.
@@ -52,34 +61,38 @@ class LowRank(Solver):
 
     name = "lowrank"
 
-    def __init__(self, kernel: Kernel, x: Tensor, noise: NoiseMatrix, centres: Tensor) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        x: Tensor,
+        noise: NoiseMatrix,
+        centres: Tensor,
+        smaller: Solver | None = None,
+    ) -> None:
         self.kernel = kernel
         self.x = x
-        self.noise = noise
         self.centres = centres
         self.rank = len(centres)
         size = block_rows(min(self.rank, _WIDEST_STRIP))
         self.strips = [slice(start, start + size) for start in range(0, len(x), size)]
-        self._noise_strips = noise.correlation.strips(len(x), size)
-        identity = torch.eye(self.rank, dtype=x.dtype, device=x.device)
-        self.centre_factor = torch.linalg.cholesky(
-            kernel(centres, centres) + _CENTRE_JITTER * kernel.variance * identity
-        )
-        self.stored_features = _allocate_features(x, self.rank)
-        self.residual_variance = torch.empty_like(noise.diagonal)
-        capacitance = identity.clone()
-        for strip in self._noise_strips:
-            self._absorb(strip, capacitance)
-        self.remainder = _remainder(noise, self.residual_variance)
-        self.capacitance_factor, failed = torch.linalg.cholesky_ex(capacitance)
-        check_pivots(self.remainder.diagonal / kernel.variance, failed)
+        self._features = Features(kernel, centres)
+        self.centre_factor = self._features.factor
+        known = self._known_features(smaller)
+        self.stored_features = _allocate_features(x, self._features, known)
+        self._factor(noise, known)
 
     def __str__(self) -> str:
         return f"lowrank solver of rank {self.rank}"
 
-    @cached_property
+    @property
     def log_det(self) -> float:
-        return self.remainder.log_det + cholesky_log_det(self.capacitance_factor)
+        return self._log_det
+
+    def with_noise(self, noise: NoiseMatrix) -> Self:
+        """The solver for another noise, which shares this one's centres and features."""
+        other = copy.copy(self)
+        other._factor(noise, self.stored_features or [])
+        return other
 
     def whiten(self, columns: Tensor) -> Tensor:
         if self.stored_features is None:
@@ -136,24 +149,40 @@ class LowRank(Solver):
         of_capacitance = torch.cholesky_inverse(self.capacitance_factor).trace().item()
         return (len(self.x) - self.rank + of_capacitance) / nugget
 
-    def _absorb(self, strip: Strip, capacitance: Tensor) -> None:
+    def _known_features(self, other: Solver | None) -> list[Tensor]:
+        """The first blocks of F, as far as `other` holds them."""
+        if not isinstance(other, LowRank) or other.x is not self.x or not other.stored_features:
+            return []
+        return other.stored_features[: self._features.shared_blocks(other._features)]
+
+    def _factor(self, noise: NoiseMatrix, known: list[Tensor]) -> None:
+        """One pass over the inputs, given the `known` blocks of F."""
+        self.noise = noise
+        self._noise_strips = noise.correlation.strips(
+            len(self.x), block_rows(min(self.rank, BLOCK))
+        )
+        self.residual_variance = torch.empty_like(noise.diagonal)
+        capacitance = torch.eye(self.rank, dtype=self.x.dtype, device=self.x.device)
+        for strip in self._noise_strips:
+            self._absorb(strip, known, capacitance)
+        self.remainder = _remainder(noise, self.residual_variance)
+        self.capacitance_factor, failed = torch.linalg.cholesky_ex(capacitance)
+        check_pivots(self.remainder.diagonal / self.kernel.variance, failed)
+        self._log_det = self.remainder.log_det + cholesky_log_det(self.capacitance_factor)
+
+    def _absorb(self, strip: Strip, known: list[Tensor], capacitance: Tensor) -> None:
         """Fill in these rows of F and of the residual variance, and add their part of C."""
         rows, inner = strip
         x = self.x[rows]
-        features = self._features(x)
+        parts = self._features.parts(x, [block[rows] for block in known])
         if self.stored_features is not None:
-            self.stored_features[rows] = features
-        self.residual_variance[rows] = self._residual_variance(x, features)
+            for block, part in zip(self.stored_features[len(known) :], parts[len(known) :]):
+                block[rows] = part
+        explained = sum(torch.linalg.vector_norm(part, dim=1).square() for part in parts)
+        self.residual_variance[rows] = (self.kernel.diagonal(x) - explained).clamp_min(0)
         remainder = _remainder(self.noise.take(rows), self.residual_variance[rows])
-        features = remainder.whiten(features)[inner]
-        # Only the lower triangle is read, so a quarter of the product is skipped.
-        half = self.rank // 2
-        capacitance[:, :half].addmm_(features.T, features[:, :half])
-        capacitance[half:, half:].addmm_(features[:, half:].T, features[:, half:])
-
-    def _features(self, x: Tensor) -> Tensor:
-        """f(x), `(m, rank)`."""
-        return solve_lower(self.centre_factor, self.kernel(x, self.centres).T).T
+        whitened = [remainder.whiten(part)[inner] for part in parts]
+        _add_lower_gram(capacitance, self._features.blocks, whitened)
 
     def _residual_variance(self, x: Tensor, features: Tensor) -> Tensor:
         return (self.kernel.diagonal(x) - features.square().sum(1)).clamp_min(0)
@@ -161,7 +190,7 @@ class LowRank(Solver):
     def _project(self, columns: Tensor) -> Tensor:
         """F′V, `(rank, c)`. It is formed as (V′F)′, which is many times faster for a narrow V."""
         if self.stored_features is not None:
-            return (columns.T @ self.stored_features).T
+            return torch.cat([columns.T @ block for block in self.stored_features], 1).T
         total = columns.new_zeros(columns.shape[1], self.rank)
         for rows in self.strips:
             total.addmm_(columns[rows].T, self.kernel(self.x[rows], self.centres))
@@ -184,7 +213,10 @@ class LowRank(Solver):
         """F · weights."""
         if self.stored_features is None:
             return self._curves(weights)(self.x)
-        return (weights.T @ self.stored_features.T).T
+        total = weights.new_zeros(weights.shape[1], len(self.x))
+        for part, block in zip(weights.split(BLOCK), self.stored_features):
+            total.addmm_(part.T, block.T)
+        return total.T
 
     def _weights_variance(self, features: Tensor) -> Tensor:
         """f′C⁻¹f for each row: the variance that comes from not knowing the weights."""
@@ -209,9 +241,22 @@ def _remainder(noise: NoiseMatrix, residual_variance: Tensor) -> NoiseMatrix:
     return NoiseMatrix(noise.diagonal + residual_variance) if noise.is_diagonal else noise
 
 
-def _allocate_features(x: Tensor, rank: int) -> Tensor | None:
-    """Room for F, or None if it would take too much memory."""
-    needed = FLOAT_BYTES * len(x) * rank
-    if needed > min(MOST_STORED, _STORED_SHARE * free_memory(x.device)):
+def _add_lower_gram(total: Tensor, blocks: list[slice], parts: list[Tensor]) -> None:
+    """Add the products of the `parts` to `total`, skipping most of its upper triangle."""
+    for count, (block, part) in enumerate(zip(blocks, parts)):
+        for earlier, other in zip(blocks, parts[:count]):
+            total[block, earlier].addmm_(part.T, other)
+        half = part.shape[1] // 2
+        corner = total[block, block]
+        corner[:, :half].addmm_(part.T, part[:, :half])
+        corner[half:, half:].addmm_(part[:, half:].T, part[:, half:])
+
+
+def _allocate_features(x: Tensor, features: Features, known: list[Tensor]) -> list[Tensor] | None:
+    """The `known` blocks of F and room for the others, or None if F would take too much memory."""
+    needed = FLOAT_BYTES * len(x) * len(features.centres)
+    available = free_memory(x.device) + sum(block.nbytes for block in known)
+    if needed > min(MOST_STORED, _STORED_SHARE * available):
         return None
-    return allocate(x, len(x), rank)
+    widths = [len(features.centres[block]) for block in features.blocks[len(known) :]]
+    return [*known, *(allocate(x, len(x), width) for width in widths)]
