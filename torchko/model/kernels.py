@@ -12,7 +12,7 @@ from torchko._utils.checks import as_number
 from torchko._utils.pickling import public
 from torchko._utils.threads import taking_turns
 from torchko.model.distances import distances
-from torchko.model.matern import matern, matern_decline
+from torchko.model.matern import matern_decline, matern_over
 
 if TYPE_CHECKING:
     import gpytorch
@@ -95,7 +95,7 @@ class Matern(Kernel):
         origin = right[..., :1, :].detach()
         rate = self.rate
         z = distances((left - origin) * rate, (right - origin) * rate)
-        return matern(z, self.nu)
+        return matern_over(z, self.nu)
 
     def diagonal(self, x: Tensor) -> Tensor:
         return x.new_ones(x.shape[:-1])

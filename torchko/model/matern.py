@@ -16,16 +16,21 @@ from torch import Tensor
 from torchko._utils.numerics import TINY_ROOT
 
 _FAR = 700  # the result is 0 from here on, and exp is very slow where it underflows
+_RUN = 2**16  # entries whose temporaries stay in the cache, and still give two threads work
 _HALF = 0.5
+_USUAL = 2.5
+_LOG2_E = math.log2(math.e)
 
 
 def matern(z: Tensor, nu: float) -> Tensor:
     """M_ν(z), where z = √(2ν) · distance / ℓ."""
     z = z.clamp_max(_FAR)
+    if nu == _USUAL:  # the recurrence would take two more temporaries
+        return torch.addcmul(z, z, z, value=1 / 3).add_(1).mul_(_decay(z))
     steps = math.ceil(nu) - 1
     order = nu - steps  # in (0, 1]
     if order == _HALF:
-        previous = z.neg().exp_()
+        previous = _decay(z)
         if steps == 0:
             return previous
         current = torch.addcmul(previous, previous, z)
@@ -44,6 +49,18 @@ def matern(z: Tensor, nu: float) -> Tensor:
     return current
 
 
+def matern_over(z: Tensor, nu: float) -> Tensor:
+    """As `matern`, but free to overwrite `z`, which spares it temporaries of that size."""
+    is_recorded = z.requires_grad or torch.jit.is_tracing()
+    if is_recorded or not z.is_cpu or z.numel() <= _RUN:
+        return matern(z, nu)
+    entries = z.flatten()
+    for start in range(0, len(entries), _RUN):
+        run = entries[start : start + _RUN]
+        run.copy_(matern(run, nu))
+    return entries.view(z.shape)
+
+
 def matern_of_square(square: Tensor, nu: float) -> Tensor:
     """M_ν(√square), with derivatives of any order. Those that do not exist at 0 are taken as 0.
 
@@ -60,8 +77,13 @@ def matern_decline(z: Tensor, nu: float) -> Tensor:
     if nu > 1:
         return matern(z, nu - 1) / (2 * (nu - 1))
     z = z.clamp_max(_FAR)
-    slope = z.neg().exp_() if nu == _HALF else _bessel_term(z, nu, order=nu - 1, at_zero=0.0)
+    slope = _decay(z) if nu == _HALF else _bessel_term(z, nu, order=nu - 1, at_zero=0.0)
     return (slope / z).masked_fill_(z < TINY_ROOT, 0)
+
+
+def _decay(z: Tensor) -> Tensor:
+    """exp(−z), to the rounding of z. On the CPU torch's exp2 can take half the time of its exp."""
+    return (z * -_LOG2_E).exp2_()
 
 
 def _bessel_term(z: Tensor, nu: float, order: float, at_zero: float) -> Tensor:

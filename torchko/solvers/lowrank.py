@@ -51,6 +51,7 @@ class LowRank(Solver):
             centres that the two share are not computed again.
 
     Attributes:
+        features: f.
         centre_factor: L.
         stored_features: F in blocks of columns, or None if it is too large to keep.
         residual_variance: The diagonal of Φ − FF′, `(n,)`.
@@ -75,11 +76,11 @@ class LowRank(Solver):
         self.rank = len(centres)
         size = block_rows(min(self.rank, _WIDEST_STRIP))
         self.strips = [slice(start, start + size) for start in range(0, len(x), size)]
-        self._features = Features(kernel, centres)
-        self.centre_factor = self._features.factor
+        self.features = Features(kernel, centres)
+        self.centre_factor = self.features.factor
         known = self._known_features(smaller)
-        self.stored_features = _allocate_features(x, self._features, known)
-        self._factor(noise, known)
+        self.stored_features = _allocate_features(x, self.features, known)
+        self.factor_with(noise, known)
 
     def __str__(self) -> str:
         return f"lowrank solver of rank {self.rank}"
@@ -91,7 +92,7 @@ class LowRank(Solver):
     def with_noise(self, noise: NoiseMatrix) -> Self:
         """The solver for another noise, which shares this one's centres and features."""
         other = copy.copy(self)
-        other._factor(noise, self.stored_features or [])
+        other.factor_with(noise, self.stored_features or [])
         return other
 
     def whiten(self, columns: Tensor) -> Tensor:
@@ -119,7 +120,7 @@ class LowRank(Solver):
         diagonal = self.remainder.inverse_diagonal()
         places = torch.arange(len(self.x), device=self.x.device)
         for rows, inner in self._noise_strips:
-            solved = self.remainder.take(rows).solve(self._features(self.x[rows]))
+            solved = self.remainder.take(rows).solve(self.features(self.x[rows]))
             diagonal[places[rows][inner]] -= self._weights_variance(solved[inner])
         return diagonal
 
@@ -135,7 +136,7 @@ class LowRank(Solver):
             kernel=self.kernel,
             x=self.x,
             strips=self.strips,
-            features=self._features,
+            features=self.features,
             residual_variance=self.residual_variance,
             kept_variance=self.residual_variance * self.noise.is_diagonal,
             solved=self._solve(columns, weights),
@@ -153,10 +154,10 @@ class LowRank(Solver):
         """The first blocks of F, as far as `other` holds them."""
         if not isinstance(other, LowRank) or other.x is not self.x or not other.stored_features:
             return []
-        return other.stored_features[: self._features.shared_blocks(other._features)]
+        return other.stored_features[: self.features.shared_blocks(other.features)]
 
-    def _factor(self, noise: NoiseMatrix, known: list[Tensor]) -> None:
-        """One pass over the inputs, given the `known` blocks of F."""
+    def factor_with(self, noise: NoiseMatrix, known: list[Tensor]) -> None:
+        """Factor Ã for this `noise` in one pass over the inputs, given the `known` blocks of F."""
         self.noise = noise
         self._noise_strips = noise.correlation.strips(
             len(self.x), block_rows(min(self.rank, BLOCK))
@@ -174,7 +175,7 @@ class LowRank(Solver):
         """Fill in these rows of F and of the residual variance, and add their part of C."""
         rows, inner = strip
         x = self.x[rows]
-        parts = self._features.parts(x, [block[rows] for block in known])
+        parts = self.features.parts(x, [block[rows] for block in known])
         if self.stored_features is not None:
             for block, part in zip(self.stored_features[len(known) :], parts[len(known) :]):
                 block[rows] = part
@@ -182,7 +183,7 @@ class LowRank(Solver):
         self.residual_variance[rows] = (self.kernel.diagonal(x) - explained).clamp_min(0)
         remainder = _remainder(self.noise.take(rows), self.residual_variance[rows])
         whitened = [remainder.whiten(part)[inner] for part in parts]
-        _add_lower_gram(capacitance, self._features.blocks, whitened)
+        _add_lower_gram(capacitance, self.features.blocks, whitened)
 
     def _residual_variance(self, x: Tensor, features: Tensor) -> Tensor:
         return (self.kernel.diagonal(x) - features.square().sum(1)).clamp_min(0)
@@ -223,10 +224,10 @@ class LowRank(Solver):
         return solve_lower(self.capacitance_factor, features.T).square().sum(0)
 
     def _fitted_variance(self, x: Tensor) -> Tensor:
-        return self._weights_variance(self._features(x))
+        return self._weights_variance(self.features(x))
 
     def _variance(self, x: Tensor) -> Tensor:
-        features = self._features(x)
+        features = self.features(x)
         return self._residual_variance(x, features) + self._weights_variance(features)
 
 

@@ -16,7 +16,8 @@ def try_edges(tuner: Tuner, point: Linearisation) -> tuple[Linearisation, list[D
         for coordinate in reversed(range(len(space))):  # the nugget first
             index = tuner.slices[k].start + coordinate
             upper = bool(tuner.coordinates(point)[index] > tuner.bounds[index].mean())
-            edge = _at_edge(tuner, point, index, upper)
+            with tuner.showing_progress():
+                edge = _at_edge(tuner, point, index, upper)
             if edge is None:
                 continue
             point = edge

@@ -136,7 +136,7 @@ class Expansion:
         if not self.hessians:
             return total
         for k, hessian in enumerate(self.hessians):
-            solved = point.outputs[k].solver.solve(point.augmented[k])[:, 0]
+            solved = point.outputs[k].solver.solve(point.augmented[k][:, :1])[:, 0]
             total += (hessian.permute(1, 2, 0) @ solved).cpu().numpy() / point.scales[k]
         if point.penalty is not None:
             return total

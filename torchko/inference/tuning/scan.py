@@ -10,7 +10,6 @@ import numpy as np
 from scipy import ndimage
 
 from torchko._utils.errors import FactorError
-from torchko._utils.progress import progress_bar
 from torchko.inference.covariances import Covariance, ScaledGaSP
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
@@ -127,9 +126,9 @@ class Scan:
         values = np.full((len(anchors), *self.nodes.shape[:2]), np.inf)
         thetas = np.zeros((*values.shape, len(self.point.theta)))
         expansions = [Expansion.linear(tuner.problem, anchor) for anchor in anchors]
-        rows = range(len(self.nodes))
-        for row in progress_bar(tuner.settings.progress, "lam and lengthscale", rows):
-            family = tuner.family(self.k, self._covariance(self.nodes[row, 0]))
+        near = self.point.outputs[self.k]
+        for row in range(len(self.nodes)):
+            family = tuner.family(self.k, self._covariance(self.nodes[row, 0]), near)
             for column, covariance in enumerate(map(self._covariance, self.nodes[row])):
                 try:
                     solver = family(covariance.nugget)
@@ -148,7 +147,7 @@ class Scan:
     def _likelihood(self, output: OutputLikelihood) -> Likelihood:
         outputs = list(self.point.outputs)
         outputs[self.k] = output
-        return Likelihood(self.tuner.problem, outputs)
+        return self.tuner.likelihood(outputs)
 
 
 def _nodes(tuner: Tuner, point: Linearisation, k: int, lengthscales: bool) -> np.ndarray:

@@ -42,12 +42,12 @@ def tune(tuner: Tuner, covariances: Sequence[Covariance]) -> Linearisation:
         if part is not problem:
             carried = [covariance.for_subsample() for covariance in carried]
             stage = Tuner(part, tuner.settings)
-        if size == sizes[0]:
-            point = _search(stage, carried)
-        else:
-            point = Likelihood.of(part, carried).at(theta)
-            point = stage.refit(point)
-            point = stage.descend(_rescan_lam(stage, point) if size <= LARGE else point)
+        with stage.showing_progress():
+            if size == sizes[0]:
+                point = _search(stage, carried)
+            else:
+                point = stage.refit(Likelihood.of(part, carried).at(theta))
+                point = stage.descend(_rescan_lam(stage, point) if size <= LARGE else point)
         theta = point.theta
         chosen = [output.covariance for output in point.outputs]
     return point
@@ -75,7 +75,9 @@ def _from_pilot(tuner: Tuner, covariances: Sequence[Covariance]) -> Linearisatio
     """The minimum below a small subsample's choice. None if that sees no clear discrepancy."""
     pilot = Tuner(tuner.problem.subsample(_PILOT_SIZE), tuner.settings)
     dense = [replace(covariance, solver="dense", spec=None) for covariance in covariances]
-    point = _explore(pilot, Likelihood.of(pilot.problem, dense).at(pilot.problem.box.start), True)
+    start = Likelihood.of(pilot.problem, dense).at(pilot.problem.box.start)
+    with pilot.showing_progress():
+        point = _explore(pilot, start, rough=True)
     absent = pilot.coordinates(point)
     absent[-1] = pilot.bounds[-1, 1]
     without = pilot.move(point, absent, Expansion.linear(pilot.problem, point))

@@ -6,18 +6,20 @@ is expanded anew, until the expansion predicts the criterion where it leads.
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from scipy import optimize
+from tqdm import tqdm
 
 from torchko._utils.errors import FactorError, NotFiniteError
 from torchko._utils.progress import progress_bar
 from torchko._utils.threads import one_blas_thread
 from torchko.inference.covariances import Covariance
-from torchko.inference.least_squares import descend
+from torchko.inference.least_squares import LARGE, descend
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.output_likelihood import OutputLikelihood
@@ -28,7 +30,8 @@ from torchko.inference.tuning.criteria import CRITERIA
 from torchko.inference.tuning.expansion import Expansion
 from torchko.inference.tuning.gradients import deviance_gradient
 from torchko.inference.tuning.hyperparameters import HyperparameterSpace
-from torchko.solvers.base import Family
+from torchko.model.correlation import NoiseMatrix
+from torchko.solvers.base import Family, Solver
 
 FLAT = 1e-3
 """Values of a criterion that are closer than this count as equal."""
@@ -47,6 +50,7 @@ _SHARE_OF_GAIN = 0.01  # the error that a refit may leave in the criterion
 _MOST_ROUNDS = 20
 _NEGLIGIBLE = 1e-10  # what a further round must be expected to gain
 _LARGE_NEGLIGIBLE = 1e-6  # the same where a round is dear
+_HUGE_NEGLIGIBLE = 1e-4  # and where it takes seconds: a hundredth of a standard error
 _SHRINKAGE = 4  # of the region searched, when an expansion has misled
 _LEAST_RADIUS = 1e-3  # in the logarithm: so near, it is the simulator's noise that misleads
 _MOST_CURVED = 6  # parameters up to which second derivatives save more than they cost
@@ -55,6 +59,7 @@ _CENTRAL_STEP = 1e-4
 _FORWARD_STEP = 1e-5
 _OPTIONS = {"ftol": 1e-10, "gtol": 2e-6, "maxls": 10, "maxiter": 200}
 _LARGE_OPTIONS = {"ftol": 1e-7, "gtol": 1e-3, "maxls": 6, "maxiter": 200}
+_HUGE_OPTIONS = {"ftol": 1e-5, "gtol": 4e-3, "maxls": 6, "maxiter": 200}
 _ROUGH_OPTIONS = {"ftol": 1e-4, "gtol": 5e-3, "maxls": 6, "maxiter": 200}
 # L-BFGS-B first assumes a curvature of 1, which would throw it into a corner of the ranges.
 _STRETCH = 4.0  # the root of a usual curvature; a power of 2, so that bounds stay exact
@@ -63,6 +68,32 @@ _UNFACTORABLE = 100.0  # worse than the start, so that the line search backs awa
 
 class _Repeat(Exception):
     """A descent is about to find a minimum that is known."""
+
+
+@runtime_checkable
+class _Reusable(Protocol):
+    """A solver much of whose work does not depend on the noise."""
+
+    def with_noise(self, noise: NoiseMatrix) -> Solver: ...
+
+
+def _shared_family(near: OutputLikelihood, covariance: Covariance) -> Family | None:
+    """Solvers built on that of `near`, if it allows it and `covariance` has its lengthscale."""
+    solver = near.solver
+    if not isinstance(solver, _Reusable):
+        return None
+    if not covariance.kernel.lengthscale.equal(near.covariance.kernel.lengthscale):
+        return None
+    return lambda nugget: solver.with_noise(near.data.noise.matrix(nugget))
+
+
+def _precision(size: int) -> tuple[dict[str, float], float]:
+    """The options of L-BFGS-B, and the gain that is not worth another round."""
+    if size <= SMALL:
+        return _OPTIONS, _NEGLIGIBLE
+    if size <= LARGE:
+        return _LARGE_OPTIONS, _LARGE_NEGLIGIBLE
+    return _HUGE_OPTIONS, _HUGE_NEGLIGIBLE
 
 
 class Tuner:
@@ -86,9 +117,34 @@ class Tuner:
         self.optima: list[np.ndarray] = []
         self._patience = _LEAST_PATIENCE
         self._families: dict[int, Family] = {}
+        self._bar: tqdm | None = None
 
-    def family(self, k: int, covariance: Covariance) -> Family:
-        """Decomposed only once for an output whose lengthscale is fixed."""
+    @contextlib.contextmanager
+    def showing_progress(self) -> Iterator[None]:
+        """Count the passes over the data on one bar, unless an outer call already does."""
+        if self._bar is not None:
+            yield
+            return
+        label = f"lam and lengthscale, passes over {self.problem.size:,} inputs"
+        with progress_bar(self.settings.progress, label) as self._bar:
+            try:
+                yield
+            finally:
+                self._bar = None
+
+    def likelihood(self, outputs: Sequence[OutputLikelihood]) -> Likelihood:
+        """One whose evaluations move the bar."""
+        return Likelihood(self.problem, outputs, self._count_pass)
+
+    def _count_pass(self) -> None:
+        if self._bar is not None:
+            self._bar.update()
+
+    def family(self, k: int, covariance: Covariance, near: OutputLikelihood) -> Family:
+        """Solvers for any nugget, which take over what they can from the output `near`."""
+        if shared := _shared_family(near, covariance):
+            return shared
+        # Decomposed only once for an output whose lengthscale is fixed.
         if self.spaces[k].inputs or k not in self._families:
             self._families[k] = covariance.family(self.problem.data[k])
         return self._families[k]
@@ -105,7 +161,7 @@ class Tuner:
             self._move_output(k, output, coordinates[self.slices[k]])
             for k, output in enumerate(point.outputs)
         ]
-        likelihood = Likelihood(self.problem, outputs)
+        likelihood = self.likelihood(outputs)
         if expansion is None:
             return likelihood.at(point.theta, point.augmented)
         tolerance = _STATIONARY_TOLERANCE if self.criterion_name == "ml" else _EXACT_TOLERANCE
@@ -113,8 +169,9 @@ class Tuner:
 
     def refit(self, point: Linearisation) -> Linearisation:
         """`point` with θ roughly refitted on the simulator, as a start for descent."""
-        likelihood = Likelihood(self.problem, point.outputs)
-        return descend(likelihood, point, _ROUGH_TOLERANCE).linearisation
+        likelihood = self.likelihood(point.outputs)
+        with self.showing_progress():
+            return descend(likelihood, point, _ROUGH_TOLERANCE).linearisation
 
     def realise(
         self, predicted: Linearisation, known: Linearisation, rough: bool = False
@@ -129,7 +186,7 @@ class Tuner:
         Returns:
             None if θ runs away, as it does where a spike at one row would fit best.
         """
-        likelihood = Likelihood(self.problem, predicted.outputs)
+        likelihood = self.likelihood(predicted.outputs)
         start = likelihood.linearise(known.theta, known.augmented)
         if start is None:
             return None
@@ -155,14 +212,15 @@ class Tuner:
         if np.all(np.abs(coordinates - space.coordinates(output.covariance)) <= _UNMOVED):
             return output
         covariance = space.covariance(coordinates, output.covariance)
-        if space.inputs or k not in self._families:
+        is_decomposed = not space.inputs and k in self._families
+        if not is_decomposed and not _shared_family(output, covariance):
             return OutputLikelihood.of(output.data, covariance)
-        solver = self.family(k, covariance)(covariance.nugget)
+        solver = self.family(k, covariance, output)(covariance.nugget)
         return OutputLikelihood(output.data, covariance, solver)
 
     def search_theta(self, point: Linearisation, rough: bool = False) -> list[Linearisation]:
         """The optima in θ under the hyperparameters of `point`, best first."""
-        likelihood = Likelihood(self.problem, point.outputs)
+        likelihood = self.likelihood(point.outputs)
         tolerance = _ROUGH_TOLERANCE if rough else _STATIONARY_TOLERANCE
         optima = search(likelihood, point.theta, replace(self.settings, progress=False), tolerance)
         self.optima = candidates(optima)
@@ -181,7 +239,7 @@ class Tuner:
         """
         if not len(self.bounds):
             return point
-        with contextlib.suppress(_Repeat):
+        with contextlib.suppress(_Repeat), self.showing_progress():
             if rough:
                 expansion = Expansion.linear(self.problem, point)
                 start = self.move(point, self.coordinates(point), expansion)
@@ -192,8 +250,7 @@ class Tuner:
         return min(found, key=self.criterion)
 
     def _alternate(self, point: Linearisation, found: Sequence[Linearisation]) -> Linearisation:
-        options = _OPTIONS if self.problem.size <= SMALL else _LARGE_OPTIONS
-        negligible = _NEGLIGIBLE if self.problem.size <= SMALL else _LARGE_NEGLIGIBLE
+        options, negligible = _precision(self.problem.size)
         radius = math.inf
         expansion = self._expand(point)
         is_refitted = False
@@ -249,18 +306,18 @@ class Tuner:
             nonlocal best
             coordinates = stretched / _STRETCH
             try:
-                here = self.move(best, coordinates, expansion)
+                is_start = np.array_equal(coordinates, origin)
+                here = start if is_start else self.move(best, coordinates, expansion)
                 gradient = self._gradient(here, coordinates, expansion)
             except (FactorError, NotFiniteError):
                 return _UNFACTORABLE, np.zeros(len(coordinates))
             best = min(here, best, key=self.criterion)
             if any(self.repeats(best, minimum) for minimum in found):
                 raise _Repeat
-            bar.update()
             return self.criterion(here) - level, gradient / _STRETCH
 
         region = self.bounds.clip(origin[:, None] - radius, origin[:, None] + radius)
-        with progress_bar(self.settings.progress, "refining") as bar, one_blas_thread():
+        with one_blas_thread():
             optimize.minimize(
                 value_and_gradient,
                 origin * _STRETCH,
