@@ -1,6 +1,8 @@
 """One contract for every solver against dense algebra, and the control of the low-rank error."""
 
 import dataclasses
+import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -16,6 +18,11 @@ from torchko.model.kernels import Kernel, Matern, StateSpaceForm
 from torchko.model.noise import OutputNoise
 from torchko.model.observations import Observations
 from torchko.solvers import choice, lowrank, omission
+from torchko.solvers.cells import basis
+from torchko.solvers.cells.basis import Basis, Cells
+from torchko.solvers.cells.features import NodeFeatures
+from torchko.solvers.cells.solver import CellLowRank
+from torchko.solvers.cells.tree import Tree
 from torchko.solvers.centres import choose_centres
 from torchko.solvers.choice import SolverSpec, build_solver, fallbacks
 from torchko.solvers.conjugate import Conjugate
@@ -26,6 +33,7 @@ from torchko.solvers.spectral import Spectrum
 from torchko.solvers.statespace import StateSpace
 
 CENTRES = 23
+CELLS = 5
 
 
 def of_output(noise):
@@ -36,6 +44,30 @@ def filtered(kernel, x, noise):
     return (StateSpace if noise.is_diagonal else SerialStateSpace)(kernel, x, noise, 0)
 
 
+def on_cells(kernel, x, noise, shed=False):
+    cells = Cells(Tree(x, 1 / noise.diagonal, kernel.lengthscale), CELLS)
+    features = NodeFeatures(kernel, Basis(cells), x[::CENTRES])
+    if shed:
+        features.shed()
+    return CellLowRank(features, 1.0)
+
+
+def interpolated(function, x, noise):
+    """In each of the solver's cells, the cubic through `function` at the Chebyshev nodes."""
+    tree = Tree(torch.tensor(x), torch.tensor(1 / noise), torch.ones(x.shape[1]).double())
+    nodes = np.polynomial.chebyshev.chebpts1(4)
+    grid = np.array(list(itertools.product(nodes, repeat=x.shape[1])))
+    powers = np.array(list(itertools.product(range(4), repeat=x.shape[1])))
+    result = np.empty_like(function(x))
+    for rows in np.split(tree.order.numpy(), tree.cut(CELLS)[1:-1]):
+        low, radius = x[rows].min(0), np.ptp(x[rows], axis=0) / 2
+        place = (x[rows] - low - radius) / np.where(radius > 0, radius, 1)
+        at_nodes, at_rows = ((u[:, None] ** powers).prod(2) for u in (grid, place))
+        result[rows] = at_rows @ np.linalg.solve(at_nodes, function(low + radius * (1 + grid)))
+    return result
+
+
+CELL_MAKERS = {"cells": on_cells, "shed cells": functools.partial(on_cells, shed=True)}
 MAKERS = {
     "dense": Dense,
     "spectral": lambda kernel, x, noise: Spectrum(kernel, x, of_output(noise))(1.0),
@@ -87,10 +119,16 @@ def check_contract(name, x, nu, lam, lengthscale=0.5, kind="independent", rho=0.
         gain = np.linalg.solve(cross[::CENTRES] + 1e-11 * np.eye(cross.shape[1]), cross.T).T
         A = np.where(np.eye(n) * (kind == "independent"), A, gain @ cross.T + N)
         k = gain @ ref.matern(x[::CENTRES], new, nu, lengthscale)
+    if name in CELL_MAKERS:
+        centres = x[::CENTRES]
+        cross = interpolated(lambda points: ref.matern(points, centres, nu, lengthscale), x, noise)
+        among = ref.matern(centres, centres, nu, lengthscale) + 1e-11 * np.eye(len(centres))
+        gain = np.linalg.solve(among, cross.T).T
+        A, k = gain @ cross.T + N, gain @ ref.matern(centres, new, nu, lengthscale)
     inverse, x, new, columns = np.linalg.inv(A), *map(torch.tensor, (x, new, V))
     with torch.device("meta"):
         noise = NoiseMatrix(x.new_tensor(noise), correlation)
-        solver = MAKERS[name](Matern(nu, x.new_full((d,), lengthscale)), x, noise)
+        solver = (MAKERS | CELL_MAKERS)[name](Matern(nu, x.new_full((d,), lengthscale)), x, noise)
         trace = solver.inverse_trace(of_output(noise))
         white, solved, curve = (
             solver.whiten(columns),
@@ -129,6 +167,17 @@ def check_contract(name, x, nu, lam, lengthscale=0.5, kind="independent", rho=0.
 def test_contract(name, d, nu, lam, clustered, monkeypatch):
     if name == "streamed":
         monkeypatch.setattr(lowrank, "MOST_STORED", 0)
+    check_contract(name, design(90, d, clustered), nu, lam)
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.parametrize("lam", [0.1, 1e-5])
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+@pytest.mark.parametrize(
+    ("name", "d", "block"), [("cells", 2, 128), ("cells", 3, 7), ("shed cells", 2, 7)]
+)
+def test_contract_on_cells(name, d, block, nu, lam, clustered, monkeypatch):
+    monkeypatch.setattr(basis, "_BLOCK", block)
     check_contract(name, design(90, d, clustered), nu, lam)
 
 
@@ -389,6 +438,6 @@ def test_the_kernel_says_whether_it_can_be_filtered():
     ],
 )
 def test_fallbacks_run_from_the_cheapest_to_the_most_exact(name, n, ranks, last):
-    data = observations(n, 2)
+    data = observations(n, 4)
     expected = [SolverSpec("lowrank", rank) for rank in ranks] + last
     assert fallbacks(name, Matern(2.5, data.half_range), data, 1.0) == expected

@@ -53,9 +53,11 @@ class Covariance:
         """On the next of the fallbacks, or itself if there is none."""
         specs = self.fallbacks(data)
         spec = self.solver_spec(data)
-        if spec not in specs[:-1]:
-            return self
-        return replace(self, spec=specs[specs.index(spec) + 1])
+        if spec in specs:
+            later = specs[specs.index(spec) + 1 :]
+        else:  # it was chosen for other data, or read from a file
+            later = [other for other in specs if other.rank > spec.rank > 0]
+        return replace(self, spec=later[0]) if later else self
 
     def exact(self, data: Observations) -> Self:
         """On a solver that approximates nothing."""

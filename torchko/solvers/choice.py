@@ -13,6 +13,9 @@ from torchko.model.correlation import Full
 from torchko.model.kernels import Kernel, Matern
 from torchko.model.observations import Observations
 from torchko.solvers.base import Solver
+from torchko.solvers.cells.basis import ORDER
+from torchko.solvers.cells.reuse import node_features
+from torchko.solvers.cells.solver import CellLowRank
 from torchko.solvers.centres import choose_centres
 from torchko.solvers.conjugate import Conjugate
 from torchko.solvers.dense import CORRELATED_COPIES, Dense
@@ -33,14 +36,23 @@ _MOST_DENSE_FALLBACK = 20_000  # inputs up to which Cholesky takes about as long
 _DENSE_FALLBACK_COPIES = 1.5  # n × n matrices that must fit: the factor, and room to work
 _INPUTS_PER_CENTRE = 8  # with fewer, a low rank saves too little over Cholesky
 
+LOWRANK_BEFORE_CELLS = 50_000  # inputs up to which cells would have nearly as many nodes
+CELL_RANKS = (512, 1024, 2048)
+_CELL_INPUTS = (2, 3)  # with more, a cell has too many nodes
+_INPUTS_PER_NODE = 5  # with fewer, interpolating saves too little
+_LEAST_NODES = 2**15  # where the inputs allow them: 8³ cells for three inputs
+_NODES_PER_CENTRE = 24  # higher ranks have finer features, which need finer cells
+_MOST_CELLS = 1024  # two inputs need no more
+
 
 @dataclass(frozen=True)
 class SolverSpec:
     """Which solver to build.
 
     Attributes:
-        name: "dense", "statespace", "lowrank" or "conjugate".
-        rank: The most centres that the last two may use, and 0 for the others.
+        name: "dense", "statespace", "lowrank", "cells" or "conjugate".
+        rank: The most centres that the last three may use, and 0 for the others. With the
+            data, it determines the cells.
     """
 
     name: str
@@ -57,7 +69,7 @@ def fallbacks(name: str, kernel: Kernel, data: Observations, nugget: float) -> l
     if name in ("dense", "statespace"):
         return [SolverSpec(name)]
     if name == "lowrank":
-        return _approximate_fallbacks(len(data))
+        return _approximate_fallbacks(kernel, data)
     return _automatic_fallbacks(kernel, data, nugget)
 
 
@@ -69,6 +81,10 @@ def build_solver(
     Raises:
         FactorError: If A is singular to working precision.
     """
+    if spec.name == "cells" and isinstance(kernel, Matern) and _suits_cells(kernel, data):
+        cells = _cell_count(spec.rank, len(data), _varying_inputs(kernel, data))
+        features = node_features(kernel, data, spec.rank, cells, centre_lengthscale)
+        return CellLowRank(features, nugget)
     noise = data.noise.matrix(nugget)
     if spec.name == "dense":
         return Dense(kernel, data.x, noise)
@@ -78,9 +94,25 @@ def build_solver(
     if spec.rank >= len(data):
         return FullRank(kernel, data.x, noise)
     centres = choose_centres(kernel.with_lengthscale(centre_lengthscale), data.x, spec.rank)
-    if spec.name == "lowrank":
-        return LowRank(kernel, data.x, noise, centres)
-    return Conjugate(kernel, data.x, noise, centres)
+    if spec.name == "conjugate":
+        return Conjugate(kernel, data.x, noise, centres)
+    return LowRank(kernel, data.x, noise, centres)
+
+
+def _varying_inputs(kernel: Kernel, data: Observations) -> int:
+    return int((kernel.lengthscale.isfinite() & data.half_range.isfinite()).sum())
+
+
+def _suits_cells(kernel: Kernel, data: Observations) -> bool:
+    """A user's kernel need not be smooth within a cell, and correlated noise couples the cells."""
+    if len(data) <= LOWRANK_BEFORE_CELLS or data.noise.correlated:
+        return False
+    return isinstance(kernel, Matern) and _varying_inputs(kernel, data) in _CELL_INPUTS
+
+
+def _cell_count(rank: int, count: int, inputs: int) -> int:
+    nodes = min(max(_LEAST_NODES, _NODES_PER_CENTRE * rank), count // _INPUTS_PER_NODE)
+    return min(nodes // ORDER**inputs, _MOST_CELLS)
 
 
 def _active_columns(kernel: Kernel) -> list[int]:
@@ -125,13 +157,17 @@ def _automatic_fallbacks(kernel: Kernel, data: Observations, nugget: float) -> l
     if count <= _MOST_DENSE_FALLBACK and dense_bytes < free_memory(data.x.device):
         ranks = [rank for rank in _affordable_ranks(count) if rank * _INPUTS_PER_CENTRE <= count]
         return [*(SolverSpec("lowrank", rank) for rank in ranks), SolverSpec("dense")]
-    return _approximate_fallbacks(count)
+    return _approximate_fallbacks(kernel, data)
 
 
-def _approximate_fallbacks(count: int) -> list[SolverSpec]:
+def _approximate_fallbacks(kernel: Kernel, data: Observations) -> list[SolverSpec]:
     """Rising ranks, and then conjugate gradients if those are both needed and affordable."""
+    count = len(data)
     ranks = _affordable_ranks(count)
     specs = [SolverSpec("lowrank", rank) for rank in ranks]
+    if _suits_cells(kernel, data):
+        without_cells = [spec for spec in specs if spec.rank >= CELL_RANKS[-1]]
+        specs = [*(SolverSpec("cells", rank) for rank in CELL_RANKS), *without_cells]
     if ranks[-1] < count <= MOST_REFINED:
         specs.append(SolverSpec("conjugate", ranks[-1]))
     return specs

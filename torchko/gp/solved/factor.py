@@ -25,6 +25,7 @@ from torchko.model.kernels import Kernel, Matern, ModuleKernel
 from torchko.model.noise import OutputNoise
 from torchko.model.observations import Observations, distinct_rows
 from torchko.solvers.base import Interpolant, Solver
+from torchko.solvers.cells.solver import CellLowRank
 from torchko.solvers.choice import SolverSpec
 from torchko.solvers.conjugate import Conjugate
 from torchko.solvers.dense import Dense
@@ -90,9 +91,11 @@ class Factor:
         return self.output.covariance.solver_spec(self.output.data)
 
     @property
-    def low_rank(self) -> LowRank | None:
+    def low_rank(self) -> LowRank | CellLowRank | None:
         """The solver, if its solves are approximate."""
-        if isinstance(self.solver, LowRank) and not isinstance(self.solver, Conjugate):
+        if isinstance(self.solver, LowRank | CellLowRank) and not isinstance(
+            self.solver, Conjugate
+        ):
             return self.solver
         return None
 
@@ -178,6 +181,9 @@ class Factor:
 
     def weights(self, means: Tensor) -> Tensor:
         """Those of the curves through V̄."""
+        if isinstance(self.solver, CellLowRank):
+            maps = self.solver.coefficients, self.solver.coefficients_transposed
+            return _side_by_side(lambda matrix: _Linear.apply(matrix, *maps), means)
         solved = self._solve_distinct(means)
         if self.low_rank is None:
             return solved
@@ -307,6 +313,22 @@ class _Solve(torch.autograd.Function):
         return _Solve.apply(gradient, context.solver), None
 
 
+class _Linear(torch.autograd.Function):
+    """A linear map that autograd cannot follow, given with its transpose."""
+
+    @staticmethod
+    def forward(columns: Tensor, function: Interpolant, transposed: Interpolant) -> Tensor:
+        return function(columns)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, context.function, context.transposed = inputs
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Linear.apply(gradient, context.transposed, context.function), None, None
+
+
 class _Gram(torch.autograd.Function):
     """V′A⁻¹V from V and A⁻¹V, whose first derivative needs no further solve."""
 
@@ -327,7 +349,7 @@ class _Gram(torch.autograd.Function):
         return solved @ (gradient + gradient.mT), None, None
 
 
-def _explaining_at_low_rank(solver: LowRank, columns: Tensor) -> Tensor:
+def _explaining_at_low_rank(solver: LowRank | CellLowRank, columns: Tensor) -> Tensor:
     """In the symbols of `lowrank`, k(·)′Ã⁻¹k(x) = f(·)′(I − C⁻¹)f(x)."""
     features = solve_lower(solver.centre_factor, columns)
     explained = features - torch.cholesky_solve(features, solver.capacitance_factor)

@@ -35,6 +35,7 @@ WINDOW = 2 * math.log(100)
 PILOT_SIZES = {"statespace": 100_000, "lowrank": 16_000}
 """The inputs on which each solver is quick enough for a whole search."""
 
+_CELL_WORK = 100_000  # inputs at which the plain low rank costs as much as cells do at any n
 _SHORTEST_ROW = -5
 _LONGEST_ROW = 6
 _SPACINGS_PER_LENGTHSCALE = 16  # dense designs may go below the shortest row, down to this
@@ -140,6 +141,7 @@ class Grid:
         work = {
             "statespace": _FILTER_WORK * count,
             "lowrank": count * self._spec.rank**2,
+            "cells": min(count, _CELL_WORK) * self._spec.rank**2,
             "dense": _CHOLESKY_WORK * count**3,
         }.get(self._spec.name, _MOST_WORK)
         return min(max(int(_MOST_WORK / work), 1), _MOST_VISITS)

@@ -11,6 +11,7 @@ from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.model.observations import Observations
 from torchko.solvers.base import Interpolant
+from torchko.solvers.cells.solver import CellLowRank
 from torchko.solvers.lowrank import LowRank
 from torchko.solvers.spectral import Spectrum
 
@@ -159,6 +160,9 @@ class SolvedSlice(Slice):
         if isinstance(self.solver, LowRank):
             self._curves  # noqa: B018, since this is cheaper while they are there
             self.solver.stored_features = None
+        elif isinstance(self.solver, CellLowRank):
+            self._curves  # noqa: B018
+            self.solver.features.shed()
 
     @cached_property
     def _curves(self) -> Interpolant:
