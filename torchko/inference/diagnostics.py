@@ -122,10 +122,10 @@ def _worse_than_constant(solution: Solution) -> list[Diagnostic]:
     point = solution.linearisation
     if not len(point.theta) or solution.dof <= 0:
         return []
-    outputs = zip(solution.problem.labels, solution.outputs, point.augmented)
+    outputs = zip(solution.problem.labels, solution.outputs, point.augmented, point.r_factors)
     found = []
-    for label, output, augmented in outputs:
-        errors = _errors_if_worse_than_mean(output, augmented[:, 0])
+    for label, output, augmented, r_factor in outputs:
+        errors = _errors_if_worse_than_mean(output, augmented[:, 0], output.misfit(r_factor))
         if errors is None:
             continue
         where = solution.problem.box.describe(point.theta)
@@ -142,7 +142,9 @@ def _worse_than_constant(solution: Solution) -> list[Diagnostic]:
     return found
 
 
-def _errors_if_worse_than_mean(output: OutputLikelihood, residual: Tensor) -> Tensor | None:
+def _errors_if_worse_than_mean(
+    output: OutputLikelihood, residual: Tensor, misfit: float
+) -> Tensor | None:
     """What simulator and discrepancy leave of the data, if that is clearly more than their mean."""
     y = output.data.y
     noise = output.data.noise
@@ -152,7 +154,9 @@ def _errors_if_worse_than_mean(output: OutputLikelihood, residual: Tensor) -> Te
 
     total = squares(y - noise.weight @ y / noise.weight.sum())
     limit = total * math.exp(_CLEARLY_WORSE / noise.count)
-    if total <= output.data.rounding or squares(residual) <= limit:
+    # Q is the squares of independent errors over the nugget, plus the discrepancy's own norm.
+    at_most = math.inf if noise.correlated else output.nugget * misfit
+    if total <= output.data.rounding or at_most <= limit or squares(residual) <= limit:
         return None  # as for nearly every fit, which so needs no solve
     errors = noise.matrix(output.nugget).multiply(output.solver.solve(residual[:, None]))[:, 0]
     return errors if squares(errors) > limit else None

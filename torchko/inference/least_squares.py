@@ -8,6 +8,7 @@ which is free of units. Where Jacobians are costly, gradient_descent.py goes mos
 """
 
 import contextlib
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -43,6 +44,7 @@ _EXCHANGES = 3  # times that a parameter may meet or leave a bound while one ste
 _SMALLEST_STEP = 1e-12  # of the first radius
 _STALLED = 1e-1  # of the least offset that can steer
 _SETTLED = 1e-2  # a step of fewer standard errors than this counts as convergence
+_ALIKE = 1.0  # standard errors between the optima of two likelihoods that are nearly the same
 _NEGLIGIBLE_STEP = 1e-7  # in scales: convergence where there are no errors to compare with
 _LEVEL = 1e-9  # a relative rise of the residual norm that rounding can explain
 _NOISE_MARGIN = 3  # standard deviations
@@ -58,6 +60,7 @@ class Optimum:
         failure: The nearest θ at which it found the simulator not finite, if any.
         evaluations: How many linearisations the descent took.
         is_lone: Whether hardly any start of a search led here, and others to optima nearly as low.
+        model: What the descent learnt of the curvature.
     """
 
     linearisation: Linearisation
@@ -65,6 +68,7 @@ class Optimum:
     failure: np.ndarray | None = None
     evaluations: int = 0
     is_lone: bool = False
+    model: LocalModel | None = None
 
 
 def descend(
@@ -98,6 +102,28 @@ def descend(
     # valley, which steps as large as the start itself may leap over.
     bold = _Descent(likelihood, start, problem.box.scale, tolerance, give_up).run(_MOST_EVALUATIONS)
     return min(first, bold, key=lambda optimum: optimum.linearisation.residual_norm)
+
+
+def finish(likelihood: Likelihood, pilot: Likelihood, rough: Optimum) -> Optimum | None:
+    """The optimum beside the `rough` one of a cheap `pilot` that is nearly the same likelihood.
+
+    With the pilot's curvature, a pass or two are enough. None if the two prove to differ.
+    """
+    start = likelihood.linearise(rough.linearisation.theta)
+    if start is None:
+        return None
+    problem = likelihood.problem
+    # Where the residuals are mostly discrepancy, the data fix θ far more finely than they suggest.
+    tolerance = max(_LARGE_TOLERANCE * rough.linearisation.replicate_share, _TOLERANCE)
+    scale = np.minimum(_reach(start), problem.theta_scale)
+    descent = _Descent(likelihood, start, scale, tolerance, None, copy.deepcopy(rough.model))
+    if descent.newton.offset > _ALIKE / math.sqrt(problem.count):
+        return None
+    if descent.newton.offset > tolerance:
+        probe = pilot.linearise(problem.box.clip(start.theta + descent.model_step()))
+        if probe is not None:
+            descent.model.measure(rough.linearisation, probe)
+    return descent.run(_PATIENCE)
 
 
 def _default_tolerance(problem: Problem) -> float:
@@ -170,13 +196,14 @@ class _Descent:
         scale: np.ndarray,
         tolerance: float,
         give_up: Callable[[Linearisation], bool] | None,
+        model: LocalModel | None = None,
     ) -> None:
         self.likelihood = likelihood
         self.problem = likelihood.problem
         self.box = likelihood.problem.box
         self.tolerance = tolerance
         self.give_up = give_up
-        self.model = LocalModel(len(self.box))
+        self.model = model or LocalModel(len(self.box))
         self.evaluations = 0
         self.failures: list[np.ndarray] = []
         self.best = start
@@ -193,7 +220,14 @@ class _Descent:
                 self._refine()
         except _GaveUp:
             return Optimum(self.best, converged=False)
-        return Optimum(self.best, self._has_converged(), self._nearest_failure(), self.evaluations)
+        failure = self._nearest_failure()
+        return Optimum(
+            self.best, self._has_converged(), failure, self.evaluations, model=self.model
+        )
+
+    def model_step(self) -> np.ndarray:
+        """From the best point to the optimum of the model."""
+        return gauss_newton(self.best, self.model.jacobian(self.best), self.movable).step
 
     def _has_converged(self) -> bool:
         allowed = max(
@@ -361,7 +395,7 @@ class _Descent:
         for _ in range(_MOST_REFINEMENTS):
             if self.newton.offset <= self.tolerance:
                 return
-            step = gauss_newton(self.best, self.model.jacobian(self.best), self.movable).step
+            step = self.model_step()
             theta = self.box.clip(self.best.theta + step)
             if np.array_equal(theta, self.best.theta) or np.any(np.abs(step) > self.scale):
                 return

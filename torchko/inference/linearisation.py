@@ -144,6 +144,12 @@ class Linearisation:
         """Minus the gradient of `residual_norm`."""
         return self.r_factor[0, 1:]
 
+    @property
+    def replicate_share(self) -> float:
+        """The share of the residual norm that is the scatter of replicates, and so plain noise."""
+        scatter = np.array([r_factor[-1, 0] ** 2 for r_factor in self.r_factors])
+        return math.sqrt((scatter / self.scales).sum() / (self.misfits / self.scales).sum())
+
     def information_root(self, scales: Sequence[float] | np.ndarray) -> np.ndarray:
         """R with R′R = Σ J′A⁻¹J/σ² over the outputs, and the curvature of any prior."""
         parts = [r_factor[:, 1:] / math.sqrt(s) for r_factor, s in zip(self.r_factors, scales)]

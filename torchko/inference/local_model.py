@@ -49,6 +49,11 @@ class LocalModel:
             half = np.outer(error - (error @ step) * direction / 2, direction)
             self._secant_term += half + half.T
 
+    def measure(self, old: Linearisation, new: Linearisation) -> None:
+        """Take in a short step along the very line of the next, which S then serves for certain."""
+        self.learn(old, new, offset=0.0)
+        self._use_secant = True
+
     def jacobian(self, point: Linearisation) -> np.ndarray:
         """A matrix like `point.jacobian` that has its gradient, and the model's Hessian.
 

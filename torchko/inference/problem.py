@@ -12,6 +12,7 @@ from torchko._utils.caching import cached_property
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.memory import allocate
 from torchko._utils.types import SimulatorFunction
+from torchko.model.bins import binned
 from torchko.model.box import Box
 from torchko.model.dataset import Dataset
 from torchko.model.noise import Noise
@@ -105,12 +106,29 @@ class PreparedExperiment:
         """At most `size` random inputs for each output. They cannot be traced back to rows."""
         if len(self.x) <= size:
             return self
+        samples = [(output.data.sample(size), output.data) for output in self.outputs]
+        return self._reduced([(chosen, data.take(chosen)) for chosen, data in samples])
+
+    def binned(self, size: int) -> Self | None:
+        """At most `size` bins for each output, or None if bins cannot stand for these data."""
+        if len(self.x) <= size:
+            return self
+        if self.dataset.series is not None:
+            return None
+        parts = []
+        for output in self.outputs:
+            part = binned(output.data, size)
+            if part is None:
+                return None
+            parts.append(part)
+        return self._reduced(parts)
+
+    def _reduced(self, parts: Sequence[tuple[Tensor, Observations]]) -> Self:
+        """With other data for each output, at the chosen ones among its inputs."""
         outputs = []
         inputs = []
         offset = 0
-        for output in self.outputs:
-            chosen = output.data.sample(size)
-            data = output.data.take(chosen)
+        for output, (chosen, data) in zip(self.outputs, parts):
             inputs.append(self.x[output.inputs][chosen])
             outputs.append(replace(output, data=data, inputs=slice(offset, offset + len(data))))
             offset += len(data)
@@ -232,6 +250,15 @@ class Problem:
             return self
         experiments = tuple(experiment.subsample(size) for experiment in self.experiments)
         return replace(self, experiments=experiments)
+
+    def binned(self, size: int) -> Self | None:
+        experiments = []
+        for experiment in self.experiments:
+            reduced = experiment.binned(size)
+            if reduced is None:
+                return None
+            experiments.append(reduced)
+        return replace(self, experiments=tuple(experiments))
 
     def with_parameters(self, parameters: ParameterSet) -> Self:
         """The same problem with another start or scale."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from torchko._utils.progress import progress_bar
 from torchko.inference.gradient_descent import prefers_gradients
-from torchko.inference.least_squares import LARGE, Optimum, descend
+from torchko.inference.least_squares import LARGE, Optimum, descend, finish
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.problem import Problem
@@ -34,6 +34,10 @@ _NEARBY = 2  # scales from the start, within which a parameter that strayed star
 _SECOND_CHANCES = 2
 _BETTER = 1.0  # in deviance: more than a rough descent leaves
 _HEADING = 0.1  # of its distance from an optimum: a step that ends this near it is heading there
+_COARSE_BINS = 400  # their optimum is within about 0.1 standard errors of that of all the data
+_FINE_BINS = 24_000  # theirs is within about 0.001
+_VERY_LARGE = 500_000  # inputs from which fine bins cost less than the pass that they spare
+_BINS_TOLERANCE = 1e-6  # well under what binning itself changes
 _PILOT_SIZE = 10_000  # inputs of the subsample on which large data are searched
 _PILOT_TOLERANCE = 1e-4  # a hundredth of the subsample's standard error
 _ROUGH_TOLERANCE = 1e-3  # enough to tell local minima apart
@@ -113,7 +117,33 @@ def resume(
 
 
 def _search_large(likelihood: Likelihood, start: np.ndarray, settings: Settings) -> list[Optimum]:
-    """A subsample finds the local minima, so that the full data need only the last few steps."""
+    """Bins or a subsample find the local minima, so that the full data need only the last steps."""
+    return _search_bins(likelihood, start, settings) or _search_sample(likelihood, start, settings)
+
+
+def _search_bins(likelihood: Likelihood, start: np.ndarray, settings: Settings) -> list[Optimum]:
+    """Empty if there can be no bins, or if the full data do not bear their optima out."""
+    covariances = [output.covariance.for_subsample() for output in likelihood.outputs]
+    has_noise = all(covariance.nugget > 0 for covariance in covariances)
+    # Fine bins are large data themselves, so coarse ones lead their search in turn.
+    size = _FINE_BINS if likelihood.problem.size >= _VERY_LARGE else _COARSE_BINS
+    bins = likelihood.problem.binned(size) if has_noise else None
+    if bins is None:
+        return []
+    pilot = Likelihood.of(bins, covariances)
+    found = search(pilot, start, settings, _BINS_TOLERANCE)
+    optima = []
+    with progress_bar(settings.progress, "passes over the data") as bar:
+        watched = replace(likelihood, on_evaluation=bar.update)
+        for rough in _contenders(found):
+            optimum = finish(watched, pilot, rough)
+            if optimum is None:
+                return []
+            optima.append(optimum)
+    return distinct(optima, likelihood.problem)
+
+
+def _search_sample(likelihood: Likelihood, start: np.ndarray, settings: Settings) -> list[Optimum]:
     pilot = likelihood.problem.subsample(_PILOT_SIZE)
     covariances = [
         output.covariance.for_subsample(data.count / output.data.count)
@@ -234,8 +264,11 @@ def runners_up(optima: list[Optimum], gap: float) -> list[Optimum]:
 
 def candidates(optima: list[Optimum]) -> list[np.ndarray]:
     """The θ that more data or a better solver could still make the best."""
-    close = [optima[0], *runners_up(optima, _CANDIDATE_GAP)]
-    return [optimum.linearisation.theta for optimum in close[:_MOST_CANDIDATES]]
+    return [optimum.linearisation.theta for optimum in _contenders(optima)]
+
+
+def _contenders(optima: list[Optimum]) -> list[Optimum]:
+    return [optima[0], *runners_up(optima, _CANDIDATE_GAP)][:_MOST_CANDIDATES]
 
 
 def _is_within(other: Optimum, best: Optimum, gap: float) -> bool:

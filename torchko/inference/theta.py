@@ -132,11 +132,10 @@ def _prediction_errors(
 ) -> Tensor:
     """What the Jacobian misses of a step within the bounds, in units of each output's size."""
     moved = problem.box.clip(point.theta + step)
-    taken = problem.tensor(moved - point.theta)
+    along = problem.tensor(np.r_[1.0, point.theta - moved])  # takes [r J] to r − J · step
     parts = zip(point.augmented, problem.residuals(moved[None]), sizes.tolist())
-    return torch.cat(
-        [(part[:, 0] - part[:, 1:] @ taken - found[0]) / size for part, found, size in parts]
-    )
+    errors = [(part @ along).sub_(found[0]).div_(size) for part, found, size in parts]
+    return errors[0] if len(errors) == 1 else torch.cat(errors)
 
 
 def _behaves_alike(old: Simulator, new: Simulator) -> bool:

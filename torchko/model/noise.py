@@ -249,6 +249,9 @@ def _collapse(
     x: Tensor, place: Tensor, y: Tensor, weight: Tensor | None, variance: float | None
 ) -> Observations:
     """Summarise the rows `y`, of which row i was measured at `x[place[i]]`."""
+    if weight is None and len(x) == len(y):  # the usual case, which needs no sums
+        ordered = torch.empty_like(y).scatter_(0, place, y)
+        return Observations(x, ordered, OutputNoise(torch.ones_like(y), len(y), variance=variance))
     log_weight = 0.0
     if weight is None:
         weight = torch.ones_like(y)

@@ -93,15 +93,24 @@ def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
     """
     if bool((x[1:, 0] > x[:-1, 0]).all()):
         return x, torch.arange(len(x), device=x.device)
-    order = x[:, 0].argsort()
-    ordered = x[order]
+    order = _sorting_order(x[:, 0])
+    ordered = torch.stack([column.index_select(0, order) for column in x.unbind(1)], 1)
     if x.shape[1] > 1 and bool((ordered[1:, 0] == ordered[:-1, 0]).any()):
         for column in reversed(x.unbind(1)):
             order = order[column[order].argsort(stable=True)]
         ordered = x[order]
     is_first = torch.ones(len(x), dtype=torch.bool, device=x.device)
     is_first[1:] = (ordered[1:] != ordered[:-1]).any(1)
-    place = torch.empty_like(order).scatter_(0, order, is_first.cumsum(0) - 1)
+    place = torch.empty_like(order).scatter_(0, order, is_first.cumsum(0).sub_(1))
     if is_first.all():
         return ordered, place
     return ordered[is_first], place
+
+
+def _sorting_order(values: Tensor) -> Tensor:
+    """`values.argsort()`, several times as fast on a CPU, where torch sorts integers by radix."""
+    if values.device.type != "cpu" or values.dtype != torch.float64:
+        return values.argsort()
+    # The bits of a float's magnitude, read as an integer, rise with it.
+    magnitudes = values.detach().abs().view(torch.int64)
+    return magnitudes.where(values >= 0, -magnitudes).argsort()

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchko._utils.memory import allocate
 
 _LENGTH_DIVISOR = 8  # L = √n / 8 balances Python's cost for each step against the scan's work
+_CHUNKS_AT_ONCE = 1024  # keeps a transposition in the cache
 _NEGLIGIBLE_FACTOR = 1e-100  # the product of two larger factors is still a normal number
 
 
@@ -42,7 +43,9 @@ class Layout:
         folded[..., 0] = fill
         folded[..., last_chunk:] = fill
         for column, target in zip(values.T, folded):
-            target[:, 1:last_chunk] = column[:split].reshape(full_chunks, self.length).T
+            chunks = column[:split].reshape(full_chunks, self.length).split(_CHUNKS_AT_ONCE)
+            for part, room in zip(chunks, target[:, 1:last_chunk].split(_CHUNKS_AT_ONCE, 1)):
+                room.copy_(part.T)
             target[:leftover, last_chunk] = column[split:]
         return folded.transpose(0, 1)
 
@@ -50,6 +53,12 @@ class Layout:
         """`(L, c, B)` to `(n, c)`."""
         padded = values.permute(2, 0, 1).flatten(0, 1)
         return padded[self.length : self.length + self.count]
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum of `(L, B)` values, without the padding."""
+        full_chunks, leftover = divmod(self.count, self.length)
+        last_chunk = full_chunks + 1
+        return values[:, 1:last_chunk].sum() + values[:leftover, last_chunk].sum()
 
     def pick(self, values: Tensor, counts: Tensor) -> Tensor:
         """`(L, ..., B)` to `(..., m)`: the values at the last of the first `counts` points."""

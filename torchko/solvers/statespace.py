@@ -58,7 +58,7 @@ class StateSpace(Solver):
 
     @cached_property
     def log_det(self) -> float:
-        return self.layout.unfold(self.filter.innovation_variance.log()[:, None]).sum().item()
+        return self.layout.total(self.filter.innovation_variance.log()).item()
 
     def whiten(self, columns: Tensor) -> Tensor:
         innovations = self.filter.innovations(columns[self.order]).values
