@@ -137,3 +137,16 @@ def test_the_bar_is_shown_on_request(progress, monkeypatch, capsys):
     take_the_large_path(monkeypatch)
     torchko.calibrate(*wavy(400, 1), lam="reml", solver="statespace", progress=progress)
     assert ("passes over 400 inputs" in capsys.readouterr().err) == progress
+
+
+def test_a_fit_extends_its_features_as_the_rank_grows(monkeypatch):
+    built = []
+    factor_with = LowRank.factor_with
+
+    def recorded(solver, noise, known):
+        built.append((solver.rank, sum(block.shape[1] for block in known)))
+        factor_with(solver, noise, known)
+
+    monkeypatch.setattr(LowRank, "factor_with", recorded)
+    torchko.calibrate(*wavy(600, 5), lam=1e-5, solver="lowrank", starts=1)
+    assert built == [(256, 0), (512, 256)]

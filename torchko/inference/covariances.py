@@ -17,6 +17,7 @@ from torchko.solvers.base import Family, Solver
 from torchko.solvers.choice import SolverSpec, build_solver, fallbacks
 from torchko.solvers.conditioned import Scaled
 from torchko.solvers.diagonal import Diagonal
+from torchko.solvers.lowrank import LowRank
 from torchko.solvers.spectral import Spectrum
 
 
@@ -70,6 +71,12 @@ class Covariance:
     def factor(self, data: Observations) -> Solver:
         return self._plain_solver(data, self.nugget)
 
+    def factor_after(self, data: Observations, smaller: LowRank | None) -> Solver:
+        """As `factor`, with what it can take over from the low-rank solver that it had before."""
+        if smaller is None:
+            return self.factor(data)
+        return self._plain_solver(data, self.nugget, smaller)
+
     def family(self, data: Observations) -> Family:
         """Solvers for any nugget at this lengthscale, which share what work they can."""
         if self.solver_spec(data).name == "dense":
@@ -84,13 +91,15 @@ class Covariance:
         """A itself, `(B, n, n)`, for a batch of kernels and nuggets."""
         return kernel(data.x, data.x) + _noise_matrices(data, nuggets)
 
-    def _plain_solver(self, data: Observations, nugget: float) -> Solver:
+    def _plain_solver(
+        self, data: Observations, nugget: float, smaller: LowRank | None = None
+    ) -> Solver:
         """The solver for the kernel itself, under no constraint."""
         spacing = self.kernel.lengthscale
         if self.learns_lengthscale:
             # Low-rank centres that moved with the lengthscale would make the criterion jump.
             spacing = data.half_range.where(spacing.isfinite(), math.inf)
-        return build_solver(self.solver_spec(data), self.kernel, data, nugget, spacing)
+        return build_solver(self.solver_spec(data), self.kernel, data, nugget, spacing, smaller)
 
 
 def _noise_matrices(data: Observations, nuggets: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko.inference.accuracy import assess
 from torchko.inference.covariances import Covariance, initial_covariance
 from torchko.inference.likelihood import Likelihood
+from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
@@ -16,6 +17,7 @@ from torchko.inference.theta import fit_theta
 from torchko.inference.tuning.edges import try_edges
 from torchko.inference.tuning.search import tune
 from torchko.inference.tuning.tuner import Tuner
+from torchko.solvers.lowrank import LowRank
 
 
 def fit_problem(
@@ -36,16 +38,17 @@ def fit_problem(
     theta = problem.box.start
     known: Sequence[np.ndarray] = ()
     on_edges: list[Diagnostic] = []
+    smaller: dict[int, LowRank] = {}
     while True:
         if settings.tuned:
             tuner = Tuner(problem, settings)
-            likelihood, theta, on_edges = _tuned(tuner, covariances, theta, explore)
+            likelihood, theta, on_edges = _tuned(tuner, covariances, theta, explore, smaller)
             covariances = [output.covariance for output in likelihood.outputs]
             if tuner.optima:
                 known = [theta, *tuner.optima[1:]]
             del tuner  # frees its decompositions
         else:
-            likelihood = Likelihood.of(problem, covariances)
+            likelihood = _factored(problem, covariances, smaller)
         solution = fit_theta(likelihood, settings, theta, known)
         accuracy = assess(solution)
         better = [
@@ -59,6 +62,7 @@ def fit_problem(
         theta = solution.theta
         known = solution.candidates
         explore = False
+        smaller = _low_ranks(likelihood.outputs)
         del solution, likelihood  # frees the old factors before the new ones are built
     return replace(
         solution,
@@ -68,16 +72,38 @@ def fit_problem(
     )
 
 
+def _low_ranks(outputs: Sequence[OutputLikelihood]) -> dict[int, LowRank]:
+    """By output, the solvers whose features the next ones can take over."""
+    return {k: each.solver for k, each in enumerate(outputs) if isinstance(each.solver, LowRank)}
+
+
+def _factored(
+    problem: Problem, covariances: Sequence[Covariance], smaller: dict[int, LowRank]
+) -> Likelihood:
+    """Takes the solvers out of `smaller`, so that whatever is not taken over is freed."""
+    outputs = [
+        OutputLikelihood(data, covariance, covariance.factor_after(data, smaller.pop(k, None)))
+        for k, (data, covariance) in enumerate(zip(problem.data, covariances))
+    ]
+    return Likelihood(problem, outputs)
+
+
 def _tuned(
-    tuner: Tuner, covariances: Sequence[Covariance], theta: np.ndarray, explore: bool
+    tuner: Tuner,
+    covariances: Sequence[Covariance],
+    theta: np.ndarray,
+    explore: bool,
+    smaller: dict[int, LowRank],
 ) -> tuple[Likelihood, np.ndarray, list[Diagnostic]]:
     """The likelihood that the criterion chooses, the θ that goes with it, and any warnings."""
     problem = tuner.problem
     if explore:
         point = tune(tuner, covariances)
     else:
-        point = Likelihood.of(problem, covariances).at(theta)
+        point = _factored(problem, covariances, smaller).at(theta)
         point = tuner.descend(tuner.refit(point))
     point, on_edges = try_edges(tuner, point)
+    if len(_low_ranks(point.outputs)) == len(point.outputs):  # too dear to factor again
+        return Likelihood(problem, point.outputs), point.theta, on_edges
     chosen = [output.covariance for output in point.outputs]
     return Likelihood.of(problem, chosen), point.theta, on_edges

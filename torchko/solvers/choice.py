@@ -74,9 +74,16 @@ def fallbacks(name: str, kernel: Kernel, data: Observations, nugget: float) -> l
 
 
 def build_solver(
-    spec: SolverSpec, kernel: Kernel, data: Observations, nugget: float, centre_lengthscale: Tensor
+    spec: SolverSpec,
+    kernel: Kernel,
+    data: Observations,
+    nugget: float,
+    centre_lengthscale: Tensor,
+    smaller: LowRank | None = None,
 ) -> Solver:
     """Factor A = Φ + nugget · N. Low-rank centres are chosen at `centre_lengthscale`, `(d,)`.
+
+    A low rank takes over the features that it shares with the `smaller` solver.
 
     Raises:
         FactorError: If A is singular to working precision.
@@ -95,8 +102,8 @@ def build_solver(
         return FullRank(kernel, data.x, noise)
     centres = choose_centres(kernel.with_lengthscale(centre_lengthscale), data.x, spec.rank)
     if spec.name == "conjugate":
-        return Conjugate(kernel, data.x, noise, centres)
-    return LowRank(kernel, data.x, noise, centres)
+        return Conjugate(kernel, data.x, noise, centres, smaller)
+    return LowRank(kernel, data.x, noise, centres, smaller)
 
 
 def _varying_inputs(kernel: Kernel, data: Observations) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from torchko._utils.errors import FactorError
 from torchko.inference.covariances import Covariance, ScaledGaSP
@@ -168,7 +168,7 @@ def _nodes(tuner: Tuner, point: Linearisation, k: int, lengthscales: bool) -> np
 
 def _local_minima(values: np.ndarray) -> list[tuple[int, ...]]:
     """A few local minima near the lowest, with one for each plateau."""
-    is_minimum = values <= ndimage.minimum_filter(values, size=3, mode="nearest")
+    is_minimum = values <= scipy.ndimage.minimum_filter(values, size=3, mode="nearest")
     indices = map(tuple, np.argwhere(is_minimum & np.isfinite(values)))
     kept: list[tuple[int, ...]] = []
     for index in sorted(indices, key=lambda index: values[index]):
