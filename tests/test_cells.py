@@ -68,20 +68,18 @@ def observations(x):
 @pytest.mark.parametrize("d", [2, 3])
 @pytest.mark.parametrize("kind", ["uniform", "crowded", "levels", "spare columns", "lopsided"])
 def test_fits_agree_with_the_dense_solver(kind, d, monkeypatch):
-    monkeypatch.setattr(choice, "CELL_RANKS", (256,))
+    monkeypatch.setattr(choice, "CELL_RANKS", (128,))
     x, y, options = case(kind, d)
     fit = torchko.calibrate(simulator, x, y, START, **options)
     exact = torchko.calibrate(simulator, x, y, START, solver="dense", **options)
     assert isinstance(solver_of(fit), CellLowRank)
     close((fit.theta - exact.theta) / exact.stderr, 0, atol=0.05)
     close(fit.stderr, exact.stderr, 0.05)
-    for read in (
-        lambda f: f.predict(x[::20] + 0.01, adaptive=False),
-        lambda f: f.loo(adaptive=False),
-    ):
+    new = torch.tensor(x[::20] + 0.01)
+    for read in (lambda f: f._solution.predict(0, new), lambda f: f._solution.leave_one_out(0)):
         found, expected = read(fit), read(exact)
-        close((found.mean - expected.mean) / expected.std, 0, atol=0.25)
-        close(found.std, expected.std, 0.05)
+        close((found.mean - expected.mean) / expected.variance.sqrt(), 0, atol=0.05)
+        close(found.variance, expected.variance, 0.05)
 
 
 @pytest.mark.parametrize(("rank", "nodes"), [(10, 1024), (200, 64)])
@@ -139,7 +137,8 @@ def test_neither_units_nor_row_order_matter():
     )
 
 
-def test_lam_and_the_adaptive_predictor():
+def test_lam_and_the_adaptive_predictor(monkeypatch):
+    monkeypatch.setattr(choice, "CELL_RANKS", (256,))
     x, y, _ = case("uniform", 2, 600)
     fit, exact = (
         torchko.calibrate(simulator, x, y, START, lam="reml", solver=name)
@@ -149,29 +148,32 @@ def test_lam_and_the_adaptive_predictor():
     close(fit.lam, exact.lam, 0.1)
     found, expected = (one.predict(x[::30], adaptive=True) for one in (fit, exact))
     close((found.mean - expected.mean) / expected.std, 0, atol=0.25)
+    close(found.std, expected.std, 0.1)
 
 
 def test_a_saved_fit_reopens_on_the_same_cells():
     x, y, _ = case("crowded", 3)
-    fit = torchko.calibrate(simulator, x, y, START)
+    fit = torchko.calibrate(simulator, x, y, START, lam=1e-3)
     again = pickle.loads(pickle.dumps(fit))
     assert "cells" in str(solver_of(again))
     assert str(solver_of(again)) == str(solver_of(fit))
-    close(*(one.predict(x[:9], adaptive=False).interval() for one in (again, fit)), 1e-12)
+    close(*(one.predict(x[:9]).interval() for one in (again, fit)), 1e-12)
 
 
 def test_the_model_predicts_as_the_fit_does_and_has_gradients():
     x, y, _ = case("uniform", 2)
-    fit = torchko.calibrate(simulator, x, y, START)
+    fit = torchko.calibrate(simulator, x, y, START, lam=1e-3)
     new = torch.tensor(x[:9] + 0.01)
-    close(fit.model.posterior(new).mean[:, 0].detach(), fit.predict(new, adaptive=False).mean, 1e-7)
+    close(fit.model.posterior(new).mean[:, 0].detach(), fit.predict(new).mean, 1e-7)
     solver, rng = solver_of(fit), np.random.default_rng(1)
     columns, values = (torch.tensor(rng.normal(size=(rows, 2))) for rows in (len(x), solver.rank))
     close(
         values.T @ solver.coefficients(columns), solver.coefficients_transposed(values).T @ columns
     )
-    model = torchko.KOModel(torch.tensor(x), torch.tensor(y), simulator, fit.theta.tolist())
-    exact = torchko.calibrate(simulator, x, y, START, solver="dense").predict(new, adaptive=False)
+    model = torchko.KOModel(
+        torch.tensor(x), torch.tensor(y), simulator, fit.theta.tolist(), lam=1e-3
+    )
+    exact = torchko.calibrate(simulator, x, y, START, lam=1e-3, solver="dense").predict(new)
     close((model.posterior(new).mean[:, 0].detach() - exact.mean) / exact.std, 0, atol=0.25)
 
 

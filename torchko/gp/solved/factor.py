@@ -359,7 +359,8 @@ def _explaining_at_low_rank(solver: LowRank | CellLowRank, columns: Tensor) -> T
 def _side_by_side(function: Interpolant, columns: Tensor) -> Tensor:
     """Apply a function of matrices to a batch of columns at once, with no copy of the factor."""
     rows_first = columns.movedim(-2, 0)
-    return function(rows_first.flatten(1)).reshape(rows_first.shape).movedim(0, -2)
+    result = function(rows_first.flatten(1))
+    return result.reshape(len(result), *rows_first.shape[1:]).movedim(0, -2)
 
 
 def _is_followed(*tensors: Tensor) -> bool:

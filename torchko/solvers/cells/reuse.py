@@ -1,7 +1,7 @@
 """What solvers on the same data share.
 
 Another nugget costs one Cholesky factorisation of size rank. Another kernel or rank keeps the cells
-and their Gram matrices, and finer cells keep the sorting. No result depends on what was kept.
+and their Gram matrices, and finer cells keep the sorting. Only rounding depends on what was kept.
 """
 
 from collections.abc import Callable, Hashable
@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 from torch import Tensor
 
 from torchko.model.kernels import Matern
+from torchko.model.noise import OutputNoise
 from torchko.model.observations import Observations
 from torchko.solvers.cells.basis import Basis, Cells
 from torchko.solvers.cells.features import NodeFeatures
@@ -19,15 +20,18 @@ from torchko.solvers.centres import choose_centres
 
 _Part = TypeVar("_Part")
 
-# For each data set, the latest part of each kind, with what it was built from.
-_KEPT: WeakKeyDictionary[Observations, dict[str, tuple[Hashable, Any]]] = WeakKeyDictionary()
+# The latest part of each kind, with what it was built from. A data set is known by its noise,
+# which its copies share and no part refers to.
+_KEPT: WeakKeyDictionary[OutputNoise, dict[str, tuple[Hashable, Any]]] = WeakKeyDictionary()
 
 
 def node_features(
     kernel: Matern, data: Observations, rank: int, cells: int, spacing: Tensor
 ) -> NodeFeatures:
     """On at most so many `cells`. They and the centres follow the lengthscale `spacing`."""
-    kept = _KEPT.setdefault(data, {})
+    kept = _KEPT.setdefault(data.noise, {})
+    if "tree" in kept and kept["tree"][1].x is not data.x:
+        kept.clear()
 
     def latest(kind: str, key: Hashable, build: Callable[[], _Part]) -> _Part:
         entry = kept.get(kind)
