@@ -96,6 +96,20 @@ def test_a_saved_fit_reopens_as_it_was(tmp_path):
     assert again.log_likelihood == pytest.approx(fit.log_likelihood, rel=1e-12)
 
 
+def test_an_output_that_was_seldom_measured_keeps_its_rows():
+    x, y = decay_data()
+    both = np.column_stack([y, 2 * y])
+    both[20:, 1] = np.nan
+
+    def pair(x, theta):
+        return torch.stack([decay(x, theta), theta[2] * x], 1)
+
+    fit = torchko.calibrate(pair, x, both, [5, 1, 1], nu=0.5, nan_policy="omit")
+    first = torchko.calibrate(decay, x, y, [5, 1], nu=0.5)
+    second = torchko.calibrate(lambda x, theta: theta[0] * x, x[:20], both[:20, 1], [1], nu=0.5)
+    assert_near(fit, np.r_[first.theta.numpy(), second.theta.numpy()])
+
+
 def test_a_bound_holds_the_last_step():
     x, y = decay_data()
     with pytest.warns(match="on a bound"):

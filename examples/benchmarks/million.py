@@ -18,7 +18,7 @@ from scipy import optimize
 
 import torchko
 
-ROUNDS = 7
+ROUNDS = 5
 
 
 def wave(rng, count):

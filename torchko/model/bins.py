@@ -22,6 +22,8 @@ def binned(data: Observations, size: int) -> tuple[Tensor, Observations] | None:
 
     None if there are several inputs, if the noise correlates, or if bins would hide a pattern.
     """
+    if len(data) <= size:
+        return torch.arange(len(data), device=data.x.device), data
     if data.x.shape[1] > 1 or data.noise.correlated:
         return None
     points = data.x[:, 0].contiguous()
