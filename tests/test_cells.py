@@ -12,6 +12,7 @@ import torch
 from reference import close
 
 import torchko
+from torchko.inference.adaptive import search
 from torchko.model.kernels import Matern
 from torchko.model.noise import OutputNoise
 from torchko.model.observations import Observations
@@ -138,7 +139,8 @@ def test_neither_units_nor_row_order_matter():
 
 
 def test_lam_and_the_adaptive_predictor(monkeypatch):
-    monkeypatch.setattr(choice, "CELL_RANKS", (256,))
+    monkeypatch.setattr(choice, "CELL_RANKS", (64,))
+    monkeypatch.setattr(search, "_MOST_SPECTRAL", 0)  # both then walk the grid in the same way
     x, y, _ = case("uniform", 2, 600)
     fit, exact = (
         torchko.calibrate(simulator, x, y, START, lam="reml", solver=name)

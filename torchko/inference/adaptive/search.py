@@ -35,7 +35,8 @@ WINDOW = 2 * math.log(100)
 PILOT_SIZES = {"statespace": 100_000, "lowrank": 16_000}
 """The inputs on which each solver is quick enough for a whole search."""
 
-_CELL_WORK = 100_000  # inputs at which the plain low rank costs as much as cells do at any n
+_MOST_CELL_WORK = 100_000  # inputs beyond which the work on cells hardly grows
+_CELL_SHARE = 0.25  # of the plain work: the nodes are fewer, and nuggets share their features
 _SHORTEST_ROW = -5
 _LONGEST_ROW = 6
 _SPACINGS_PER_LENGTHSCALE = 16  # dense designs may go below the shortest row, down to this
@@ -141,7 +142,7 @@ class Grid:
         work = {
             "statespace": _FILTER_WORK * count,
             "lowrank": count * self._spec.rank**2,
-            "cells": min(count, _CELL_WORK) * self._spec.rank**2,
+            "cells": _CELL_SHARE * min(count, _MOST_CELL_WORK) * self._spec.rank**2,
             "dense": _CHOLESKY_WORK * count**3,
         }.get(self._spec.name, _MOST_WORK)
         return min(max(int(_MOST_WORK / work), 1), _MOST_VISITS)
