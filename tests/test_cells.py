@@ -12,6 +12,7 @@ import torch
 from reference import close
 
 import torchko
+from torchko._utils.pickling import VERSION, VERSION_KEY
 from torchko.inference.adaptive import search
 from torchko.model.kernels import Matern
 from torchko.model.noise import OutputNoise
@@ -193,3 +194,10 @@ def test_which_data_get_cells(monkeypatch):
     for n, expected in [(60_000, [*on_cells, SolverSpec("lowrank", 2048)]), (300_000, on_cells)]:
         data = observations(case("uniform", 3, n)[0])
         assert fallbacks("auto", Matern(2.5, data.half_range), data, 1.0) == expected
+
+
+def test_a_ridge_that_named_no_solver_reopens_without_cells():
+    x, y, _ = case("uniform", 2)
+    ridge = torchko.kernel_ridge(x, y)
+    ridge.__setstate__(ridge.__getstate__() | {"solver_spec": None, VERSION_KEY: VERSION})
+    assert str(ridge._output.solver) == "lowrank solver of rank 8"

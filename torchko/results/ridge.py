@@ -4,7 +4,7 @@ By the representer theorem the minimiser is f̂(x) = k(x)′c with c = A⁻¹y a
 the discrepancy of a calibration whose simulator is 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -18,7 +18,7 @@ from torchko.model.dataset import Dataset
 from torchko.model.kernels import Kernel, Matern, ModuleKernel, module_name
 from torchko.model.noise import Noise
 from torchko.solvers.base import Interpolant
-from torchko.solvers.choice import SolverSpec
+from torchko.solvers.choice import FIRST_RANK, SolverSpec
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,6 +129,9 @@ class Ridge(Versioned):
             learns_lengthscale=state["learns_lengthscale"],
         )
         _, (output,) = Noise().observe(dataset)
+        if spec is None and covariance.solver_spec(output.data).name == "cells":
+            # Release 0.1.0 left its first solver unnamed, and had no cells.
+            covariance = replace(covariance, spec=SolverSpec("lowrank", FIRST_RANK))
         Ridge.__init__(self, dataset, OutputLikelihood.of(output.data, covariance), state["nu"])
 
 
