@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.caching import cached_property
 from torchko.gp.kernel import MaternKernel
 from torchko.gp.solved.factor import Factor
 from torchko.gp.solved.factors import without_repeats
@@ -90,7 +91,7 @@ class Ingredients:
         ratio = without_repeats(ratio.detach(), 1, ratio_rounding(ratio.dtype))
         return cls(kernel, without_repeats(x.detach(), 2), ratio)
 
-    @property
+    @cached_property
     def shape(self) -> torch.Size:
         """The batch shape, without leading axes of size 1."""
         shapes = (self.kernel.batch_shape, self.x.shape[:-2], self.ratio.shape[:-1])
