@@ -33,6 +33,7 @@ _LEAST_DOF = 8  # with fewer, the tests have no power, and their normal approxim
 _EXACT = 1e7  # roundings of y, within which the residuals are those of arithmetic or of a solver
 _MOST_OUTLIERS = 8  # each costs a solve, and more would not fit a line
 _ROWS_PER_SUSPECT = 8  # a larger share of the rows would be a heavy tail of any fit
+_MOST_RANKED = 50_000  # rows: they give a correlation to 0.005, and sorting more is slow
 _NOTICEABLE = 0.1  # a weaker correlation is certain on large data, but changes no interval
 
 
@@ -147,7 +148,9 @@ def _spread_grows(deletion: RowDeletion, y: Tensor) -> bool:
     """By Spearman's rank correlation, which a few outliers cannot move."""
     if deletion.is_exact(_EXACT):
         return False
-    rows = deletion.predictable
+    rows = deletion.predictable.nonzero()[:, 0]
+    if len(rows) > _MOST_RANKED:
+        rows = rows[np.random.default_rng(0).choice(len(rows), _MOST_RANKED, replace=False)]
     errors = deletion.standardised[rows].abs().cpu().numpy()
     signal = (y - deletion.errors)[rows].abs().cpu().numpy()
     if len(errors) < _LEAST_DOF or not (np.ptp(errors) > 0 and np.ptp(signal) > 0):
