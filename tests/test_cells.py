@@ -200,4 +200,4 @@ def test_a_ridge_that_named_no_solver_reopens_without_cells():
     x, y, _ = case("uniform", 2)
     ridge = torchko.kernel_ridge(x, y)
     ridge.__setstate__(ridge.__getstate__() | {"solver_spec": None, VERSION_KEY: VERSION})
-    assert str(ridge._output.solver) == "lowrank solver of rank 8"
+    assert str(ridge._output.solver) == "lowrank solver of rank 256"  # the first of 0.1.0

@@ -18,7 +18,9 @@ from torchko.model.dataset import Dataset
 from torchko.model.kernels import Kernel, Matern, ModuleKernel, module_name
 from torchko.model.noise import Noise
 from torchko.solvers.base import Interpolant
-from torchko.solvers.choice import FIRST_RANK, SolverSpec
+from torchko.solvers.choice import SolverSpec
+
+_FIRST_RANK_OF_0_1 = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,7 +133,7 @@ class Ridge(Versioned):
         _, (output,) = Noise().observe(dataset)
         if spec is None and covariance.solver_spec(output.data).name == "cells":
             # Release 0.1.0 left its first solver unnamed, and had no cells.
-            covariance = replace(covariance, spec=SolverSpec("lowrank", FIRST_RANK))
+            covariance = replace(covariance, spec=SolverSpec("lowrank", _FIRST_RANK_OF_0_1))
         Ridge.__init__(self, dataset, OutputLikelihood.of(output.data, covariance), state["nu"])
 
 
