@@ -4,7 +4,7 @@ By the representer theorem the minimiser is f̂(x) = k(x)′c with c = A⁻¹y a
 the discrepancy of a calibration whose simulator is 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -19,6 +19,8 @@ from torchko.model.kernels import Kernel, Matern, ModuleKernel, module_name
 from torchko.model.noise import Noise
 from torchko.solvers.base import Interpolant
 from torchko.solvers.choice import SolverSpec
+
+_FIRST_RANK_OF_0_1 = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,6 +131,9 @@ class Ridge(Versioned):
             learns_lengthscale=state["learns_lengthscale"],
         )
         _, (output,) = Noise().observe(dataset)
+        if spec is None and covariance.solver_spec(output.data).name == "cells":
+            # Release 0.1.0 left its first solver unnamed, and had no cells.
+            covariance = replace(covariance, spec=SolverSpec("lowrank", _FIRST_RANK_OF_0_1))
         Ridge.__init__(self, dataset, OutputLikelihood.of(output.data, covariance), state["nu"])
 
 
