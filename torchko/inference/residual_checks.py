@@ -11,9 +11,9 @@ import numpy as np
 from scipy import special
 from torch import Tensor
 
-from torchko._utils.checks import describe_rows
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.numerics import TINY
+from torchko._utils.row_names import name_rows
 from torchko.inference.adaptive.reality import (
     can_adapt,
     quick_average,
@@ -128,7 +128,7 @@ class _Residuals:
     def _outlier_note(self, outliers: list[int]) -> Diagnostic:
         dataset = self.experiment.dataset
         numbers = dataset.row_numbers[self.experiment.outputs[self.column].rows][outliers]
-        rows = describe_rows(numbers.bincount() > 0)
+        rows = name_rows(numbers.sort().values)
         if len(outliers) == _MOST_OUTLIERS:
             rows += " and perhaps others"
         message = f'{self._subject} show outliers, in {rows}. Check those, or try noise="student".'

@@ -5,7 +5,7 @@ linearised at θ̂. Below, H = J′A⁻¹J, and k(x) is the kernel between x and
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -25,6 +25,9 @@ from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
 from torchko.model.learnt_noise import held_out_excess, working_values
 from torchko.solvers.base import Interpolant
+
+HeldOut = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+"""Each row's input, value and weight, to its leave-one-out error and the variance of that."""
 
 _IN_NULL_SPACE = 1e-4  # a parameter with a larger part in a direction unseen by the data is lost
 _PREDICTION_WIDTH = 4  # about how many numbers a prediction holds for each row
@@ -290,23 +293,35 @@ class Solution:
 
     def leave_one_out(self, index: int) -> Moments:
         """Each row of an experiment from all the others: θ held, noise included, NaN in gaps."""
+        outputs = dict(enumerate(self.problem.outputs_of(index)))
+        predictors = {column: partial(self._held_out, k) for column, k in outputs.items()}
+        noise_variances = {column: self.noise_variances[k] for column, k in outputs.items()}
+        return self.leave_one_out_by(index, predictors, noise_variances)
+
+    def _held_out(self, k: int, place: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        residual = self.linearisation.augmented[k][:, 0]
+        error, variance = self.outputs[k].leave_one_out(residual, place, y, weight)
+        return error, self.scales[k] * variance
+
+    def leave_one_out_by(
+        self, index: int, predictors: Mapping[int, HeldOut], noise_variances: dict[int, float]
+    ) -> Moments:
+        """`leave_one_out` in the columns that have `predictors`, and NaN in the others."""
         experiment = self.problem.experiments[index]
         dataset = experiment.dataset
         weights = experiment.noise.row_weights(dataset)
         y = working_values(experiment.noise, dataset)
         excess = held_out_excess(experiment.noise, dataset)
         moments = Moments(*dataset.y.new_full((3, *dataset.y.shape), math.nan))
-        for column, k in enumerate(self.problem.outputs_of(index)):
+        for column, held_out in predictors.items():
             output = experiment.outputs[column]
             cells = (output.rows, column)
-            residual = self.linearisation.augmented[k][:, 0]
-            error, variance = self.outputs[k].leave_one_out(
-                residual, output.place, y[cells], weights[cells]
-            )
-            value = (output.data.y - residual)[output.place]
+            k = self.problem.outputs_of(index)[column]
+            value = (output.data.y - self.linearisation.augmented[k][:, 0])[output.place]
+            error, variance = held_out(output.place, y[cells], weights[cells])
             moments.simulator[cells] = value
             moments.discrepancy[cells] = y[cells] - error - value
-            moments.variance[cells] = self.scales[k] * variance
+            moments.variance[cells] = variance
             if excess.any():  # the noise variance may be infinite
-                moments.variance[cells] += self.noise_variances[k] * excess[cells]
+                moments.variance[cells] += noise_variances[column] * excess[cells]
         return moments

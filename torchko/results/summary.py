@@ -191,11 +191,7 @@ def _describe_outputs(solution: Solution, settings: Settings) -> list[str]:
     labels = solution.problem.labels
     if solution.outputs[0].pool is not None:
         labels = goodness.table_labels(solution.problem)
-    kinds = [
-        describe_noise(experiment, column)
-        for experiment in solution.problem.experiments
-        for column in range(len(experiment.outputs))
-    ]
+    kinds = [describe_noise(experiment, column) for experiment, column in solution.problem.columns]
     lines = []
     for k, label in enumerate(labels):
         prefix = f"{label}: " if len(labels) > 1 else ""

@@ -12,7 +12,6 @@ from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.solution import Corrector, Moments, Solution
 from torchko.model.kernels import Matern
-from torchko.model.learnt_noise import held_out_excess, working_values
 from torchko.model.observations import Observations
 from torchko.model.penalty import LocalPenalty
 
@@ -110,19 +109,6 @@ def _correct(
 
 def leave_one_out(solution: Solution, index: int, averages: dict[int, Average]) -> Moments:
     """Each row of an experiment from all the others, in the columns that have `averages`."""
-    experiment = solution.problem.experiments[index]
-    dataset = experiment.dataset
-    weights = experiment.noise.row_weights(dataset)
-    y = working_values(experiment.noise, dataset)
-    excess = held_out_excess(experiment.noise, dataset)
-    moments = Moments(*dataset.y.new_full((3, *dataset.y.shape), math.nan))
-    for column, average in averages.items():
-        output = experiment.outputs[column]
-        cells = (output.rows, column)
-        k = solution.problem.outputs_of(index)[column]
-        value = (output.data.y - solution.linearisation.augmented[k][:, 0])[output.place]
-        error, variance = average.leave_one_out(output.place, y[cells], weights[cells])
-        moments.simulator[cells] = value
-        moments.discrepancy[cells] = y[cells] - error - value
-        moments.variance[cells] = variance + average.noise_variance * excess[cells]
-    return moments
+    predictors = {column: one.leave_one_out for column, one in averages.items()}
+    noise_variances = {column: one.noise_variance for column, one in averages.items()}
+    return solution.leave_one_out_by(index, predictors, noise_variances)
