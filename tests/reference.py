@@ -11,6 +11,8 @@ from scipy import optimize, special
 
 import torchko
 
+ROOT = Path(__file__).parent.parent
+
 
 def outside(name):
     if not os.environ.get("TORCHKO_DATA"):

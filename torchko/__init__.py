@@ -23,12 +23,12 @@ _HOMES = {
     "calibrate_joint": "api.calibrate",
     "compare": "api.compare",
     "emulate": "api.emulate",
-    "from_module": "simulators.module",
-    "from_numpy": "simulators.numpy",
+    "from_module": "simulators.adapters.module",
+    "from_numpy": "simulators.adapters.numpy",
     "from_ode": "simulators.ode",
-    "from_series": "simulators.series",
+    "from_series": "simulators.adapters.series",
     "kernel_ridge": "api.kernel_ridge",
-    "lengthscale_from_phi": "model.kernels",
+    "lengthscale_from_phi": "model.kernels.base",
     "load": "api.load",
     "sample_posterior": "api.sample_posterior",
 }
@@ -71,14 +71,14 @@ if _TYPE_CHECKING:
     from torchko.gp.kernel import MaternKernel
     from torchko.gp.ko_model import KOModel
     from torchko.gp.simulator_mean import SimulatorMean
-    from torchko.model.kernels import lengthscale_from_phi
+    from torchko.model.kernels.base import lengthscale_from_phi
     from torchko.model.param import Param
     from torchko.results.fit import Fit
     from torchko.results.posterior import Posterior
-    from torchko.simulators.module import from_module
-    from torchko.simulators.numpy import from_numpy
+    from torchko.simulators.adapters.module import from_module
+    from torchko.simulators.adapters.numpy import from_numpy
+    from torchko.simulators.adapters.series import from_series
     from torchko.simulators.ode import from_ode
-    from torchko.simulators.series import from_series
 
 _legacy.install()
 

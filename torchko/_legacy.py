@@ -16,8 +16,8 @@ _RECORD = "torchko._legacy:Record"
 # For each old module under `torchko`, its names and their present homes as "module:name".
 OLD_PATHS = {
     "core.adapters": {
-        "_ModuleSimulator": "torchko.simulators.module:ModuleSimulator",
-        "_NumPySimulator": "torchko.simulators.numpy:NumPySimulator",
+        "_ModuleSimulator": "torchko.simulators.adapters.module:ModuleSimulator",
+        "_NumPySimulator": "torchko.simulators.adapters.numpy:NumPySimulator",
         "from_module": "torchko:from_module",
         "from_numpy": "torchko:from_numpy",
     },

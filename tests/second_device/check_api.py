@@ -22,8 +22,8 @@ from second_device.comparison import (
 )
 from torchko import Param
 from torchko.cli.main import main
-from torchko.model.data_input import parse_data
-from torchko.model.kernels import Matern
+from torchko.model.data.parsing import parse_data
+from torchko.model.kernels.base import Matern
 from torchko.solvers.choice import SolverSpec, build_solver
 
 LABELS = ["a", "b"] * 12

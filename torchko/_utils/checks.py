@@ -1,23 +1,55 @@
-"""Turn what users pass into float64 tensors and plain numbers, or say why that cannot be done."""
+"""Turn what users pass into float64 tensors on one device, and plain numbers, or say why not."""
 
+import copy
 import datetime
+import itertools
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchko._utils.devices import check_float64
-from torchko._utils.row_names import name_rows
 from torchko._utils.types import Device
+from torchko._utils.wording import name_rows
+
+Module = TypeVar("Module", bound=torch.nn.Module)
 
 _COMPLEX_REMEDY = "Give the real and the imaginary part as two columns"
 _TIME_REMEDY = (
     'Give the elapsed time as a number, as in (t - t.min()) / np.timedelta64(1, "D") for days'
 )
+
+
+def moved(value: Tensor, device: torch.device | str, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Moved and then cast. In one step MPS would cast first, to a float64 that it lacks."""
+    return value.to(device).to(dtype)
+
+
+def module_on(module: Module, device: torch.device) -> Module:
+    """`module` if all its tensors are on `device`, and else a copy that is."""
+    tensors = itertools.chain(module.parameters(), module.buffers())
+    if all(tensor.device == device for tensor in tensors):
+        return module
+    with torch.inference_mode(False):  # the copy may later enter a gradient
+        return copy.deepcopy(module).to(device)
+
+
+def check_float64(device: torch.device) -> None:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except TypeError:
+        raise TypeError(
+            f"torchko computes in float64, which the device {device} does not have. "
+            'Move the data to the CPU with .cpu(), or pass device="cpu".'
+        ) from None
+
+
+def as_builtin(value: Any) -> Any:
+    """An array as nested lists, a NumPy number as Python's, and anything else as it is."""
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def pick_device(device: Device, *values: object) -> torch.device:

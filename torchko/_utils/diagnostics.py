@@ -1,8 +1,10 @@
-"""Warnings and notes as objects, and the one way in which they reach the user."""
+"""Warnings, notes and errors as objects, and the way in which they reach the user."""
 
+import importlib
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, Literal, Self
 
 from torchko._utils.pickling import Versioned, public
@@ -75,3 +77,22 @@ def emit(diagnostics: Iterable[Diagnostic], depth: int = 0) -> None:
         # While BoTorch optimises, it records and drops the warnings of every thread.
         with taking_turns():
             warnings.warn(message, CalibrationWarning, stacklevel=3 + depth)
+
+
+class FactorError(ValueError):
+    """The covariance matrix is singular to working precision."""
+
+
+class NotFiniteError(ValueError):
+    """The simulator or its Jacobian is not finite, or overflows."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional library, or raise an `ImportError` that names the extra with it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, which comes with the extra torchko[{extra}]: "
+            f'in a clone, pip install ".[{extra}]".'
+        ) from error

@@ -1,18 +1,112 @@
-"""Large arrays: whether they fit, and how to walk through them."""
+"""Large arrays: whether they fit in the memory that is left, and how to walk through them.
 
-from collections.abc import Callable
+Containers, Slurm and systemd set their limits through Linux's control groups, which psutil does not
+read. A limit binds a group and all below it, and counts page cache that the kernel would drop.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
 
 import numpy as np
+import psutil
 import torch
 from torch import Tensor
 
-from torchko._utils.allowance import free_host_memory
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_MOUNT = Path("/sys/fs/cgroup")
+_PROCESS_LIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}  # ulimit -v and -d, and their use
 
 FLOAT_BYTES = 8
 _GIB = 2**30
 _ALWAYS_FITS = 2**27  # bytes for which asking the system is not worth its time
 _BLOCK_ENTRIES = 2**18  # 2 MiB, which stays in the cache
 _LEAST_BLOCK_ROWS = 64  # with fewer, Python's overhead outweighs the cache
+
+
+@dataclass(frozen=True)
+class _Version:
+    """What one version of control groups calls things.
+
+    Attributes:
+        controller: Its name in the list of a process's groups, and its folder under the mount.
+        limit: The file with a group's limit.
+        usage: The file with its use.
+        reclaimable: The entries of memory.stat that are in the use, but give way on demand.
+    """
+
+    controller: str
+    limit: str
+    usage: str
+    reclaimable: tuple[str, ...]
+
+
+_VERSIONS = (
+    _Version(
+        "memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
+    _Version(
+        "", "memory.max", "memory.current", ("active_file", "inactive_file", "slab_reclaimable")
+    ),
+)
+
+
+def free_host_memory() -> float:
+    """In bytes; infinite where the system does not say."""
+    rooms = [math.inf, *_room_in_groups()]
+    with suppress(OSError, psutil.Error):
+        rooms.append(psutil.virtual_memory().available)
+    with suppress(OSError, psutil.Error):
+        rooms.extend(_room_in_process())
+    return max(min(rooms), 0)
+
+
+def _room_in_process() -> Iterator[int]:
+    process = psutil.Process()
+    for resource, use in _PROCESS_LIMITS.items():
+        if hasattr(psutil, resource):  # not on Windows or macOS
+            limit, _ = process.rlimit(getattr(psutil, resource))
+            if limit != psutil.RLIM_INFINITY:
+                yield limit - getattr(process.memory_info(), use)
+
+
+def _room_in_groups() -> Iterator[float]:
+    for version in _VERSIONS:
+        group = _own_group(version)
+        # A container may see its own group at the mount, under whatever name the host has for it.
+        for level in (group, *group.parents):
+            yield _room_in(_MOUNT / version.controller / level, version)
+
+
+def _own_group(version: _Version) -> PurePosixPath:
+    """Relative to the mount. Lines read "number:controllers:path"."""
+    for line in _read(_MEMBERSHIP).splitlines():
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if version.controller in controllers.split(","):
+            return PurePosixPath(path.lstrip("/"))
+    return PurePosixPath()
+
+
+def _room_in(folder: Path, version: _Version) -> float:
+    limit = _read(folder / version.limit)
+    if not limit.isdecimal():  # "max", or no such group
+        return math.inf
+    usage = int(_read(folder / version.usage) or 0)
+    entries = (line.partition(" ") for line in _read(folder / "memory.stat").splitlines())
+    reclaimable = sum(int(size) for name, _, size in entries if name in version.reclaimable)
+    return int(limit) - max(usage - reclaimable, 0)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text("utf-8", errors="surrogateescape").strip()
+    except OSError:
+        return ""
 
 
 def free_memory(device: torch.device) -> float:

@@ -21,9 +21,9 @@ _HOMES = {
     "KOModel": "gp.ko_model",
     "Limit": "api.limit_theta",
     "MaternKernel": "gp.kernel",
-    "ModuleSimulator": "simulators.module",
-    "NamedSimulator": "simulators.named",
-    "NumPySimulator": "simulators.numpy",
+    "ModuleSimulator": "simulators.adapters.module",
+    "NamedSimulator": "simulators.adapters.named",
+    "NumPySimulator": "simulators.adapters.numpy",
     "OdeSimulator": "simulators.ode",
     "Param": "model.param",
     "Posterior": "results.posterior",
@@ -31,7 +31,7 @@ _HOMES = {
     "Prediction": "results.prediction",
     "Ridge": "results.ridge",
     "Runs": "emulation.emulator",
-    "SeriesSimulator": "simulators.series",
+    "SeriesSimulator": "simulators.adapters.series",
     "SimulatorMean": "gp.simulator_mean",
 }
 

@@ -1,10 +1,20 @@
-"""Switches that belong to the whole process, and how threads share them."""
+"""Switches that belong to the whole process, and how threads share them.
 
+`warnings.catch_warnings` swaps the filters of the whole process. It silences other threads too, and
+for good if two of them leave it in the order in which they came. Here a block adds one filter,
+which matches in its own thread only, and takes just that one away.
+"""
+
+import functools
 import os
+import re
+import sys
 import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import torch
 from threadpoolctl import ThreadpoolController
@@ -13,6 +23,20 @@ _turn = threading.RLock()  # one for all switches, so that there is no order to 
 _blas_lock = threading.Lock()
 _BLAS_LIMIT = ExitStack()
 _blas_users = 0
+
+_NOTHING = re.compile("(?!)")
+
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    cached_property = functools.cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """Python 3.11 has one lock for all instances, which could deadlock with `taking_turns`."""
+
+        def __init__(self, function):
+            super().__init__(function)
+            self.lock = nullcontext()
 
 
 def _renew_locks() -> None:
@@ -68,3 +92,35 @@ def one_blas_thread() -> Iterator[None]:
             _blas_users -= 1
             if _blas_users == 0:
                 _BLAS_LIMIT.close()
+
+
+class _ThreadPattern(threading.local):
+    """Stands for a compiled pattern, which matches nothing but in a thread that sets `match`.
+
+    Matching runs no Python code, so no thread can shift the filters while another reads them.
+    """
+
+    match = _NOTHING.match
+    pattern = _NOTHING.pattern  # scikit-learn reads and pickles the filters for its workers
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return re.compile, (self.pattern,)
+
+
+@contextmanager
+def ignoring(category: type[Warning] = Warning, message: str = "") -> Iterator[None]:
+    """Ignore this thread's warnings of `category` whose text starts with the pattern `message`."""
+    pattern: Any = _ThreadPattern()
+    pattern.match = re.compile(message).match
+    entry = ("ignore", pattern, category, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        del pattern.match
+        # Another thread's `catch_warnings` may have put a copy in the list's place.
+        present: Any = warnings.filters
+        for holder in (filters, present):
+            with suppress(ValueError):
+                holder.remove(entry)

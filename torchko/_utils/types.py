@@ -2,25 +2,18 @@
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, TypeAlias, Union
+from typing import Literal, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from torchko.model.param import Param
-
 ArrayLike: TypeAlias = Tensor | npt.ArrayLike
 """A tensor, an array, a number, nested lists, or a pandas series or table."""
 
 Device: TypeAlias = torch.device | str | None
 FilePath: TypeAlias = str | os.PathLike[str]
-
-Start: TypeAlias = Union[float, "Param", None]
-Starts: TypeAlias = Mapping[str, Start] | Sequence[Start] | ArrayLike | None
-"""`theta0`: a start for each parameter, in order or by name."""
 
 Interval: TypeAlias = tuple[float | None, float | None] | Sequence[float | None] | None
 Bounds: TypeAlias = Mapping[str, Interval] | Sequence[Interval] | Tensor | np.ndarray | None

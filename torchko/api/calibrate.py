@@ -7,19 +7,12 @@ import torch
 
 from torchko._utils.diagnostics import emit
 from torchko._utils.pickling import public
-from torchko._utils.types import (
-    ArrayLike,
-    Bounds,
-    Device,
-    Labels,
-    Lengthscale,
-    SimulatorFunction,
-    Starts,
-)
+from torchko._utils.types import ArrayLike, Bounds, Device, Labels, Lengthscale, SimulatorFunction
 from torchko.api.experiment import Experiment, has_known_noise, pose, with_noise
-from torchko.inference.methods import solve
+from torchko.inference.methods.solve import solve
 from torchko.inference.settings import parse_settings
-from torchko.model.priors import Priors
+from torchko.model.param import Starts
+from torchko.model.parameters.priors import Priors
 from torchko.results.fit import Fit
 
 if TYPE_CHECKING:

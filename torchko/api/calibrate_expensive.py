@@ -16,19 +16,19 @@ from torchko._utils.pickling import public
 from torchko._utils.types import ArrayLike, Bounds, Device, FilePath, NumPyFunction
 from torchko.emulation.batches import BatchRunner
 from torchko.emulation.run_log import RunLog
-from torchko.inference.methods import check_supported, solve
+from torchko.inference.methods.solve import check_supported, solve
 from torchko.inference.problem import Member, Problem, assemble, build_problem
 from torchko.inference.settings import Settings, parse_settings
 from torchko.inference.solution import Solution
-from torchko.model.data_input import parse_data
-from torchko.model.noise_input import NoiseOptions
+from torchko.model.data.parsing import parse_data
+from torchko.model.noise.parsing import NoiseOptions
 from torchko.model.param import Param
-from torchko.model.parameter_input import Defaults, as_entries, declare, parse_parameters
-from torchko.model.parameters import ParameterSet
+from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.parsing import Defaults, as_entries, declare, parse_parameters
 from torchko.results.fit import Fit
+from torchko.simulators.adapters.named import as_simulator
+from torchko.simulators.adapters.numpy import from_numpy
 from torchko.simulators.base import defaults_of, refuse_series
-from torchko.simulators.named import as_simulator
-from torchko.simulators.numpy import from_numpy
 
 # At this share of a parameter's variance, the emulator's error moves θ by half a standard error,
 # and so few runs cannot even tell its size well.

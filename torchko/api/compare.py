@@ -9,14 +9,19 @@ from torch import Tensor
 from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.pickling import public
 from torchko._utils.progress import progress_bar
-from torchko._utils.types import ArrayLike, Bounds, Device, Labels, SimulatorFunction, Starts
+from torchko._utils.types import ArrayLike, Bounds, Device, Labels, SimulatorFunction
 from torchko.api.experiment import Experiment, pose
-from torchko.inference.cross_validation import CrossValidation, assign_folds, cross_validate
-from torchko.inference.methods import solve
+from torchko.inference.methods.solve import solve
 from torchko.inference.problem import Problem
-from torchko.inference.settings import METHODS, UNUSED_OPTIONS, Settings, parse_settings
+from torchko.inference.settings import KO, METHODS, Method, Settings, parse_settings
 from torchko.inference.solution import Solution
-from torchko.model.priors import Priors
+from torchko.inference.uncertainty.cross_validation import (
+    CrossValidation,
+    assign_folds,
+    cross_validate,
+)
+from torchko.model.param import Starts
+from torchko.model.parameters.priors import Priors
 from torchko.results.comparison import Comparison
 from torchko.results.fit import Fit
 from torchko.simulators.base import refuse_series
@@ -116,29 +121,29 @@ def _fit_all_methods(
     refused = {}
     diagnostics: list[Diagnostic] = []
     weighed = problem
-    for method in progress_bar(progress, "methods", METHODS):
+    for method in progress_bar(progress, "methods", METHODS.values()):
         try:
             settings = _settings_for(method, options, problem.experiments[0].noise.known)
             solution = solve(problem, settings)
-            if method == METHODS[0]:
+            if method is KO:
                 # Every method's errors are weighed alike, by what the default learnt of the noise.
                 weighed = problem.with_noises([part.noise for part in solution.problem.experiments])
             validation = cross_validate(weighed, solution.theta, settings, row_folds)
         except ValueError as error:
-            if method == METHODS[0]:  # the default applies to every problem, so the input is bad
+            if method is KO:  # the default applies to every problem, so the input is bad
                 raise
-            refused[method] = str(error)
+            refused[method.name] = str(error)
             continue
-        fits[method] = Fit(solution, settings)
+        fits[method.name] = Fit(solution, settings)
         is_single = len(validation.error) == 1
-        cv_errors[method] = validation.error.item() if is_single else validation.error
-        diagnostics += _method_diagnostics(method, solution, validation)
+        cv_errors[method.name] = validation.error.item() if is_single else validation.error
+        diagnostics += _method_diagnostics(method.name, solution, validation)
     return Comparison(fits, cv_errors, refused, tuple(diagnostics))
 
 
-def _settings_for(method: str, options: dict[str, Any], known_noise: bool) -> Settings:
-    used = {name: value for name, value in options.items() if name not in UNUSED_OPTIONS[method]}
-    return parse_settings(known_noise, **used | {"method": method, "progress": False})
+def _settings_for(method: Method, options: dict[str, Any], known_noise: bool) -> Settings:
+    used = {name: value for name, value in options.items() if name not in method.unused}
+    return parse_settings(known_noise, **used | {"method": method.name, "progress": False})
 
 
 def _method_diagnostics(

@@ -9,13 +9,14 @@ import torch
 
 from torchko._utils.checks import as_table, pick_device
 from torchko._utils.pickling import VERSION_KEY, Versioned
-from torchko._utils.types import ArrayLike, Bounds, Device, Labels, SimulatorFunction, Starts
+from torchko._utils.types import ArrayLike, Bounds, Device, Labels, SimulatorFunction
 from torchko.emulation.emulator import Emulator, takes_inputs
 from torchko.inference.problem import Member, Problem, build_problem
-from torchko.model.data_input import parse_data, parse_groups
-from torchko.model.noise_input import NoiseOptions
-from torchko.model.parameter_input import parse_parameters
-from torchko.model.priors import Priors, for_mode, parse_priors
+from torchko.model.data.parsing import parse_data, parse_groups
+from torchko.model.noise.parsing import NoiseOptions
+from torchko.model.param import Starts
+from torchko.model.parameters.parsing import parse_parameters
+from torchko.model.parameters.priors import Priors, for_mode, parse_priors
 from torchko.simulators.base import Adapter, defaults_of, is_series
 
 _STATE_KEYS = ("simulator", "x", "y", "weights", "noise_std", "name", "noise", "noise_cov")

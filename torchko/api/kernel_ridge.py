@@ -10,11 +10,11 @@ from torchko._utils.checks import pick_device
 from torchko._utils.diagnostics import emit
 from torchko._utils.pickling import public
 from torchko._utils.types import ArrayLike, Lengthscale
-from torchko.inference.methods import solve
+from torchko.inference.methods.solve import solve
 from torchko.inference.problem import Member, assemble
 from torchko.inference.settings import DEFAULT_NU, parse_settings
-from torchko.model.data_input import parse_data
-from torchko.model.parameters import NO_PARAMETERS
+from torchko.model.data.parsing import parse_data
+from torchko.model.parameters.parameter_set import NO_PARAMETERS
 from torchko.results.ridge import Ridge
 
 if TYPE_CHECKING:

@@ -16,19 +16,19 @@ from torch import Tensor
 
 from torchko._utils.checks import as_choice, as_table, as_tensor, check_finite, pick_device
 from torchko._utils.designs import grid, quadrature
-from torchko._utils.diagnostics import Diagnostic, emit
-from torchko._utils.errors import FactorError
+from torchko._utils.diagnostics import Diagnostic, FactorError, emit
 from torchko._utils.numerics import TINY
 from torchko._utils.pickling import Versioned
-from torchko._utils.types import ArrayLike, Bounds, SimulatorFunction, Starts
+from torchko._utils.types import ArrayLike, Bounds, SimulatorFunction
 from torchko.api.domain import Domain, parse_domain
-from torchko.inference.diagnostics import WORSE_THAN_CONSTANT
-from torchko.inference.methods import solve
+from torchko.inference.diagnostics.checks import WORSE_THAN_CONSTANT
+from torchko.inference.methods.solve import solve
 from torchko.inference.problem import Member, build_problem
 from torchko.inference.settings import DEFAULT_NU, Settings, parse_settings
 from torchko.inference.solution import Solution
-from torchko.model.data_input import parse_data
-from torchko.model.parameters import ParameterSet
+from torchko.model.data.parsing import parse_data
+from torchko.model.param import Starts
+from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.simulators.base import parameters_of
 
 _MOST_NODES = 5000  # each grid is factored densely

@@ -6,32 +6,24 @@ from typing import Any
 import torch
 
 from torchko._utils.checks import as_choice, as_count
-from torchko._utils.diagnostics import Diagnostic, emit
-from torchko._utils.errors import require
+from torchko._utils.diagnostics import Diagnostic, emit, require
 from torchko._utils.pickling import public
-from torchko._utils.types import (
-    ArrayLike,
-    Bounds,
-    Device,
-    Labels,
-    Lengthscale,
-    SimulatorFunction,
-    Starts,
-)
+from torchko._utils.types import ArrayLike, Bounds, Device, Labels, Lengthscale, SimulatorFunction
 from torchko.api.experiment import Experiment, labels_of, members_of
-from torchko.inference.methods import solve
-from torchko.inference.noise_models.findings import NOISE_CODES
-from torchko.inference.noise_models.learning import learns_noise
+from torchko.inference.methods.solve import solve
+from torchko.inference.noise.findings import NOISE_CODES
+from torchko.inference.noise.learning import learns_noise
 from torchko.inference.problem import Member, Problem, build_problem
-from torchko.inference.settings import CRITERION_NAMES, Settings, parse_settings
-from torchko.model.priors import Priors, for_mode, parse_priors
+from torchko.inference.settings import CRITERION_NAMES, METHODS, Settings, parse_settings
+from torchko.model.param import Starts
+from torchko.model.parameters.priors import Priors, for_mode, parse_priors
 from torchko.results.posterior import Posterior
-from torchko.sampling.arviz_versions import import_arviz
+from torchko.sampling.convergence import import_arviz
 from torchko.sampling.sample import RUNS
 from torchko.sampling.sampler import draw_sample
 from torchko.simulators.base import Uncertain, defaults_of
 
-_METHODS = ("ko", "sgasp", "ls")
+_METHODS = [name for name, method in METHODS.items() if not method.integrates]
 _LEAST_DRAWS_PER_RUN = 4  # ArviZ gives no effective sample size for fewer
 
 
@@ -169,7 +161,7 @@ def _sampling_settings(
 ) -> Settings:
     """Settings in which "learn" and "ml" mark ℓ and λ as uncertain."""
     method = as_choice(options.get("method", "ko"), "method", _METHODS)
-    has_discrepancy = method != "ls"
+    has_discrepancy = METHODS[method].has_discrepancy
     if "solver" in options:
         raise TypeError("sample_posterior always uses an exact solver; leave solver out.")
     if isinstance(lam, str) and (lam in CRITERION_NAMES or known_noise):

@@ -13,12 +13,10 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko.cli.flags import number_or_text
 from torchko.cli.source import Source
 from torchko.cli.tables.columns import Columns, MissingValueError, read_columns
-from torchko.cli.tables.conditions import Condition
-from torchko.cli.tables.diagnostics import packed_clocks, unit_mismatches
-from torchko.cli.tables.instants import is_time
-from torchko.cli.tables.layout import Layout
+from torchko.cli.tables.dates.instants import is_time
 from torchko.cli.tables.names import find_name
-from torchko.cli.tables.timeline import Timeline
+from torchko.cli.tables.options import Condition, Layout, Timeline
+from torchko.cli.tables.values.diagnostics import packed_clocks, unit_mismatches
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from torchko._utils.files import write_atomically
-from torchko._utils.row_names import rows_as_lines
 from torchko._utils.types import SimulatorFunction
+from torchko._utils.wording import rows_as_lines
 from torchko.api.calibrate import calibrate
 from torchko.api.sample_posterior import sample_posterior
 from torchko.cli.data import Measurements, find_active_dims, read_measurements

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchko._utils.types import SimulatorFunction
-from torchko.model.dataset import Dataset
+from torchko.model.data.dataset import Dataset
+from torchko.simulators.adapters.named import as_simulator
 from torchko.simulators.base import Adapter, Uncertain, on_device
-from torchko.simulators.named import as_simulator
 from torchko.simulators.signatures import argument_advice
 
 _MODULE_NAME = "torchko_simulator"

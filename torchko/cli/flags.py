@@ -5,7 +5,7 @@ import sys
 from typing import Any, NoReturn
 
 from torchko._utils.version import __version__
-from torchko.cli.tables.timeline import DATE_ORDERS, SECONDS_IN, time_unit
+from torchko.cli.tables.options import DATE_ORDERS, SECONDS_IN, time_unit
 
 _BAD_USAGE = 2  # argparse's own exit status
 # The flags whose value is a formula, a code or a name, any of which may start with a minus.

@@ -9,17 +9,17 @@ import pandas as pd
 
 from torchko._utils.diagnostics import warning_messages
 from torchko._utils.files import write_atomically
-from torchko._utils.row_names import rows_as_lines
 from torchko._utils.types import SimulatorFunction
+from torchko._utils.wording import rows_as_lines
 from torchko.cli.data import refuse_idle_date_order, refuse_repeats, table_layout
 from torchko.cli.file_simulator import load_simulator, simulator_file
 from torchko.cli.formula import Formulas
 from torchko.cli.output import check_targets, merge_repeats, print_answer, print_warnings, quietly
 from torchko.cli.respelling import errors_in_flags, in_flags
 from torchko.cli.tables.columns import Columns, read_columns
-from torchko.cli.tables.diagnostics import name_mismatches
-from torchko.cli.tables.timeline import Timeline
-from torchko.model.groups import label_text
+from torchko.cli.tables.options import Timeline
+from torchko.cli.tables.values.diagnostics import name_mismatches
+from torchko.model.data.parsing import label_text
 from torchko.results import storage
 from torchko.results.export import Result, StoredOutline, describe_stored, json_ready, output_labels
 from torchko.results.fit import Fit

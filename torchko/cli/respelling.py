@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from torchko.cli.file_simulator import SimulatorFileError
 from torchko.inference.settings import CRITERION_NAMES, METHODS, RULES
-from torchko.model.noise_input import KINDS as NOISE_KINDS
+from torchko.model.noise.parsing import KINDS as NOISE_KINDS
 from torchko.solvers.choice import SOLVERS
 
 # A bare name comes with the words around it, since a user's parameter may be called theta0 too.

@@ -10,8 +10,8 @@ from torchko.cli.data import Measurements, has_numbered_columns, split_columns
 from torchko.cli.file_simulator import load_simulator
 from torchko.cli.formula import Formulas
 from torchko.cli.tables.columns import Columns, read_columns, refuse_missing
-from torchko.cli.tables.diagnostics import name_mismatches
-from torchko.cli.tables.layout import Layout
+from torchko.cli.tables.options import Layout
+from torchko.cli.tables.values.diagnostics import name_mismatches
 from torchko.simulators.base import is_series
 
 

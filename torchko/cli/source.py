@@ -8,7 +8,7 @@ from typing import Any, Self
 import pandas as pd
 
 from torchko.cli.tables.columns import Columns
-from torchko.cli.tables.timeline import Timeline
+from torchko.cli.tables.options import Timeline
 
 _ROLES = ("x", "y", "weights", "noise_std")
 

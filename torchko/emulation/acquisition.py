@@ -16,8 +16,7 @@ from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
-from torchko._utils.silence import ignoring
-from torchko._utils.threads import running_botorch
+from torchko._utils.threads import ignoring, running_botorch
 from torchko.emulation.construction import FittedSurrogate
 from torchko.emulation.surrogate import Surrogate
 from torchko.inference.likelihood import Likelihood

@@ -21,7 +21,7 @@ from torchko.emulation.domain import Domain
 from torchko.emulation.process_fitting import fit_processes
 from torchko.emulation.processes import Processes
 from torchko.emulation.surrogate import Surrogate
-from torchko.model.observations import distinct_rows
+from torchko.model.data.observations import distinct_rows
 
 _LEAST_RUNS = 3  # leaving one out must leave two, to show how the output varies
 _MOST_TUNING_ROWS = 400  # the cost is cubic, and more rows hardly move the hyperparameters

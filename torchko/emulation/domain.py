@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchko._utils.checks import column_names
 from torchko._utils.diagnostics import Diagnostic
-from torchko.model.dataset import Dataset
-from torchko.model.parameter_input import Defaults
+from torchko.model.data.dataset import Dataset
+from torchko.model.parameters.parsing import Defaults
 
 _MARGIN = 0.05  # of a range: a design seldom reaches the very ends of its box
 _TOLERATED_DRAWS = 0.05  # the share of a posterior that may lie outside: its tails

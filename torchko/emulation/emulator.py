@@ -7,17 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchko._utils.checks import with_graph
-from torchko._utils.devices import moved
+from torchko._utils.checks import moved, with_graph
 from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.pickling import Versioned
 from torchko._utils.types import ArrayLike
 from torchko.emulation.domain import Domain
 from torchko.emulation.processes import Processes
 from torchko.emulation.surrogate import Surrogate
-from torchko.model.dataset import Dataset
+from torchko.model.data.dataset import Dataset
+from torchko.simulators.adapters.provenance import mark, unbatched
 from torchko.simulators.base import Uncertain
-from torchko.simulators.provenance import mark, unbatched
 
 
 @dataclass(frozen=True, eq=False)

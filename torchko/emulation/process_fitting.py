@@ -18,8 +18,7 @@ from torch import Tensor
 from torchko._utils.constraints import positive
 from torchko._utils.designs import random_rows
 from torchko._utils.numerics import EPSILON
-from torchko._utils.silence import ignoring
-from torchko._utils.threads import running_botorch
+from torchko._utils.threads import ignoring, running_botorch
 from torchko.emulation.processes import NU, Processes
 
 # These are for inputs in the unit cube and targets of variance 1. The least noise keeps the

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.memory import check_memory
-from torchko.model.matern import matern
+from torchko._utils.threads import cached_property
+from torchko.model.kernels.matern import matern
 
 NU = 2.5  # twice differentiable, so that Gauss–Newton steps on the mean behave well
 

@@ -24,8 +24,8 @@ from torch import Tensor
 
 from torchko._utils.files import sync_folder
 from torchko._utils.types import FilePath
-from torchko.model.dataset import Dataset
-from torchko.model.parameters import ParameterSet
+from torchko.model.data.dataset import Dataset
+from torchko.model.parameters.parameter_set import ParameterSet
 
 FORMAT = "torchko runs"
 VERSION = 1

@@ -25,14 +25,14 @@ from torchko.emulation.emulator import Emulator, Runs
 from torchko.emulation.run_log import Record, RunLog
 from torchko.emulation.surrogate import Surrogate
 from torchko.inference.covariances import initial_covariance
-from torchko.inference.fitting import fit_problem
 from torchko.inference.likelihood import Likelihood
-from torchko.inference.noise_models.learning import fit_with_noise, learns_noise
+from torchko.inference.methods.fitting import fit_problem
+from torchko.inference.noise.learning import fit_with_noise, learns_noise
 from torchko.inference.problem import Member, Problem, assemble
-from torchko.inference.settings import Settings
-from torchko.model.box import Box
-from torchko.model.dataset import Dataset
-from torchko.model.parameters import ParameterSet
+from torchko.inference.settings import KO, Settings
+from torchko.model.data.dataset import Dataset
+from torchko.model.parameters.box import Box
+from torchko.model.parameters.parameter_set import ParameterSet
 
 _LARGEST_DEFAULT_BATCH = 4  # runs that are chosen together cannot learn from each other
 
@@ -108,8 +108,8 @@ class SequentialDesign:
         settings = replace(self._settings, progress=False)
         if not is_learnt:
             return Likelihood(self._problem, fit_problem(emulated, settings).outputs)
-        if settings.method == "l2":
-            settings = replace(settings, method="ko")
+        if not settings.method.has_likelihood:
+            settings = replace(settings, method=KO)
         solution = fit_with_noise(fit_problem, emulated, settings)
         learnt = self._problem.with_noises([solution.problem.experiments[0].noise])
         return Likelihood(learnt, solution.outputs)

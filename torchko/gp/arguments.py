@@ -14,13 +14,13 @@ from torch import Tensor
 from torchko._utils.checks import as_tensor, check_finite
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import Lengthscale
+from torchko.gp.compat.owners import TRANSFORMS
 from torchko.gp.covariance import TiedCovariance
-from torchko.gp.owners import TRANSFORMS
 from torchko.gp.training_data import TrainingData
 from torchko.inference.settings import DEFAULT_NU, DEFAULT_RULE, Settings, parse_settings
-from torchko.model.active_dims import active_columns, as_active_dims
+from torchko.model.kernels.options import active_columns, as_active_dims
 from torchko.model.param import Param
-from torchko.model.parameters import ParameterSet
+from torchko.model.parameters.parameter_set import ParameterSet
 
 _STANDARDISED = 1e-6  # measurements do not come this near a mean of 0 and a std of 1 by chance
 _FEWEST_TO_TELL = 4  # rows; fewer round numbers may, such as -1, 0 and 1

@@ -1,6 +1,9 @@
-"""What BoTorch asks of a model: posteriors, conditioning, and arguments from a data set."""
+"""What BoTorch asks of a model: posteriors, conditioning, and arguments from a data set.
 
-from collections.abc import Iterator
+BoTorch builds the posterior of several outputs from independent parts, so this is added afterwards.
+"""
+
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import gpytorch
@@ -8,6 +11,7 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.model import FantasizeMixin
+from botorch.models.utils import add_output_dim, gpt_posterior_settings
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling import MCSampler
 from botorch.utils.datasets import SupervisedDataset
@@ -18,14 +22,14 @@ from torch import Tensor
 from torchko._utils.diagnostics import emit
 from torchko._utils.threads import taking_turns
 from torchko.gp import arguments
-from torchko.gp.coupling import coupled
+from torchko.gp.compat.snapshot import take_snapshot
 from torchko.gp.covariance import without_noise_floor
 from torchko.gp.custom_fit import CustomFitGP
 from torchko.gp.distributions import Normal
-from torchko.gp.exact import restoring_data
+from torchko.gp.exact import SimulatorGP, restoring_data
 from torchko.gp.fitting import covariance_of
 from torchko.gp.simulator_mean import theta_detached
-from torchko.gp.snapshot import take_snapshot
+from torchko.gp.solved.operators import Deferred
 from torchko.gp.training_data import by_row
 
 
@@ -216,3 +220,33 @@ def _without_floor(joint: MultitaskMultivariateNormal, outputs: int) -> Multivar
     if outputs > 1:
         return _MultitaskNormal(joint.mean, covariance, interleaved=joint._interleaved)  # noqa: SLF001
     return Normal(joint.mean[..., 0], covariance.base_linear_op[..., 0, :, :])
+
+
+def coupled(
+    model: SimulatorGP, posterior: GPyTorchPosterior, x: Tensor, output_indices: Sequence[int]
+) -> GPyTorchPosterior:
+    """`posterior` at `x`, `(..., m, d)`, made joint over the outputs under `theta_uncertainty`."""
+    apart = posterior.distribution
+    if not (model.theta_uncertainty and isinstance(apart, MultitaskMultivariateNormal)):
+        return posterior
+    with gpt_posterior_settings():
+        effects = model(add_output_dim(x, model.train_targets.shape[:-2])[0]).theta_effects
+    if effects is None:
+        return posterior
+    effects = effects[..., list(output_indices), :, :]
+    count, outputs = apart.event_shape
+    output = torch.arange(outputs, device=x.device)[:, None].expand(-1, count)
+    interleaved = apart._interleaved  # noqa: SLF001
+    if interleaved:
+        effects = effects.transpose(-3, -2)
+        output = output.T
+    effects = effects.flatten(-3, -2)
+    output = output.flatten()
+    within = apart.lazy_covariance_matrix
+
+    def matrix() -> Tensor:
+        return within.to_dense() + (effects @ effects.mT) * (output[:, None] != output)
+
+    covariance = Deferred(apart.loc, matrix, within.diagonal)
+    joint = MultitaskMultivariateNormal(apart.mean, covariance, interleaved=interleaved)
+    return GPyTorchPosterior(joint)

@@ -11,11 +11,11 @@ from torchko.gp.ko_model import KOModel, adopt_settings
 from torchko.gp.rules import Choice
 from torchko.gp.training_data import by_output
 from torchko.inference.problem import PreparedExperiment
-from torchko.inference.settings import Settings
+from torchko.inference.settings import KO, Settings
 from torchko.inference.solution import Solution
-from torchko.model.active_dims import active_columns
-from torchko.model.dataset import Dataset
-from torchko.model.kernels import ModuleKernel
+from torchko.model.data.dataset import Dataset
+from torchko.model.kernels.base import ModuleKernel
+from torchko.model.kernels.options import active_columns
 from torchko.simulators.base import refuse_series
 
 
@@ -75,7 +75,7 @@ def _check_convertible(solution: Solution, settings: Settings) -> None:
             "noise_cov" if experiment.noise.kind == "normal" else f'noise="{experiment.noise.kind}"'
         )
         raise ValueError(f"fit.model cannot hold {option}; use fit.predict.")
-    if settings.method != "ko":
+    if settings.method is not KO:
         raise ValueError('fit.model needs method="ko"; use fit.predict.')
     if experiment.dataset.y.isnan().any():
         raise ValueError("fit.model cannot hold outputs with gaps; use fit.predict.")

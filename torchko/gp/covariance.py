@@ -24,7 +24,7 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.threads import taking_turns
-from torchko.gp.guards import raw_value, unbounded
+from torchko.gp.compat.guards import raw_value, unbounded
 
 _SMALLEST_FLOAT32_LAM = 1e-5  # A's condition number is about 1/λ, and float32 has seven digits
 

@@ -22,7 +22,6 @@ from torch import Tensor
 
 from torchko._utils.threads import taking_turns
 from torchko.gp.distributions import Normal
-from torchko.gp.linearised import mean_jacobian
 from torchko.gp.simulator_mean import SimulatorMean
 from torchko.gp.solved.access import (
     STORE,
@@ -38,7 +37,8 @@ from torchko.gp.solved.factor import Factor
 from torchko.gp.solved.factors import Factors, without_repeats
 from torchko.gp.solved.operators import TrainingPrior
 from torchko.gp.solved.strategy import Strategy, dense_process
-from torchko.solvers.factors import check_pivots
+from torchko.gp.theta_uncertainty import mean_jacobian
+from torchko.solvers.base import check_pivots
 
 _MOST_ADDED = 32  # rows; each costs a solve in every prediction, so more are worth a new factor
 

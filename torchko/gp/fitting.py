@@ -11,7 +11,7 @@ from torchko.gp.covariance import TiedCovariance
 from torchko.gp.exact import SimulatorGP, factor_of, misfit
 from torchko.gp.simulator_mean import simulator_of
 from torchko.gp.training_data import Index, TrainingData, by_row, indices
-from torchko.inference.fitting import fit_problem
+from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.problem import Member, Problem, build_problem
 from torchko.inference.settings import DEFAULT_RULE, Settings
 from torchko.inference.solution import Solution

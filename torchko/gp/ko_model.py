@@ -16,24 +16,24 @@ from torch import Tensor
 from torchko._utils.checks import pick_device
 from torchko._utils.diagnostics import emit
 from torchko._utils.pickling import Versioned
-from torchko._utils.types import ArrayLike, Bounds, Lengthscale, SimulatorFunction, Starts
+from torchko._utils.types import ArrayLike, Bounds, Lengthscale, SimulatorFunction
 from torchko.gp import arguments
 from torchko.gp.botorch_model import BoTorchGP
+from torchko.gp.compat.guards import guard_kernel, guard_likelihood
+from torchko.gp.compat.owners import TRANSFORMS
+from torchko.gp.compat.precision import KeepsPrecision
 from torchko.gp.covariance import frozen_likelihood, frozen_scale_kernel, known_likelihood
 from torchko.gp.fitting import covariance_of, rows_of, update_scale
-from torchko.gp.guards import guard_kernel, guard_likelihood
 from torchko.gp.kernel import frozen_matern
-from torchko.gp.owners import TRANSFORMS
 from torchko.gp.paths import draw_paths
-from torchko.gp.precision import KeepsPrecision
 from torchko.gp.rules import Rules
 from torchko.gp.simulator_mean import SimulatorMean, adapt_to_data, check_state
 from torchko.gp.states import ModuleState, without, written_by_0_1
 from torchko.gp.training_data import TrainingData, by_output, indices
 from torchko.inference.problem import Member, build_problem
 from torchko.inference.settings import Settings
-from torchko.model.unset_lengthscale import unset_lengthscale
-from torchko.model.user_kernel import restricted
+from torchko.model.kernels.options import restricted, unset_lengthscale
+from torchko.model.param import Starts
 from torchko.simulators.base import parameters_of
 
 _OUR_ATTRIBUTES = ("_rules", "_snapshot", "_cache_has_graph")

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchko._utils.checks import as_tensor
-from torchko.model.coordinates import SineCoordinates
-from torchko.model.parameters import ParameterSet
+from torchko.model.parameters.coordinates import SineCoordinates
+from torchko.model.parameters.parameter_set import ParameterSet
 
 _LOG_ROUNDINGS = 16  # a value on a bound passes through exp and log, and the bound was moved in
 

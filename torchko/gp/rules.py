@@ -12,10 +12,10 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko.gp.covariance import TiedCovariance
 from torchko.gp.kernel import assign_lengthscale
 from torchko.inference.covariances import Covariance, initial_covariance
-from torchko.inference.fitting import fit_problem
+from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.problem import Problem
 from torchko.inference.settings import RULES, Settings
-from torchko.model.user_kernel import as_kernel
+from torchko.model.kernels.options import as_kernel
 
 # Keys of a pickle. A model's method is always "ko", which has no `lam_z`.
 _STORED_SETTINGS = ("nu", "lengthscale", "lam", "solver", "starts", "seed", "progress")

@@ -16,16 +16,17 @@ from torch.nn import Module
 from torchko._utils.checks import as_tensor, pick_device
 from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.pickling import Versioned
-from torchko._utils.types import ArrayLike, Bounds, SimulatorFunction, Starts
+from torchko._utils.types import ArrayLike, Bounds, SimulatorFunction
 from torchko.gp.batches import as_batch_shape, mean_values
-from torchko.gp.owners import Owners
-from torchko.gp.precision import Cast
+from torchko.gp.compat.owners import Owners
+from torchko.gp.compat.precision import Cast
 from torchko.gp.raw_theta import Layout, RawCoordinates, check_assignable, read_theta
 from torchko.gp.states import ModuleState, without, written_by_0_1
-from torchko.model.box import Box
-from torchko.model.parameters import ParameterSet
+from torchko.model.param import Starts
+from torchko.model.parameters.box import Box
+from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.simulators.base import on_device, parameters_of
-from torchko.simulators.differentiation import checked_for_training
+from torchko.simulators.derivatives.differentiation import checked_for_training
 from torchko.simulators.simulator import Simulator
 from torchko.simulators.validation import check_input_gradient, check_start
 

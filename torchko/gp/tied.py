@@ -17,10 +17,11 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from torchko._utils.diagnostics import Diagnostic, emit
-from torchko._utils.errors import FactorError
+from torchko._utils.diagnostics import Diagnostic, FactorError, emit
 from torchko._utils.threads import taking_turns
 from torchko.gp.arguments import as_new_inputs
+from torchko.gp.compat.guards import PriorInTraining
+from torchko.gp.compat.snapshot import has_changed, take_snapshot
 from torchko.gp.distributions import with_emulator_error
 from torchko.gp.exact import SimulatorGP, gain
 from torchko.gp.fitting import (
@@ -32,10 +33,8 @@ from torchko.gp.fitting import (
     profile_scale,
     update_scale,
 )
-from torchko.gp.guards import PriorInTraining
 from torchko.gp.rules import Rules
 from torchko.gp.simulator_mean import free_theta, simulator_of, theta_detached, trust_owner
-from torchko.gp.snapshot import has_changed, take_snapshot
 
 
 class TiedGP(SimulatorGP):

@@ -14,10 +14,9 @@ from torch import Tensor
 
 from torchko._utils.checks import as_tensor, check_finite
 from torchko._utils.types import ArrayLike
-from torchko.model.alignment import check_indexes, in_output_order
-from torchko.model.data_input import parse_data
-from torchko.model.dataset import Dataset
-from torchko.model.noise import Noise
+from torchko.model.data.dataset import Dataset
+from torchko.model.data.parsing import check_indexes, in_output_order, parse_data
+from torchko.model.noise.base import Noise
 
 Index = tuple[int, ...]
 

@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
-from torchko.inference.settings import DEFAULT_RULE, RULES, Settings
-from torchko.model.active_dims import active_columns
-from torchko.model.kernels import Kernel, Matern
-from torchko.model.observations import Observations, distinct_rows
-from torchko.model.unset_lengthscale import unset_lengthscale
-from torchko.model.user_kernel import kernel_on
+from torchko.inference.settings import DEFAULT_RULE, RULES, SGASP, Settings
+from torchko.model.data.observations import Observations, distinct_rows
+from torchko.model.kernels.base import Kernel, Matern
+from torchko.model.kernels.options import active_columns, kernel_on, unset_lengthscale
 from torchko.solvers.base import Family, Solver
 from torchko.solvers.choice import SolverSpec, build_solver, fallbacks
 from torchko.solvers.conditioned import Scaled
@@ -185,10 +183,10 @@ def initial_covariance(settings: Settings, data: Observations) -> Covariance:
         "solver": settings.solver,
         "learns_lengthscale": settings.learns_lengthscale,
     }
-    if settings.method == "ls":
+    if not settings.method.has_discrepancy:
         return NoiseOnly(kernel, 1.0, **options)
     nugget = data.count * _initial_lam(settings, data, kernel)
-    if settings.method == "sgasp":
+    if settings.method is SGASP:
         return ScaledGaSP(kernel, nugget, settings.lam_z, **options)
     return Covariance(kernel, nugget, **options)
 

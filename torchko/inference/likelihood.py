@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchko._utils.checks import all_finite
-from torchko._utils.errors import NotFiniteError
+from torchko._utils.diagnostics import NotFiniteError
 from torchko._utils.numerics import HUGE_ROOT
 from torchko.inference.covariances import Covariance
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.output_likelihood import OutputLikelihood, pooled
 from torchko.inference.problem import Problem
-from torchko.model.penalty import DensityPenalty, Penalty
+from torchko.model.parameters.penalty import DensityPenalty, Penalty
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.numerics import TINY_ROOT
+from torchko._utils.threads import cached_property
 from torchko.inference.output_likelihood import OutputLikelihood, pooled
-from torchko.model.penalty import LocalPenalty
+from torchko.model.parameters.penalty import LocalPenalty
 
 SINGULAR = 1e-7
 """Below this, a singular value of a Jacobian with unit columns counts as 0."""

@@ -8,21 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.memory import allocate
+from torchko._utils.numerics import EPSILON
+from torchko._utils.threads import cached_property
 from torchko._utils.types import SimulatorFunction
-from torchko.model.bins import binned
-from torchko.model.box import Box
-from torchko.model.dataset import Dataset
-from torchko.model.noise import Noise
-from torchko.model.observations import Observations, Output
-from torchko.model.parameters import ParameterSet
-from torchko.model.prior_rounding import rounded_priors
+from torchko.model.data.dataset import Dataset
+from torchko.model.data.observations import Observations, Output, binned
+from torchko.model.noise.base import Noise
+from torchko.model.parameters.box import Box
+from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.priors import parameter_diagnostics
+from torchko.simulators.adapters.series import BoundSeries
 from torchko.simulators.base import Adapter, is_series, on_device
-from torchko.simulators.differentiation import PROBED_ROWS, checked
-from torchko.simulators.probing import output_sizes
-from torchko.simulators.series import BoundSeries
+from torchko.simulators.derivatives.differentiation import PROBED_ROWS, checked
+from torchko.simulators.derivatives.probing import output_sizes
 from torchko.simulators.simulator import Simulator
 from torchko.simulators.validation import check_merged_rows, check_start, sample_rows
 
@@ -186,7 +186,7 @@ class Problem:
     def diagnostics(self) -> list[Diagnostic]:
         """What the checks found out about the simulators and the priors."""
         found = [note for simulator in self.simulators for note in simulator.diagnostics]
-        return [*dict.fromkeys(found), *rounded_priors(self.parameters)]
+        return [*dict.fromkeys(found), *parameter_diagnostics(self.parameters)]
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -235,6 +235,38 @@ class Problem:
         point = self.tensor(theta)
         parts = [experiment.augmented_residuals(point) for experiment in self.experiments]
         return [augmented for part in parts for augmented in part]
+
+    @cached_property
+    def places(self) -> list[np.ndarray]:
+        """For each output, the free parameters that its simulator takes, in rising order."""
+        return [
+            self.parameters.used_by(index)
+            for index, experiment in enumerate(self.experiments)
+            for _ in experiment.outputs
+        ]
+
+    def blocks(self, theta: np.ndarray) -> list[Tensor]:
+        """[r J] of each output, with only the columns of its `places`."""
+        whole = self.augmented_residuals(theta)
+        if not self.parameters.arguments:
+            return whole
+        return [part[:, np.r_[0, 1 + own].tolist()] for part, own in zip(whole, self.places)]
+
+    @cached_property
+    def jacobian_error(self) -> float:
+        """The error of the Jacobians, as a share of the length of a column."""
+        exact = all(simulator.mode in ("reverse", "forward") for simulator in self.simulators)
+        return max(EPSILON if exact else 1e-9, self.rtol)
+
+    @property
+    def gradients_per_jacobian(self) -> float:
+        """How many gradients cost as much as a Jacobian; 0 if they cannot stand in for it."""
+        return min(part.simulator.jacobian_cost(len(part.x)) for part in self.experiments)
+
+    @property
+    def takes_differences(self) -> bool:
+        """Whether a Jacobian costs runs for each parameter, so that a value is far cheaper."""
+        return any(simulator.mode == "differences" for simulator in self.simulators)
 
     def residuals(self, thetas: np.ndarray) -> list[Tensor]:
         """r of each output at several θ, `(B, n)`, without any Jacobian."""

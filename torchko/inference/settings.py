@@ -5,27 +5,67 @@ from typing import TYPE_CHECKING, Any, Self
 
 from torchko._utils.checks import as_choice, as_count, as_number, as_tensor
 from torchko._utils.diagnostics import Diagnostic
-from torchko.model.active_dims import ActiveDims, as_active_dims
-from torchko.model.kernels import as_smoothness
-from torchko.model.user_kernel import as_kernel, smoothness_of
-from torchko.solvers.choice import SOLVERS
+from torchko._utils.wording import option
+from torchko.inference.optimise.policy import SearchPolicy
+from torchko.inference.tuning.policy import TuningPolicy
+from torchko.model.kernels.base import as_smoothness
+from torchko.model.kernels.options import ActiveDims, as_active_dims, as_kernel, smoothness_of
+from torchko.solvers.choice import SOLVERS, SolverLimits
 
 if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
 
-METHODS = ("ko", "ls", "l2", "sgasp", "orthogonal")
 RULES = ("improved", "standard")
 CRITERION_NAMES = ("gcv", "ml", "reml")
 DEFAULT_NU = 2.5
 DEFAULT_RULE = "improved"
 
-UNUSED_OPTIONS = {
-    "ko": ("lam_z",),
-    "ls": ("nu", "lengthscale", "kernel", "active_dims", "lam", "lam_z", "solver"),
-    "l2": ("lam_z",),
-    "sgasp": (),
-    "orthogonal": ("lam_z",),
-}
+_UNDER_KERNEL = "the true theta, if the discrepancy is like a draw from the kernel"
+_CLOSEST = "the theta that brings the simulator closest to reality over the range of x"
+
+
+@dataclass(frozen=True)
+class Method:
+    """What one value of the argument `method` takes, and what it can do.
+
+    Attributes:
+        target: What its intervals are for.
+        unused: The options that have no meaning for it.
+        has_likelihood: Whether θ̂ maximises one, as priors and profiles need.
+        is_constrained: Whether its kernel is under a constraint, which needs an exact solver.
+        integrates: Whether it runs the simulator of one output over the whole box around x.
+    """
+
+    name: str
+    title: str
+    target: str
+    unused: tuple[str, ...] = ("lam_z",)
+    has_discrepancy: bool = True
+    has_likelihood: bool = True
+    is_constrained: bool = False
+    integrates: bool = False
+
+    def __str__(self) -> str:
+        return option("method", self.name)
+
+    @property
+    def fits_discrepancy(self) -> bool:
+        """Whether θ̂ and the band come from one covariance, so that its λ matters to both."""
+        return self.has_discrepancy and self.has_likelihood
+
+
+KO = Method("ko", "Kennedy-O'Hagan", _UNDER_KERNEL)
+LEAST_SQUARES = Method(
+    "ls",
+    "Least-squares",
+    "the true theta, if the simulator has no discrepancy",
+    unused=("nu", "lengthscale", "kernel", "active_dims", "lam", "lam_z", "solver"),
+    has_discrepancy=False,
+)
+L2 = Method("l2", "L2", _CLOSEST, has_likelihood=False, integrates=True)
+SGASP = Method("sgasp", "S-GaSP", _UNDER_KERNEL, unused=(), is_constrained=True)
+ORTHOGONAL = Method("orthogonal", "Orthogonal", _CLOSEST, is_constrained=True, integrates=True)
+METHODS = {method.name: method for method in (KO, LEAST_SQUARES, L2, SGASP, ORTHOGONAL)}
 
 
 @dataclass(frozen=True)
@@ -38,7 +78,7 @@ class Settings:
         diagnostics: What the user should hear about the options given.
     """
 
-    method: str = "ko"
+    method: Method = KO
     nu: float = DEFAULT_NU
     lengthscale: float | list[float] | str | None = None
     lam: float | str = DEFAULT_RULE
@@ -50,6 +90,9 @@ class Settings:
     diagnostics: tuple[Diagnostic, ...] = ()
     kernel: "Kernel | None" = None
     active_dims: ActiveDims | None = None
+    search: SearchPolicy = SearchPolicy()
+    tuning: TuningPolicy = TuningPolicy()
+    limits: SolverLimits = SolverLimits()
 
     @property
     def learns_lam(self) -> bool:
@@ -66,9 +109,8 @@ class Settings:
 
     def for_least_squares(self) -> Self:
         """The same search, without a discrepancy."""
-        return replace(
-            self, method="ls", lam=DEFAULT_RULE, lengthscale=None, kernel=None, active_dims=None
-        )
+        plain = replace(self, lam=DEFAULT_RULE, lengthscale=None, kernel=None, active_dims=None)
+        return replace(plain, method=LEAST_SQUARES)
 
 
 def parse_settings(known_noise: bool, /, **options: Any) -> Settings:
@@ -84,22 +126,21 @@ def parse_settings(known_noise: bool, /, **options: Any) -> Settings:
     settings = _for_kernel(settings)
     if known_noise:
         return _for_known_noise(settings, lam_given="lam" in options)
-    if settings.method == "l2" and "lam" not in options:
+    if not settings.method.has_likelihood and "lam" not in options:
         # The paper's rule is for its own estimator, and would smooth this curve far too much.
         return replace(settings, lam="reml")
     return settings
 
 
 def _check_method(settings: Settings) -> None:
-    method = f'method="{settings.method}"'
+    method = settings.method
     defaults = Settings()
-    for name in UNUSED_OPTIONS[settings.method]:
+    for name in method.unused:
         if getattr(settings, name) != getattr(defaults, name):
             raise ValueError(f"With {method}, {name} has no meaning; leave it out.")
-    is_constrained = settings.method in ("sgasp", "orthogonal")
-    if is_constrained and (settings.solver == "lowrank" or settings.lam == 0):
+    if method.is_constrained and (settings.solver == "lowrank" or settings.lam == 0):
         raise ValueError(f'{method} supports neither solver="lowrank" nor lam=0.')
-    if settings.method == "l2" and settings.active_dims is not None:
+    if not method.has_likelihood and settings.active_dims is not None:
         raise ValueError(
             f"With {method} the kernel smooths y itself, which depends on every input; "
             "leave active_dims out."
@@ -127,7 +168,7 @@ def _for_known_noise(settings: Settings, lam_given: bool) -> Settings:
             "noise_std already fixes the noise, as does noise_cov, so lam follows from it; "
             "leave lam out."
         )
-    if settings.method == "ls":
+    if not settings.method.has_discrepancy:
         return settings
     if not lam_given:
         return replace(settings, lam="ml")
@@ -166,7 +207,7 @@ def _progress(value: object) -> bool | None:
 
 
 _PARSERS = {
-    "method": lambda value: as_choice(value, "method", METHODS),
+    "method": lambda value: METHODS[as_choice(value, "method", METHODS)],
     "nu": as_smoothness,
     "lengthscale": _lengthscale,
     "kernel": as_kernel,

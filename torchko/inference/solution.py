@@ -14,16 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.memory import in_blocks
 from torchko._utils.numerics import TINY, TINY_ROOT
+from torchko._utils.threads import cached_property
 from torchko.inference.covariances import Covariance
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import SINGULAR, Linearisation
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
-from torchko.model.learnt_noise import held_out_excess, working_values
+from torchko.model.noise.learnt import held_out_excess, working_values
 from torchko.solvers.base import Interpolant
 
 HeldOut = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]

@@ -1,10 +1,12 @@
-"""`Param`: how a user states more of a parameter than its start."""
+"""`Param`: how a user states more of a parameter than its start. Pickles name this path."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from torchko._utils.checks import as_flag
 from torchko._utils.pickling import Versioned
+from torchko._utils.types import ArrayLike
 
 
 @dataclass(frozen=True)
@@ -69,3 +71,8 @@ class Param(Versioned):
             log=state["log"],
             per_experiment=state["per_experiment"],
         )
+
+
+Start: TypeAlias = float | Param | None
+Starts: TypeAlias = Mapping[str, Start] | Sequence[Start] | ArrayLike | None
+"""`theta0`: a start for each parameter, in order or by name."""

@@ -9,9 +9,8 @@ from torchko._utils.diagnostics import Diagnostic, warning_messages
 from torchko._utils.pickling import VERSION_KEY, Versioned
 from torchko.inference.solution import Solution
 from torchko.results.fit import Fit, solution_of
-from torchko.results.markup import notebook_html
-from torchko.results.storage.version1 import UNCODED_WARNING
-from torchko.results.summary import Summary, summarise_comparison
+from torchko.results.storage.versions import UNCODED_WARNING
+from torchko.results.summary import Summary, notebook_html, summarise_comparison
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

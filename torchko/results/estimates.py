@@ -1,6 +1,8 @@
-"""A solution's estimate of θ, in the physical values that users see."""
+"""A solution's estimate of θ in the physical values that users see, and tables of any estimate."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -9,12 +11,16 @@ from torch import Tensor
 
 from torchko._utils.checks import as_choice, as_level
 from torchko._utils.diagnostics import Diagnostic
-from torchko.inference.limit import limit_solution
-from torchko.inference.profile import profile_limits
+from torchko._utils.threads import taking_turns
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
+from torchko.inference.uncertainty.limit import limit_solution
+from torchko.inference.uncertainty.profile import profile_limits
+from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.results.prediction import student_interval
-from torchko.results.tabulation import correlations
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 KINDS = ("linear", "profile", "limit")
 
@@ -85,7 +91,7 @@ def interval_of(
 def _profile_interval(
     solution: Solution, settings: Settings, level: float
 ) -> tuple[Tensor, list[Diagnostic]]:
-    if settings.method == "l2":
+    if not settings.method.has_likelihood:
         raise ValueError(
             'method="l2" has no likelihood of theta, so kind="profile" has nothing to follow. '
             'Use kind="linear", or method="orthogonal", which has the same target.'
@@ -94,3 +100,37 @@ def _profile_interval(
     limits, diagnostics = profile_limits(solution, quantile)
     problem = solution.problem
     return problem.parameters.to_physical(problem.tensor(limits).T).T, diagnostics
+
+
+def correlations(parameters: ParameterSet, cov: Tensor) -> Tensor:
+    """`(p, p)`, from the covariance of the free parameters. A fixed one correlates with none."""
+    std = cov.diagonal().sqrt()
+    free = (cov / std / std[:, None]).clamp(-1, 1).fill_diagonal_(1)
+    places = torch.tensor(parameters.places, dtype=torch.long, device=cov.device)
+    corr = torch.eye(len(parameters.names), dtype=cov.dtype, device=cov.device)
+    corr[places[:, None], places] = free
+    return corr
+
+
+def sample_correlations(parameters: ParameterSet, draws: Tensor) -> Tensor:
+    """`(p, p)`, from draws of the physical values, `(draws, p)`."""
+    return correlations(parameters, torch.atleast_2d(draws[:, parameters.places].T.cov()))
+
+
+@taking_turns()  # pandas swaps the warning filters
+def parameter_frame(
+    parameters: ParameterSet,
+    estimate: Tensor,
+    stderr: Tensor,
+    interval: Tensor,
+    further: Mapping[str, Tensor] | None = None,
+) -> "DataFrame":
+    """A row for each parameter, with any `further` columns before the last, `fixed`."""
+    import pandas as pd  # slow to import
+
+    lower, upper = interval.unbind(-1)
+    columns = {"estimate": estimate, "stderr": stderr, "lower": lower, "upper": upper}
+    columns.update(further or {})
+    index = pd.Index(parameters.names, name="parameter")
+    frame = pd.DataFrame({name: values.tolist() for name, values in columns.items()}, index)
+    return frame.assign(fixed=[name in parameters.fixed for name in parameters.names])

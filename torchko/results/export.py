@@ -12,13 +12,12 @@ from torchko._utils.types import FilePath
 from torchko.inference.adaptive.reality import can_adapt
 from torchko.inference.problem import Problem
 from torchko.results import fit, goodness, posterior, storage
-from torchko.results.emulators import emulator_of
 from torchko.results.fit import Fit
 from torchko.results.posterior import Posterior
 from torchko.results.posterior_summary import summarise_posterior
-from torchko.results.storage.outline import StoredOutline as StoredOutline
-from torchko.results.storage.outline import describe_stored as describe_stored
-from torchko.results.summary import Summary, summarise_fit
+from torchko.results.storage.unpacking import StoredOutline as StoredOutline
+from torchko.results.storage.unpacking import describe_stored as describe_stored
+from torchko.results.summary import Summary, emulator_of, summarise_fit
 
 Result: TypeAlias = Fit | Posterior
 
@@ -85,7 +84,7 @@ def _is_drawn_adaptively(result: Fit) -> bool:
     solution = fit.solution_of(result)
     settings = fit.settings_of(result)
     outputs = range(len(solution.outputs))
-    return settings.method != "ls" and all(can_adapt(solution, k) for k in outputs)
+    return settings.method.has_discrepancy and all(can_adapt(solution, k) for k in outputs)
 
 
 def as_plain(result: Result) -> dict[str, Any]:

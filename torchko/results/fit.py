@@ -6,23 +6,25 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.diagnostics import Diagnostic, emit, warning_messages
 from torchko._utils.pickling import Versioned
+from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike, FilePath
 from torchko.emulation.emulator import Emulator, Runs, runs_of
-from torchko.inference.notes import notes
+from torchko.inference.diagnostics.notes import notes
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.results import goodness, hyperparameters, storage
 from torchko.results.derived import Derived, Quantity, derive_from_solution
-from torchko.results.emulators import emulator_of
-from torchko.results.estimates import Estimates, interval_of
-from torchko.results.markup import notebook_html
-from torchko.results.prediction import Prediction, leave_one_out, predict_reality, unadapted
-from torchko.results.selection import find_experiment
-from torchko.results.summary import Summary, summarise_fit
-from torchko.results.tabulation import parameter_frame
+from torchko.results.estimates import Estimates, interval_of, parameter_frame
+from torchko.results.prediction import (
+    Prediction,
+    find_experiment,
+    leave_one_out,
+    predict_reality,
+    unadapted,
+)
+from torchko.results.summary import Summary, emulator_of, notebook_html, summarise_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -200,7 +202,7 @@ class Fit(Versioned):
     @property
     def method(self) -> str:
         """The `method` that the fit was made with."""
-        return self._settings.method
+        return self._settings.method.name
 
     @property
     def solver(self) -> str:

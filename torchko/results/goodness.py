@@ -11,9 +11,9 @@ from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.inference.tuning.hyperparameters import HyperparameterSpace
-from torchko.model.dataset import Dataset
-from torchko.model.learnt_noise import as_given
-from torchko.model.noise import Noise
+from torchko.model.data.dataset import Dataset
+from torchko.model.noise.base import Noise
+from torchko.model.noise.learnt import as_given
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,13 +12,13 @@ def noise_std(solution: Solution) -> float | Tensor:
 
 
 def lam(solution: Solution, settings: Settings) -> float | Tensor | None:
-    if settings.method == "ls":
+    if not settings.method.has_discrepancy:
         return None
     return _by_output(solution, [output.nugget / output.data.count for output in solution.outputs])
 
 
 def lengthscale(solution: Solution, settings: Settings) -> Tensor | list[Tensor] | None:
-    if settings.method == "ls" or settings.kernel is not None:
+    if not settings.method.has_discrepancy or settings.kernel is not None:
         return None
     lengthscales = [output.covariance.kernel.lengthscale for output in solution.outputs]
     if len(set(map(len, lengthscales))) > 1:

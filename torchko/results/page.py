@@ -11,8 +11,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from torchko._utils.version import __version__
-from torchko.results.markup import STYLE, summary_body
-from torchko.results.summary import Summary
+from torchko.results.summary import STYLE, Summary, summary_body
 
 _IMAGE_DPI = 110  # two panels side by side then fill the page
 _LIBRARIES = ("torch", "numpy", "scipy", "pandas")

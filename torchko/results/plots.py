@@ -17,10 +17,10 @@ from torchko._utils.checks import as_flag
 from torchko._utils.designs import random_rows
 from torchko._utils.diagnostics import Diagnostic
 from torchko.inference.problem import PreparedExperiment, Problem
-from torchko.inference.settings import Settings
+from torchko.inference.settings import KO, Settings
 from torchko.inference.solution import Solution
-from torchko.model.dataset import Dataset, Series
-from torchko.model.learnt_noise import as_given
+from torchko.model.data.dataset import Dataset, Series
+from torchko.model.noise.learnt import as_given
 from torchko.results.estimates import Estimates
 from torchko.results.goodness import known_noise_std, table_labels
 from torchko.results.panels import (
@@ -62,7 +62,7 @@ def plot_fit(
         for index in range(len(solution.problem.experiments))
     ]
     if adaptive:
-        settings = replace(settings, method="ko")  # even least squares then has a discrepancy
+        settings = replace(settings, method=KO)  # even least squares then has a discrepancy
     return plot_experiments(solution.problem, settings, predictors)
 
 
@@ -74,7 +74,9 @@ def plot_experiments(
     grid = _PanelGrid([size for dataset in datasets for size in _group_sizes(dataset)])
     diagnostics = []
     for experiment, predictor in zip(problem.experiments, predictors):
-        diagnostics += _draw_experiment(grid, experiment, predictor, settings.method != "ls")
+        diagnostics += _draw_experiment(
+            grid, experiment, predictor, settings.method.has_discrepancy
+        )
     add_legend(grid.figure)
     return grid.figure, diagnostics
 

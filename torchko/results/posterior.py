@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.checks import as_flag
 from torchko._utils.diagnostics import Diagnostic, emit, warning_messages
 from torchko._utils.pickling import Versioned
+from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike, FilePath
 from torchko.inference.settings import Settings
 from torchko.results import storage
 from torchko.results.derived import Derived, Quantity, derive_from_sample
-from torchko.results.markup import notebook_html
+from torchko.results.estimates import parameter_frame, sample_correlations
 from torchko.results.posterior_estimates import PosteriorEstimates
 from torchko.results.posterior_prediction import PosteriorPrediction, predict_from_draws
 from torchko.results.posterior_summary import summarise_posterior
-from torchko.results.selection import find_experiment
-from torchko.results.tabulation import parameter_frame, sample_correlations
-from torchko.sampling.arviz_versions import as_arviz
+from torchko.results.prediction import find_experiment
+from torchko.results.summary import notebook_html
+from torchko.sampling.convergence import as_arviz
 from torchko.sampling.diagnostics import all_diagnostics
 from torchko.sampling.predictive import Predictive
 from torchko.sampling.sample import RUNS, PosteriorSample
@@ -167,7 +167,7 @@ class Posterior(Versioned):
     @property
     def method(self) -> str:
         """The covariance of the discrepancy."""
-        return self._settings.method
+        return self._settings.method.name
 
     @property
     def noise_std(self) -> Tensor:
@@ -259,7 +259,7 @@ class Posterior(Versioned):
             >>> [axes.get_xlabel() for axes in post.plot_pairs().axes]
             ['a']
         """
-        from torchko.results.posterior_plots import plot_pairs  # matplotlib is slow to import
+        from torchko.results.panels import plot_pairs  # matplotlib is slow to import
 
         return plot_pairs(self._sample)
 

@@ -58,7 +58,7 @@ class PosteriorEstimates:
     @property
     def lam(self) -> Tensor | None:
         """`(draws, outputs)`, or None without a discrepancy."""
-        if self.settings.method == "ls":
+        if not self.settings.method.has_discrepancy:
             return None
         problem = self.sample.problem
         return self._hyperparameters.nugget / problem.tensor([data.count for data in problem.data])
@@ -66,7 +66,7 @@ class PosteriorEstimates:
     @property
     def lengthscale(self) -> Tensor | None:
         """`(draws, outputs, d)`, or None without a discrepancy or with the user's kernel."""
-        if self.settings.method == "ls" or self.settings.kernel is not None:
+        if not self.settings.method.has_discrepancy or self.settings.kernel is not None:
             return None
         covariances = [initial_covariance(self.settings, data) for data in self.sample.problem.data]
         initial = torch.stack([covariance.kernel.lengthscale for covariance in covariances])

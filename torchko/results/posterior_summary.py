@@ -3,17 +3,16 @@
 from torch import Tensor
 
 from torchko.inference.settings import Settings
-from torchko.results.digits import to_error
-from torchko.results.emulators import describe_emulators
+from torchko.results.estimates import sample_correlations
 from torchko.results.posterior_estimates import PosteriorEstimates
 from torchko.results.summary import (
-    METHOD_TITLES,
     Summary,
     describe_convergence,
+    describe_emulators,
     describe_parameters,
     parameter_rows,
+    to_error,
 )
-from torchko.results.tabulation import sample_correlations
 from torchko.sampling.diagnostics import all_diagnostics
 from torchko.sampling.sample import RUNS, PosteriorSample
 
@@ -26,7 +25,7 @@ def summarise_posterior(sample: PosteriorSample, settings: Settings) -> Summary:
     convergence = describe_convergence(sample.converged)
     corr = sample_correlations(problem.parameters, estimates.theta)
     return Summary(
-        title=f"{METHOD_TITLES[settings.method]} posterior from {problem.count:,} observations",
+        title=f"{settings.method.title} posterior from {problem.count:,} observations",
         rows=_table(estimates),
         details=[
             *describe_parameters(problem.parameters, corr),

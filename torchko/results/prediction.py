@@ -1,6 +1,8 @@
-"""Predictions of reality, their intervals, and the reasons to doubt them."""
+"""Predictions of reality in an experiment, their intervals, and the reasons to doubt them."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -13,12 +15,13 @@ from torchko._utils.pickling import VERSION_KEY, Versioned
 from torchko._utils.types import ArrayLike
 from torchko.inference.adaptive import Average, average_of, reality
 from torchko.inference.adaptive.reality import can_adapt
-from torchko.inference.noise_models import new_noise
-from torchko.inference.notes import rejected_outputs
-from torchko.inference.problem import PreparedExperiment
+from torchko.inference.diagnostics.notes import rejected_outputs
+from torchko.inference.noise import new_noise
+from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Moments, Solution
-from torchko.model.noise import Noise
+from torchko.model.data.parsing import label_text
+from torchko.model.noise.base import Noise
 
 # Weight 1 stands for a measurement like the data only if it lies among or near their weights.
 _LIGHTEST_NEAR_ONE = 0.2
@@ -171,7 +174,7 @@ def _averages(
     outputs = solution.problem.outputs_of(index)
     # Correlated noise hides a poor λ or ℓ from the test, so there the bias always counts.
     is_correlated = solution.problem.experiments[index].noise.correlated
-    has_own_band = settings.method in ("ls", "l2") or not isinstance(settings.lam, str)
+    has_own_band = not settings.method.fits_discrepancy or not isinstance(settings.lam, str)
     if adaptive or (is_correlated and not has_own_band):
         wanted = [k for k in outputs if can_adapt(solution, k)]
     else:
@@ -239,3 +242,24 @@ def _is_unit_weight_unusual(noise: Noise) -> bool:
     has_light_row = (noise.weight <= _HEAVIEST_NEAR_ONE).any(0)
     has_heavy_row = (noise.weight >= _LIGHTEST_NEAR_ONE).any(0)
     return not bool((has_light_row & has_heavy_row).all())
+
+
+def find_experiment(problem: Problem, experiment: Hashable) -> int:
+    """The index of the experiment that a user means by a name, a label, a number or None."""
+    names: list[Hashable] = [prepared.dataset.name for prepared in problem.experiments]
+    if experiment is None and len(names) == 1:
+        return 0
+    if problem.experiments[0].dataset.rows is not None:
+        # Labels are often numbers, so a number is never taken for a position.
+        if label_text(experiment) in names:
+            return names.index(label_text(experiment))
+        raise ValueError(
+            f"experiment must be one of the labels in groups, {names}, but is {experiment!r}."
+        )
+    if experiment in names:
+        return names.index(experiment)
+    if isinstance(experiment, Integral) and 0 <= int(experiment) < len(names):
+        return int(experiment)
+    raise ValueError(
+        f"experiment must be a number below {len(names)} or one of {names}, but is {experiment!r}."
+    )

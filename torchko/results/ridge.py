@@ -9,14 +9,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.pickling import VERSION_KEY, Versioned
+from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.model.dataset import Dataset
-from torchko.model.kernels import Kernel, Matern, ModuleKernel, module_name
-from torchko.model.noise import Noise
+from torchko.model.data.dataset import Dataset
+from torchko.model.kernels.base import Kernel, Matern, ModuleKernel, module_name
+from torchko.model.noise.base import Noise
 from torchko.solvers.base import Interpolant
 from torchko.solvers.choice import SolverSpec
 

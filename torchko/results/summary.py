@@ -1,48 +1,52 @@
-"""Results as tables of text."""
+"""Results as tables of text or HTML, with the digits that their errors justify."""
 
 import math
 import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from html import escape
 from itertools import combinations
 
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
-from torchko.inference.noise_models import describe_noise
+from torchko.emulation.emulator import Emulator, runs_of
+from torchko.inference.noise import describe_noise
 from torchko.inference.output_likelihood import OutputLikelihood
+from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
-from torchko.model.kernels import describe_kernel
-from torchko.model.parameters import ParameterSet
+from torchko.model.kernels.base import describe_kernel
+from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.results import goodness
-from torchko.results.digits import in_full, near_one, to_error, without_trailing_zeros
-from torchko.results.emulators import describe_emulators, emulator_of
 from torchko.results.estimates import Estimates
-
-METHOD_TITLES = {
-    "ko": "Kennedy-O'Hagan",
-    "ls": "Least-squares",
-    "l2": "L2",
-    "sgasp": "S-GaSP",
-    "orthogonal": "Orthogonal",
-}
-
-_UNDER_KERNEL = "the true theta, if the discrepancy is like a draw from the kernel"
-_CLOSEST = "the theta that brings the simulator closest to reality over the range of x"
-_INTERVAL_TARGETS = {
-    "ko": _UNDER_KERNEL,
-    "ls": "the true theta, if the simulator has no discrepancy",
-    "l2": _CLOSEST,
-    "sgasp": _UNDER_KERNEL,
-    "orthogonal": _CLOSEST,
-}
 
 _TEXT_WIDTH = 100  # fits a terminal or a notebook's cell
 _FIT_DIGITS = 7  # enough to check an estimate against another program's
 _COMPARISON_DIGITS = 5  # fewer, since all parameters share a line
 _STRONG_CORRELATION = 0.8  # knowing one parameter would then all but halve the other's error
 _MOST_CORRELATIONS = 5  # a field has hundreds
+
+_DIGITS_OF_ERROR = 3  # a number is shown this far into its standard error
+_MOST_DIGITS = 15  # further ones are rounding
+_PLAIN_DIGITS = 6  # where there is no error to go by
+_SMALLEST_PLAIN = 1e-4  # as in Python's own format, smaller numbers get an exponent ...
+_LARGEST_PLAIN = 1e6  # ... and so do larger ones, unless all their digits count
+
+STYLE = """
+.torchko { overflow-x: auto }
+.torchko table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .5em 0 }
+.torchko th, .torchko td { padding: .25em .8em; border-bottom: 1px solid #8886; white-space: pre;
+                           text-align: right }
+.torchko table tr > :first-child { text-align: left }
+.torchko .Warning, .torchko .Note, .torchko .Refused {
+    max-width: 60em; padding: .4em .8em; border-left: 4px solid #888; background: #8888881a }
+.torchko .Warning { border-color: #d97706; background: #d977061a }
+.torchko .Note { border-color: #2563eb; background: #2563eb1a }
+"""
+"""It touches nothing else in a notebook, and its colours are translucent, to suit dark themes."""
+
+_NO_MATHS = "tex2jax_ignore mathjax_ignore"  # or a notebook would typeset names that hold a $
 
 
 @dataclass(frozen=True)
@@ -143,10 +147,9 @@ def summarise_fit(
     solution: Solution, settings: Settings, diagnostics: Sequence[Diagnostic]
 ) -> Summary:
     """The summary of a fit. Its `diagnostics` are passed in, since the notes are costly."""
-    method = METHOD_TITLES.get(settings.method, settings.method)
     heading = ["parameter", "estimate", "std. error", "95% interval"]
     return Summary(
-        title=f"{method} calibration of {solution.problem.count:,} observations",
+        title=f"{settings.method.title} calibration of {solution.problem.count:,} observations",
         rows=[heading, *_solution_rows(solution, _FIT_DIGITS)],
         details=_fit_details(solution, settings),
         diagnostics=diagnostics,
@@ -157,7 +160,7 @@ def _fit_details(solution: Solution, settings: Settings) -> list[str]:
     problem = solution.problem
     details = []
     if len(solution.theta):
-        details.append(f"intervals are for {_INTERVAL_TARGETS[settings.method]}")
+        details.append(f"intervals are for {settings.method.target}")
     details += describe_parameters(problem.parameters, Estimates(solution).corr)
     details += _describe_priors(problem.parameters)
     details += _describe_outputs(solution, settings)
@@ -195,7 +198,7 @@ def _describe_outputs(solution: Solution, settings: Settings) -> list[str]:
     for k, label in enumerate(labels):
         prefix = f"{label}: " if len(labels) > 1 else ""
         lines.append(prefix + _describe_noise(solution, k))
-        if settings.method != "ls":
+        if settings.method.has_discrepancy:
             lines.append(prefix + _describe_discrepancy(solution.outputs[k], settings))
     return lines
 
@@ -217,7 +220,7 @@ def _describe_discrepancy(output: OutputLikelihood, settings: Settings) -> str:
 
 def _describe_residuals(solution: Solution, settings: Settings) -> list[str]:
     """RMSE and R² of each output, and χ² of all. None of them counts the discrepancy."""
-    scope = "" if settings.method == "ls" else " (simulator alone)"
+    scope = " (simulator alone)" if settings.method.has_discrepancy else ""
     tables = goodness.residual_tables(solution)
     outputs = [row for table in tables for row in zip(table.labels, table.rmse, table.r_squared)]
     lines = []
@@ -254,3 +257,85 @@ def summarise_comparison(
         rows.append([method, *estimates, *errors])
     title = f"Methods compared on {problem.count:,} observations"
     return Summary(title, rows, [], diagnostics, refusals)
+
+
+def to_error(value: float, error: float, least: int = _DIGITS_OF_ERROR) -> str:
+    """`value` down to the third digit of `error`, and with at least `least` digits."""
+    if value == 0 or not math.isfinite(value) or not 0 < error < math.inf:
+        return f"{value:.{max(least, _PLAIN_DIGITS)}g}"
+    exponent = math.floor(math.log10(abs(value)))
+    needed = _DIGITS_OF_ERROR + exponent - math.floor(math.log10(error))
+    digits = min(max(least, needed), _MOST_DIGITS)
+    decimals = digits - 1 - exponent
+    if abs(value) < _SMALLEST_PLAIN or (decimals < 0 and abs(value) >= _LARGEST_PLAIN):
+        return f"{value:.{digits - 1}e}"
+    return f"{value:.{max(decimals, 0)}f}"
+
+
+def without_trailing_zeros(number: str) -> str:
+    mantissa, letter, exponent = number.partition("e")
+    if "." in mantissa:
+        mantissa = mantissa.rstrip("0").removesuffix(".")
+    return mantissa + letter + exponent
+
+
+def in_full(value: float) -> str:
+    """A number that has no error, as its user wrote it."""
+    return f"{value:.{_MOST_DIGITS}g}"
+
+
+def near_one(value: float) -> str:
+    """A correlation or R², with enough decimals to tell it from ±1."""
+    gap = abs(1 - abs(value))
+    if not 0 < gap < 1:
+        return f"{value:.{_DIGITS_OF_ERROR}g}"
+    decimals = min(max(_DIGITS_OF_ERROR, 1 - math.floor(math.log10(gap))), _PLAIN_DIGITS + 2)
+    return f"{value:.{decimals}f}"
+
+
+def emulator_of(experiment: PreparedExperiment) -> Emulator | None:
+    """The experiment's simulator, if it is an emulator."""
+    function = experiment.simulator.function
+    return function if isinstance(function, Emulator) else None
+
+
+def describe_emulators(problem: Problem) -> list[str]:
+    """For a summary: a line for each emulator, and one for the first run that failed."""
+    lines = []
+    failures: list[str] = []
+    for experiment in problem.experiments:
+        emulator = emulator_of(experiment)
+        if emulator is None:
+            continue
+        lines.append(repr(emulator))
+        runs = runs_of(emulator)
+        if runs is not None:
+            failures += [error for error in runs.errors if error]
+    if failures:
+        lines.append(f"the first run to fail: {failures[0]}")
+    return lines
+
+
+def notebook_html(summary: Summary) -> str:
+    title = f"<p><b>{escape(summary.title)}</b></p>"
+    return f'<div class="{_NO_MATHS}"><style>{STYLE}</style>{title}\n{summary_body(summary)}</div>'
+
+
+def summary_body(summary: Summary) -> str:
+    """The table, the messages and the details, for a document that has `STYLE`."""
+    messages = [
+        f'<p class="{heading}"><b>{heading}:</b> {escape(text)}</p>'
+        for heading, text in summary.messages()
+    ]
+    details = f"<p>{'<br>'.join(map(escape, summary.details))}</p>"
+    return "\n".join(['<div class="torchko">', _table(summary.rows), *messages, details, "</div>"])
+
+
+def _table(rows: list[list[str]]) -> str:
+    heading = _row(rows[0], "th")
+    body = "".join(_row(cells, "td") for cells in rows[1:])
+    return f"<table><thead>{heading}</thead><tbody>{body}</tbody></table>"
+
+
+def _row(cells: list[str], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"

@@ -12,12 +12,16 @@ import numpy as np
 from tqdm import tqdm
 
 from torchko._utils.progress import progress_bar
-from torchko.sampling.convergence import GOOD_RHAT, effective_draws, split_rhat
-from torchko.sampling.ensembles import Stage, advance
+from torchko.sampling.convergence import (
+    GOOD_RHAT,
+    effective_draws,
+    has_forgotten,
+    is_drifting,
+    split_rhat,
+)
 from torchko.sampling.modes import Mode
-from torchko.sampling.run import CANDIDATES_PER_WALKER, Run
+from torchko.sampling.run import CANDIDATES_PER_WALKER, Run, Stage, advance
 from torchko.sampling.sample import RUNS
-from torchko.sampling.stationarity import has_forgotten, is_drifting
 from torchko.sampling.target import Target
 
 _LEAST_DRAWS = 4000  # convergence is judged on this many, however few are asked for

@@ -18,10 +18,10 @@ import torch
 from torch import Tensor
 
 from torchko.inference.covariances import Covariance
-from torchko.inference.deviance import Deviance
+from torchko.inference.output_likelihood import Deviance
 from torchko.inference.problem import PreparedExperiment
 from torchko.inference.settings import Settings
-from torchko.model.observations import Observations
+from torchko.model.data.observations import Observations
 from torchko.sampling.hyperpriors import (
     LENGTHSCALE_WIDTH,
     NOISE_WIDTH,

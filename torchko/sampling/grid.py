@@ -16,9 +16,9 @@ from torch import Tensor
 from torchko._utils.memory import check_memory
 from torchko._utils.numerics import TINY
 from torchko.inference.covariances import Covariance
-from torchko.inference.deviance import Deviance
+from torchko.inference.output_likelihood import Deviance
 from torchko.inference.settings import Settings
-from torchko.model.observations import Observations
+from torchko.model.data.observations import Observations
 from torchko.sampling.hyperpriors import (
     LENGTHSCALE_WIDTH,
     NUGGET_WIDTH,

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchko.model.observations import Observations
+from torchko.model.data.observations import Observations
 
 Z_LIMIT = 3.5  # leaves out 0.05% of a normal, and gives the grid its ends
 LENGTHSCALE_WIDTH = 1.0  # ℓ lies within a factor of about 7 of its initial value

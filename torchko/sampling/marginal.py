@@ -1,6 +1,11 @@
-"""The likelihood of θ alone: each output's hyperparameters are integrated out on a `Grid`."""
+"""The likelihood of θ alone: each output's hyperparameters are integrated out on a grid.
+
+Without a discrepancy, the groups of a table have one σ² for each column. Such outputs form a pool,
+whose likelihood is that of their rows stacked. Any other output is a pool of its own.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,8 +14,9 @@ from torch import Tensor
 from torchko.inference.covariances import Covariance
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
+from torchko.model.data.observations import Observations
+from torchko.model.noise.base import OutputNoise
 from torchko.sampling.grid import Grid
-from torchko.sampling.pools import pools_of, stacked
 from torchko.sampling.sample import Hyperparameters
 from torchko.sampling.target import BatchLikelihood
 
@@ -71,3 +77,25 @@ class MarginalLikelihood(BatchLikelihood):
             for k, output in enumerate(experiment.outputs):
                 by_output.append(output.data.y - values[:, output.inputs, k])
         return [torch.cat([by_output[k] for k in pool], 1) for pool in self._pools]
+
+
+def pools_of(problem: Problem, settings: Settings) -> list[list[int]]:
+    """For each pool, where its outputs stand in `problem.data`."""
+    columns = [data.noise.pool for data in problem.data]
+    if settings.method.has_discrepancy or None in columns:
+        return [[k] for k in range(len(columns))]
+    return [
+        [k for k, column in enumerate(columns) if column == shared]
+        for shared in dict.fromkeys(columns)
+    ]
+
+
+def stacked(outputs: Sequence[Observations]) -> Observations:
+    """One pool as a single output. Its inputs may repeat, so it suits no kernel."""
+    first, *others = outputs
+    if not others:
+        return first
+    noise = OutputNoise.stacked([data.noise for data in outputs])
+    x = torch.cat([data.x for data in outputs])
+    y = torch.cat([data.y for data in outputs])
+    return replace(first, x=x, y=y, noise=noise)

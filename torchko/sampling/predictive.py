@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.numerics import TINY
+from torchko._utils.threads import cached_property
 from torchko.inference.covariances import Covariance
-from torchko.inference.noise_models import new_noise
+from torchko.inference.noise import new_noise
 from torchko.inference.problem import PreparedExperiment
 from torchko.inference.settings import Settings
 from torchko.sampling.sample import Hyperparameters, PosteriorSample

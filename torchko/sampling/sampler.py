@@ -13,7 +13,7 @@ import numpy as np
 from torchko.inference.covariances import Covariance, initial_covariance
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
-from torchko.model.parameters import ParameterSet
+from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.sampling.chains import Chains, run_chains
 from torchko.sampling.convergence import effective_draws
 from torchko.sampling.diagnostics import (
@@ -25,10 +25,9 @@ from torchko.sampling.diagnostics import (
 from torchko.sampling.emulated import EmulatedLikelihood
 from torchko.sampling.marginal import MarginalLikelihood
 from torchko.sampling.modes import Mode, find_modes
-from torchko.sampling.propriety import check_samplable
 from torchko.sampling.sample import RUNS, PosteriorSample
 from torchko.sampling.target import BatchLikelihood, Target
-from torchko.sampling.theta_prior import prior_curves
+from torchko.sampling.theta_prior import check_samplable, prior_curves
 
 # Joined to the user's seed, so that no step's random numbers depend on how many another took.
 _HYPERPARAMETER_STREAM = 1

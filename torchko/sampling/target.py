@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from torchko.inference.problem import Problem
-from torchko.model.coordinates import LogitCoordinates
-from torchko.model.parameters import ParameterSet
-from torchko.model.priors import log_prior
+from torchko.model.parameters.coordinates import LogitCoordinates
+from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.priors import log_prior
 from torchko.sampling.hyperpriors import Z_LIMIT
 from torchko.sampling.sample import Hyperparameters
 

@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchko._utils.devices import module_on
+from torchko._utils.checks import module_on
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.types import Bounds, SimulatorFunction, Starts
-from torchko.model.dataset import Dataset
-from torchko.model.parameter_input import Defaults, declare, parse_parameters
-from torchko.model.parameters import ParameterSet
+from torchko._utils.types import Bounds, SimulatorFunction
+from torchko.model.data.dataset import Dataset
+from torchko.model.param import Starts
+from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.parsing import Defaults, declare, parse_parameters
 from torchko.simulators.signatures import check_takes_vector, parameter_names
 
 

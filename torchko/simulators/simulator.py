@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from torchko._utils.batching import over_rows
-from torchko._utils.checks import all_finite
-from torchko._utils.devices import moved
+from torchko._utils.checks import all_finite, moved
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import SimulatorFunction
-from torchko.model.parameters import ParameterSet
+from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.simulators.adapters.named import as_simulator
+from torchko.simulators.adapters.numerical import Numerical
 from torchko.simulators.base import Adapter, Uncertain, innermost
-from torchko.simulators.cost import MANY_PARAMETERS, Cost
-from torchko.simulators.emulator_error import EmulatorError
-from torchko.simulators.gradient_checks import NUMPY_ADVICE
-from torchko.simulators.jacobians import (
+from torchko.simulators.derivatives.cost import MANY_PARAMETERS, Cost
+from torchko.simulators.derivatives.gradient_checks import NUMPY_ADVICE
+from torchko.simulators.derivatives.jacobians import (
     STEP,
     Function,
     Stencil,
@@ -28,12 +28,15 @@ from torchko.simulators.jacobians import (
     reverse_once,
     reverse_twice,
 )
-from torchko.simulators.named import as_simulator
-from torchko.simulators.numerical import Numerical
-from torchko.simulators.probing import Prober
-from torchko.simulators.response import Response, differences_along, measured_differences
+from torchko.simulators.derivatives.probing import Prober
+from torchko.simulators.derivatives.response import (
+    Response,
+    differences_along,
+    measured_differences,
+)
+from torchko.simulators.derivatives.wrapping import DifferencePlan, run_together, without_vmap_hints
+from torchko.simulators.emulator_error import EmulatorError
 from torchko.simulators.signatures import argument_advice, check_takes_vector, form_advice
-from torchko.simulators.wrapping import DifferencePlan, run_together, without_vmap_hints
 
 Mode: TypeAlias = Literal["reverse", "forward", "adjoint", "differences"]
 """Saved fits hold these. "adjoint" relies on nothing but plain backward passes."""

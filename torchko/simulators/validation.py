@@ -6,13 +6,17 @@ import torch
 from torch import Tensor
 
 from torchko._utils.checks import all_finite
-from torchko.model.box import Box
+from torchko.model.parameters.box import Box
 from torchko.simulators.base import has_independent_rows, is_series
-from torchko.simulators.gradient_checks import GRAPH_ADVICE, DifferenceCheck, unreached_parameters
-from torchko.simulators.jacobians import open_box
-from torchko.simulators.probing import Prober
+from torchko.simulators.derivatives.gradient_checks import (
+    GRAPH_ADVICE,
+    DifferenceCheck,
+    unreached_parameters,
+)
+from torchko.simulators.derivatives.jacobians import open_box
+from torchko.simulators.derivatives.probing import Prober
+from torchko.simulators.derivatives.wrapping import Trace
 from torchko.simulators.simulator import Simulator
-from torchko.simulators.wrapping import Trace
 
 _CHECKED_ROWS = 200  # enough to show a fault, and cheap beside a fit
 

@@ -1,6 +1,6 @@
 """Linear algebra with A = Φ + nλN, the covariance of one output at its distinct inputs.
 
-N is W⁻¹ for independent noise, and any `NoiseMatrix` of `model/correlation.py` in general.
+N is W⁻¹ for independent noise, and any `NoiseMatrix` of `model/noise/correlation.py` in general.
 
 `base` has the interface, and `choice` picks a solver:
 

@@ -1,4 +1,4 @@
-"""The interface of every solver.
+"""The interface of every solver, and the operations on factors that several of them share.
 
 The likelihood, its optimiser and the predictions need a few products with A⁻¹ and its determinant,
 never A itself. Each solver provides them from a factorisation of its choice.
@@ -15,9 +15,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchko._utils.diagnostics import FactorError
 from torchko._utils.memory import check_memory, in_blocks
-from torchko.model.kernels import Kernel
-from torchko.model.noise import OutputNoise
+from torchko._utils.numerics import TINY
+from torchko.model.kernels.base import Kernel
+from torchko.model.noise.base import OutputNoise
 
 Interpolant = Callable[[Tensor], Tensor]
 """New inputs `(m, d)` to the values of c curves there, `(m, c)`."""
@@ -26,6 +28,9 @@ Family = Callable[[float], "Solver"]
 """A nugget to the solver for it, at one kernel and one set of inputs."""
 
 _SMOOTHER_COPIES = 6  # n × n matrices that may be alive while a solver inverts A
+
+_SMALLEST_PIVOT = 1e-12  # relative; float64 leaves such a pivot about four digits
+_ZERO_EIGENVALUE = 1e-13  # what rounding leaves of 0 in a matrix with a unit diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,3 +116,43 @@ def expansion(kernel: Kernel, centres: Tensor, weights: Tensor) -> Interpolant:
         return kernel(x, centres) @ weights
 
     return partial(in_blocks, evaluate, width=len(centres))
+
+
+def solve_lower(factor: Tensor, columns: Tensor) -> Tensor:
+    """L⁻¹V."""
+    return torch.linalg.solve_triangular(factor, columns, upper=False)
+
+
+def solve_transposed(factor: Tensor, columns: Tensor) -> Tensor:
+    """L⁻′V."""
+    return torch.linalg.solve_triangular(factor.T, columns, upper=True)
+
+
+def cholesky_log_det(factor: Tensor) -> float:
+    """log det LL′."""
+    return 2 * factor.diagonal().log().sum().item()
+
+
+def check_pivots(pivots: Tensor, failed: Tensor | None = None) -> None:
+    """Refuse a factorisation that `failed`, or whose smallest pivot is mostly rounding.
+
+    Adding jitter instead would change λ without the user's knowledge.
+    """
+    is_sound = torch.all(pivots > _SMALLEST_PIVOT * pivots.max().clamp_max(1))
+    if failed is not None:
+        is_sound &= failed == 0
+    if not is_sound:
+        raise FactorError(
+            "The covariance is singular to working precision and cannot be factored: some inputs "
+            "are too close for so little noise. Raise lam, or lower nu or lengthscale."
+        )
+
+
+def square_root(gram: Tensor) -> Tensor:
+    """M with M′M = `gram`, which may be singular. Its accuracy does not depend on the units."""
+    norms = gram.diagonal().clamp_min(TINY).sqrt()
+    symmetric = (gram + gram.T) / 2
+    values, vectors = torch.linalg.eigh(symmetric / norms / norms[:, None])
+    # What rounding leaves of a zero eigenvalue would hide parameters that cannot be told apart.
+    values = values.where(values > _ZERO_EIGENVALUE, 0.0)
+    return values.sqrt()[:, None] * vectors.T * norms

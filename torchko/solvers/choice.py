@@ -9,17 +9,16 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchko._utils.memory import FLOAT_BYTES, free_memory
-from torchko.model.correlation import Full
-from torchko.model.kernels import Kernel, Matern
-from torchko.model.observations import Observations
+from torchko.model.data.observations import Observations
+from torchko.model.kernels.base import Kernel, Matern
+from torchko.model.noise.correlation import Full
 from torchko.solvers.base import Solver
 from torchko.solvers.cells.basis import ORDER
-from torchko.solvers.cells.reuse import node_features
+from torchko.solvers.cells.features import node_features
 from torchko.solvers.cells.solver import CellLowRank
-from torchko.solvers.centres import choose_centres
 from torchko.solvers.conjugate import Conjugate
 from torchko.solvers.dense import CORRELATED_COPIES, Dense
-from torchko.solvers.lowrank import FullRank, LowRank
+from torchko.solvers.lowrank import FullRank, LowRank, choose_centres
 from torchko.solvers.serial import SerialStateSpace, order_along
 from torchko.solvers.statespace import StateSpace
 
@@ -43,6 +42,11 @@ _INPUTS_PER_NODE = 5  # with fewer, interpolating saves too little
 _LEAST_NODES = 2**15  # where the inputs allow them: 8³ cells for three inputs
 _NODES_PER_CENTRE = 24  # higher ranks have finer features, which need finer cells
 _MOST_CELLS = 1024  # two inputs need no more
+
+
+@dataclass(frozen=True)
+class SolverLimits:
+    """The sizes at which one solver gives way to another."""
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,17 @@ prediction; Plumlee (2017), Bayesian calibration of inexact computer models.
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
-from torchko.model.correlation import INDEPENDENT, NoiseMatrix
-from torchko.model.noise import OutputNoise
-from torchko.solvers.base import Family, Interpolant, Solver
-from torchko.solvers.factors import check_pivots, cholesky_log_det, solve_lower
+from torchko._utils.threads import cached_property
+from torchko.model.noise.base import OutputNoise
+from torchko.model.noise.correlation import INDEPENDENT, NoiseMatrix
+from torchko.solvers.base import (
+    Family,
+    Interpolant,
+    Solver,
+    check_pivots,
+    cholesky_log_det,
+    solve_lower,
+)
 
 
 class Scaled(Solver):

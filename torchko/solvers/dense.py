@@ -6,12 +6,19 @@ Source: Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, 
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.memory import allocate, check_memory, in_blocks
-from torchko.model.correlation import NoiseMatrix
-from torchko.model.kernels import Kernel
-from torchko.solvers.base import Interpolant, Solver, expansion
-from torchko.solvers.factors import check_pivots, cholesky_log_det, solve_lower, solve_transposed
+from torchko._utils.threads import cached_property
+from torchko.model.kernels.base import Kernel
+from torchko.model.noise.correlation import NoiseMatrix
+from torchko.solvers.base import (
+    Interpolant,
+    Solver,
+    check_pivots,
+    cholesky_log_det,
+    expansion,
+    solve_lower,
+    solve_transposed,
+)
 
 _MEMORY_REMEDY = 'Use solver="auto" with a positive lam, or fewer distinct inputs.'
 _FACTOR_COPIES = 1.2  # n × n matrices: A is factored in place, with a little workspace

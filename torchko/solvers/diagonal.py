@@ -4,7 +4,7 @@ from functools import partial
 
 from torch import Tensor
 
-from torchko.model.correlation import NoiseMatrix
+from torchko.model.noise.correlation import NoiseMatrix
 from torchko.solvers.base import Interpolant, Solver
 
 

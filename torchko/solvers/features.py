@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchko.model.kernels import Kernel
-from torchko.solvers.factors import solve_lower
+from torchko.model.kernels.base import Kernel
+from torchko.solvers.base import solve_lower
 
 BLOCK = 256  # centres; the ranks that a fit moves through are multiples of it
 CENTRE_JITTER = 1e-11  # only weakens the features, so it is part of their error and λ is unchanged

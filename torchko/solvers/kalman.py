@@ -26,8 +26,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
-from torchko.model.kernels import StateSpaceForm
+from torchko._utils.threads import cached_property
+from torchko.model.kernels.base import StateSpaceForm
 from torchko.solvers.scan import (
     Layout,
     link_linear,

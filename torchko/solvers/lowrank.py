@@ -14,33 +14,50 @@ F depends on neither the noise nor later centres, so a solver takes over what it
 one's. C is always formed anew, since D changes with both.
 
 Source: Snelson and Ghahramani (2006), Sparse Gaussian processes using pseudo-inputs, known as FITC.
+
+Each pivot is an input whose variance the earlier ones explain poorly, so the centres cover the
+data as the kernel sees them. The draws are seeded: equal inputs give equal centres.
+
+Source: Chen, Epperly, Tropp and Webber, Randomly pivoted Cholesky. They draw a pivot in proportion
+to its residual variance, and this file in proportion to a power of it.
 """
 
 import copy
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchko._utils.memory import FLOAT_BYTES, allocate, block_rows, free_memory, in_blocks
-from torchko.model.correlation import NoiseMatrix, Strip
-from torchko.model.kernels import Kernel
-from torchko.model.noise import OutputNoise
-from torchko.solvers.base import Interpolant, Omission, Solver, expansion
-from torchko.solvers.dense import Dense
-from torchko.solvers.factors import (
+from torchko.model.kernels.base import Kernel
+from torchko.model.noise.base import OutputNoise
+from torchko.model.noise.correlation import NoiseMatrix, Strip
+from torchko.solvers.base import (
+    Interpolant,
+    Omission,
+    Solver,
     check_pivots,
     cholesky_log_det,
+    expansion,
     solve_lower,
     solve_transposed,
     square_root,
 )
+from torchko.solvers.dense import Dense
 from torchko.solvers.features import BLOCK, Features
 from torchko.solvers.omission import LowRankSolution, estimate_omission
 
 MOST_STORED = 2.1e9  # bytes of F, which is rank 256 at a million inputs; a larger F is recomputed
 _STORED_SHARE = 0.5  # of the free memory; the simulator and its Jacobian need the rest
 _WIDEST_STRIP = 512  # higher ranks get no fewer rows at a time, or their products would be slow
+
+# The pivots come from a subsample, so that their cost does not grow with n.
+_LEAST_CANDIDATES = 4096
+_CANDIDATES_PER_CENTRE = 4
+
+_NEGLIGIBLE_VARIANCE = 1e-10  # further centres would only make their own Φ singular
+_GREEDINESS = 8  # this power draws a pivot near the largest; argmax would hang on rounding in ties
 
 
 class LowRank(Solver):
@@ -261,3 +278,25 @@ def _allocate_features(x: Tensor, features: Features, known: list[Tensor]) -> li
         return None
     widths = [len(features.centres[block]) for block in features.blocks[len(known) :]]
     return [*known, *(allocate(x, len(x), width) for width in widths)]
+
+
+def choose_centres(kernel: Kernel, x: Tensor, rank: int) -> Tensor:
+    """Up to `rank` rows of `x`; fewer if those already explain the rest."""
+    rng = np.random.default_rng(0)
+    size = min(len(x), max(_LEAST_CANDIDATES, _CANDIDATES_PER_CENTRE * rank))
+    candidates = x[rng.choice(len(x), size, replace=False).tolist()]
+    residual_variance = kernel.diagonal(candidates)
+    factor = x.new_empty(rank, size)
+    pivots = []
+    for step, draw in enumerate(rng.random(rank)):
+        largest = residual_variance.max()
+        if largest < _NEGLIGIBLE_VARIANCE * kernel.variance:
+            break
+        cumulative = (residual_variance / largest).pow(_GREEDINESS).cumsum(0)
+        pivot = int(torch.searchsorted(cumulative, draw * cumulative[-1]))
+        explained = factor[:step, pivot] @ factor[:step]
+        residual = kernel(candidates[pivot, None], candidates)[0] - explained
+        factor[step] = residual / residual_variance[pivot].sqrt()
+        residual_variance = (residual_variance - factor[step].square()).clamp_min(0)
+        pivots.append(pivot)
+    return candidates[pivots]

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.numerics import TINY
-from torchko.model.kernels import Kernel
+from torchko.model.kernels.base import Kernel
 from torchko.solvers.base import Interpolant, Omission
 
 PROBES = 192  # in each half; together they cost about one more pass at the first rank

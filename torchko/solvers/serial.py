@@ -14,9 +14,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchko.model.correlation import Correlation, NoiseMatrix, Rows, Serial
-from torchko.model.kernels import StateSpaceForm
-from torchko.model.noise import OutputNoise
+from torchko.model.kernels.base import StateSpaceForm
+from torchko.model.noise.base import OutputNoise
+from torchko.model.noise.correlation import Correlation, NoiseMatrix, Rows, Serial
 from torchko.solvers.kalman import KalmanFilter
 from torchko.solvers.scan import Layout, times, transposed
 from torchko.solvers.statespace import Forecast, StateSpace

@@ -14,13 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.memory import in_blocks
-from torchko.model.kernels import Kernel
-from torchko.model.noise import OutputNoise
-from torchko.solvers.base import Interpolant, Solver, expansion
+from torchko._utils.threads import cached_property
+from torchko.model.kernels.base import Kernel
+from torchko.model.noise.base import OutputNoise
+from torchko.solvers.base import Interpolant, Solver, check_pivots, expansion
 from torchko.solvers.dense import lower_triangle
-from torchko.solvers.factors import check_pivots
 
 _EIGH_COPIES = 5  # n × n matrices: Φ, its eigenvectors and LAPACK's workspace
 

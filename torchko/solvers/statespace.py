@@ -18,12 +18,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.memory import in_blocks
-from torchko.model.correlation import NoiseMatrix, Rows
-from torchko.model.kernels import Kernel, StateSpaceForm
-from torchko.solvers.base import Interpolant, Solver
-from torchko.solvers.factors import check_pivots
+from torchko._utils.threads import cached_property
+from torchko.model.kernels.base import Kernel, StateSpaceForm
+from torchko.model.noise.correlation import NoiseMatrix, Rows
+from torchko.solvers.base import Interpolant, Solver, check_pivots
 from torchko.solvers.kalman import FAR, KalmanFilter
 from torchko.solvers.scan import times, transposed
 

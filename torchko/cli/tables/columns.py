@@ -1,28 +1,68 @@
-"""Reading the columns that were asked for."""
+"""Reading the columns that were asked for: from bytes to rows, and from cells to values."""
 
+import io
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
+import numpy as np
 import pandas as pd
 
-from torchko.cli.tables.body import Body, is_rule, select_body
-from torchko.cli.tables.files import read_contents
-from torchko.cli.tables.header import Location, locate
-from torchko.cli.tables.instants import is_time
-from torchko.cli.tables.interpretation import Columns, interpret
-from torchko.cli.tables.layout import Layout
+from torchko._utils.diagnostics import Diagnostic, require
+from torchko.cli.tables.dates.instants import is_time
+from torchko.cli.tables.dates.times import Times, read_times
+from torchko.cli.tables.io.parquet import PARQUET_SIGNATURE, parquet_as_csv
+from torchko.cli.tables.io.sheets import frame_rows, read_sheet_rows
+from torchko.cli.tables.io.text import Contents, read_text
+from torchko.cli.tables.io.unpacking import ZIP_SIGNATURES, Unpacked, open_zip, read_source
+from torchko.cli.tables.layout.body import Body, Table, is_rule, refuse_summaries, select_body
+from torchko.cli.tables.layout.header import Location, locate
+from torchko.cli.tables.layout.search import Wanted
 from torchko.cli.tables.names import column_label, describe_column
-from torchko.cli.tables.numbers import is_number
+from torchko.cli.tables.options import Layout, Timeline
 from torchko.cli.tables.rows import Row
-from torchko.cli.tables.search import Wanted
-from torchko.cli.tables.table import Table
-from torchko.cli.tables.text import Contents
-from torchko.cli.tables.unpacking import Unpacked, read_source
+from torchko.cli.tables.values.diagnostics import odd_rows, odd_values, unread_rows
+from torchko.cli.tables.values.numbers import is_number, read_labels, read_numbers
+from torchko.cli.tables.values.where import select_rows
+
+_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_ODS_MEMBER = "content.xml"
+_MOST_ODS_BYTES = 50 * 2**20  # unpacked; its parser needs some 40 times as much memory
 
 
 class MissingValueError(ValueError):
     """A cell that is needed has no value."""
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """What was read from a table.
+
+    Attributes:
+        values: A column for each one asked for, indexed by line, with NaN for a missing value.
+        header: The names of all the file's columns; empty if it has no header.
+        diagnostics: What was skipped, and what may not be a measurement.
+        groups: The label of each line, if a column of them was asked for.
+        times: By position, the columns that held dates or clock times.
+        part: The member of an archive that was read.
+    """
+
+    values: pd.DataFrame
+    header: list[str]
+    diagnostics: tuple[Diagnostic, ...]
+    groups: pd.Series | None = None
+    times: dict[int, Times] = field(default_factory=dict)
+    part: str | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the columns that were read."""
+        return list(self.values.columns)
+
+    def timeline(self, position: int) -> Timeline | None:
+        """How a column was counted, or None if it held numbers."""
+        return self.times[position].timeline if position in self.times else None
 
 
 def read_columns(
@@ -123,3 +163,80 @@ def _needs_every_line(contents: Contents, location: Location, body: Body) -> boo
     after = (row for row in contents.rows if row.count > 1 and row.line > body.last_line)
     may_go_on = any(row.width == location.shape.width for row in after)
     return may_go_on or any(map(contents.hides, heading))
+
+
+def read_contents(content: bytes, layout: Layout) -> Contents:
+    """The rows that hold anything, from text, parquet, xlsx or ods."""
+    if content.startswith(_OLD_EXCEL_SIGNATURE):
+        raise ValueError("this is an old or protected Excel file; save it as xlsx or CSV.")
+    if content.startswith(ZIP_SIGNATURES):
+        if layout.separator or layout.encoding:
+            raise ValueError("--separator and --encoding do not apply to xlsx or ods.")
+        if _ODS_MEMBER in open_zip(content).namelist():
+            return Contents(_read_ods_rows(content, layout))
+        return Contents(read_sheet_rows(content, layout))
+    if layout.sheet is not None:
+        raise ValueError("--sheet applies to xlsx and ods only.")
+    if is_parquet(content):
+        if layout.separator or layout.encoding or layout.decimal:
+            raise ValueError("--separator, --encoding and --decimal do not apply to parquet.")
+        return read_text(parquet_as_csv(content), replace(layout, separator=",", encoding="utf-8"))
+    return read_text(content, layout)
+
+
+def is_parquet(content: bytes) -> bool:
+    """Text may start with the signature too, as the name of a column, but has no zero byte."""
+    return content.startswith(PARQUET_SIGNATURE) and b"\0" in content.rstrip(b"\0")
+
+
+def _read_ods_rows(content: bytes, layout: Layout) -> list[Row]:
+    require("odf", "tables")
+    if sum(entry.file_size for entry in open_zip(content).infolist()) > _MOST_ODS_BYTES:
+        raise ValueError(
+            f"the workbook unpacks to more than the limit of {_MOST_ODS_BYTES // 2**20} MiB; "
+            "save it as CSV."
+        )
+    try:
+        sheets = pd.read_excel(
+            io.BytesIO(content), None, engine="odf", header=None, dtype=object, na_filter=False
+        )
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged archive can fail in any of its parsers
+        raise ValueError(f"this is not a readable ods file ({error}).") from None
+    return frame_rows(sheets, layout)
+
+
+def interpret(table: Table, layout: Layout, grouped: bool) -> Columns:
+    """The values in a table. Its last columns are any of labels, and then those of `where`."""
+    codes = set(layout.missing)
+    cells = table.cells
+    body = table.body
+    of_conditions: list[Diagnostic] = []
+    if layout.where:
+        keep, of_conditions = select_rows(cells.iloc[:, -len(layout.where) :], layout)
+        cells = cells.iloc[keep, : -len(layout.where)]
+        is_kept = np.isin([row.line for row in body], cells.index)
+        body = list(compress(body, is_kept))
+    refuse_summaries(body, table.location)
+    groups = None
+    if grouped:
+        groups = read_labels(cells.iloc[:, -1], codes)
+        cells = cells.iloc[:, :-1]
+
+    times = read_times(cells, layout)
+    numeric = cells.iloc[:, [place not in times for place in range(cells.shape[1])]]
+    values = pd.DataFrame(index=cells.index)
+    if numeric.shape[1]:
+        values = read_numbers(numeric, codes, layout.decimal, table.separator)
+    diagnostics = (
+        *table.diagnostics,
+        *of_conditions,
+        *unread_rows(table.location),
+        *odd_rows(body, table.positions[: cells.shape[1]], list(cells.columns)),
+        *odd_values(values, numeric),
+        *(found for column in times.values() for found in column.diagnostics),
+    )
+    for place, column in times.items():
+        values.insert(place, cells.columns[place], column.elapsed, allow_duplicates=True)
+    return Columns(values, table.names, diagnostics, groups, times, table.part)

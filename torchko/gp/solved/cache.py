@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
+from torchko._utils.threads import cached_property
 from torchko.gp.kernel import MaternKernel
 from torchko.gp.solved.factor import Factor
 from torchko.gp.solved.factors import without_repeats
-from torchko.model.kernels import Kernel, Matern
-from torchko.model.observations import Observations
-from torchko.model.user_kernel import kernel_on
+from torchko.model.data.observations import Observations
+from torchko.model.kernels.base import Kernel, Matern
+from torchko.model.kernels.options import kernel_on
 
 # σ² and the noise are stored as logarithms, so a new σ² moves their ratio by some roundings.
 _RATIO_ROUNDING = {torch.float64: 1e-10}

@@ -12,25 +12,23 @@ low-rank solver. Everything is in float64, and a right-hand side may have batch 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
+from torchko._utils.threads import cached_property
 from torchko.gp.kernel import frozen_matern
-from torchko.gp.solved.gradients import Gram, Linear, Solve
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.model.kernels import Kernel, Matern, ModuleKernel
-from torchko.model.noise import OutputNoise
-from torchko.model.observations import Observations, distinct_rows
-from torchko.solvers.base import Interpolant, Solver
+from torchko.model.data.observations import Observations, distinct_rows
+from torchko.model.kernels.base import Kernel, Matern, ModuleKernel
+from torchko.model.noise.base import OutputNoise
+from torchko.solvers.base import Interpolant, Solver, solve_lower, solve_transposed
 from torchko.solvers.cells.solver import CellLowRank
 from torchko.solvers.choice import SolverSpec
 from torchko.solvers.conjugate import Conjugate
 from torchko.solvers.dense import Dense
-from torchko.solvers.factors import solve_lower, solve_transposed
 from torchko.solvers.lowrank import LowRank
 
 _MOST_ENTRIES = 2**22  # of Φ at a time: 32 MiB, and enough columns to make a solve efficient
@@ -315,3 +313,55 @@ def _side_by_side(function: Interpolant, columns: Tensor) -> Tensor:
 def _needs_gradient(*tensors: Tensor) -> bool:
     """Whether autograd records what is done with these."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+class Solve(torch.autograd.Function):
+    """A⁻¹V. A is symmetric, so each derivative is another solve."""
+
+    @staticmethod
+    def forward(columns: Tensor, solver: Solver) -> Tensor:
+        return solver.solve(columns) if columns.numel() else columns.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor, Solver], output: Tensor) -> None:
+        context.solver = inputs[1]
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return Solve.apply(gradient, context.solver), None
+
+
+class Linear(torch.autograd.Function):
+    """A linear map that autograd cannot follow, given with its transpose."""
+
+    @staticmethod
+    def forward(columns: Tensor, function: Interpolant, transposed: Interpolant) -> Tensor:
+        return function(columns)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, context.function, context.transposed = inputs
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return Linear.apply(gradient, context.transposed, context.function), None, None
+
+
+class Gram(torch.autograd.Function):
+    """V′A⁻¹V from V and A⁻¹V, whose first derivative needs no further solve."""
+
+    @staticmethod
+    def forward(columns: Tensor, solved: Tensor, solve: Interpolant) -> Tensor:
+        return columns.mT @ solved
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        columns, solved, context.solve = inputs
+        context.save_for_backward(columns, solved)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        columns, solved = context.saved_tensors
+        if torch.is_grad_enabled():  # a second derivative may follow
+            solved = context.solve(columns)
+        return solved @ (gradient + gradient.mT), None, None

@@ -8,8 +8,7 @@ from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
-from torchko._utils.threads import taking_turns
+from torchko._utils.threads import cached_property, taking_turns
 from torchko.gp.solved.factors import Factors
 
 Source = Callable[[], Tensor]

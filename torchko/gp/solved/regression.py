@@ -12,9 +12,8 @@ from typing import Protocol
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
-from torchko.solvers.base import Interpolant
-from torchko.solvers.factors import solve_lower
+from torchko._utils.threads import cached_property
+from torchko.solvers.base import Interpolant, solve_lower
 
 
 class Process(Protocol):

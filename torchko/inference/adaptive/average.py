@@ -14,17 +14,17 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.memory import block_rows
+from torchko._utils.threads import cached_property
 from torchko.inference.adaptive.search import WINDOW, Grid
 from torchko.inference.adaptive.slices import quadratic_form
 from torchko.inference.adaptive.trend import Nodes
 from torchko.inference.covariances import Covariance
-from torchko.inference.held_out import HeldOutRows, MeasuredRows
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.model.noise import OutputNoise
-from torchko.model.observations import Observations
-from torchko.model.penalty import LocalPenalty
+from torchko.inference.uncertainty.held_out import HeldOutRows, MeasuredRows
+from torchko.model.data.observations import Observations
+from torchko.model.noise.base import OutputNoise
+from torchko.model.parameters.penalty import LocalPenalty
 from torchko.solvers.base import expansion
 
 

@@ -11,9 +11,9 @@ from torchko.inference.adaptive.trend import Trend
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.solution import Corrector, Moments, Solution
-from torchko.model.kernels import Matern
-from torchko.model.observations import Observations
-from torchko.model.penalty import LocalPenalty
+from torchko.model.data.observations import Observations
+from torchko.model.kernels.base import Matern
+from torchko.model.parameters.penalty import LocalPenalty
 
 QUICK_SIZE = 1000
 """The most inputs on which a summary waits for eigendecompositions."""

@@ -17,16 +17,16 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
-from torchko._utils.errors import FactorError
+from torchko._utils.diagnostics import FactorError
+from torchko._utils.threads import cached_property
 from torchko.inference.adaptive.slices import SolvedSlice, SpectralSlice
 from torchko.inference.adaptive.trend import Nodes, Trend
 from torchko.inference.covariances import Covariance
 from torchko.inference.tuning.hyperparameters import nugget_range
-from torchko.model.kernels import Matern
-from torchko.model.noise import OutputNoise
-from torchko.model.observations import Observations
-from torchko.model.penalty import LocalPenalty
+from torchko.model.data.observations import Observations
+from torchko.model.kernels.base import Matern
+from torchko.model.noise.base import OutputNoise
+from torchko.model.parameters.penalty import LocalPenalty
 from torchko.solvers.choice import SolverSpec
 from torchko.solvers.spectral import Spectrum
 

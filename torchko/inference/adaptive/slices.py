@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
+from torchko._utils.threads import cached_property
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.model.observations import Observations
+from torchko.model.data.observations import Observations
 from torchko.solvers.base import Interpolant
 from torchko.solvers.cells.solver import CellLowRank
 from torchko.solvers.lowrank import LowRank

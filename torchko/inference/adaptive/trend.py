@@ -17,8 +17,8 @@ from torch import Tensor
 from torchko._utils.numerics import EPSILON, TINY_ROOT
 from torchko.inference.adaptive.slices import Slice
 from torchko.inference.linearisation import SINGULAR
-from torchko.model.observations import Observations
-from torchko.model.penalty import LocalPenalty
+from torchko.model.data.observations import Observations
+from torchko.model.parameters.penalty import LocalPenalty
 
 _RIDGE = 1e-14  # relative: keeps H positive where rounding would not
 _SCALE_ROUNDS = 20  # under a prior, σ² and β depend on each other

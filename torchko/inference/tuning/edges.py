@@ -1,7 +1,6 @@
 """Hyperparameters whose best value lies on an edge of the range searched."""
 
-from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.errors import FactorError, NotFiniteError
+from torchko._utils.diagnostics import Diagnostic, FactorError, NotFiniteError
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.tuning.expansion import Expansion
 from torchko.inference.tuning.tuner import FLAT, Tuner

@@ -16,7 +16,7 @@ from torchko._utils.checks import all_finite
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import SINGULAR, Linearisation
 from torchko.inference.problem import Problem
-from torchko.model.box import Box
+from torchko.model.parameters.box import Box
 
 _STEP_IN_ERRORS = 0.03  # for differences of J: well above its noise, well below its curvature
 _STEP_IN_SCALES = 0.01  # the same, for a parameter that the data hardly determine

@@ -9,9 +9,8 @@ import math
 import numpy as np
 import torch
 
-from torchko.inference.deviance import Deviance
 from torchko.inference.linearisation import Linearisation
-from torchko.inference.output_likelihood import OutputLikelihood
+from torchko.inference.output_likelihood import Deviance, OutputLikelihood
 from torchko.inference.tuning.hyperparameters import HyperparameterSpace
 from torchko.solvers.dense import Dense
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchko.inference.covariances import Covariance, initial_kernel, varying_columns
 from torchko.inference.settings import Settings
-from torchko.model.observations import Observations
+from torchko.model.data.observations import Observations
 
 _LEAST_NUGGET = 1e-9  # float64 can still factor Φ with this ...
 _LEAST_NUGGET_SIZE = 1e4  # ... up to this many inputs, beyond which rounding grows with n

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from torchko._utils.errors import FactorError
+from torchko._utils.diagnostics import FactorError
 from torchko.inference.covariances import Covariance, ScaledGaSP
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchko._utils.errors import FactorError
+from torchko._utils.diagnostics import FactorError
 from torchko.inference.covariances import Covariance
-from torchko.inference.least_squares import LARGE
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
+from torchko.inference.optimise.least_squares import LARGE
 from torchko.inference.tuning.expansion import Expansion
 from torchko.inference.tuning.scan import Scan
 from torchko.inference.tuning.surface import SMALL

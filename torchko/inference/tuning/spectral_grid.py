@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchko.inference.covariances import Covariance
-from torchko.inference.deviance import Deviance
 from torchko.inference.linearisation import SINGULAR, Linearisation
+from torchko.inference.output_likelihood import Deviance
 from torchko.inference.problem import Problem
 from torchko.solvers.spectral import Spectrum
 

@@ -22,7 +22,7 @@ from torchko.inference.tuning.criteria import CRITERIA
 from torchko.inference.tuning.expansion import Expansion
 from torchko.inference.tuning.gradients import deviance_gradient
 from torchko.inference.tuning.hyperparameters import HyperparameterSpace
-from torchko.model.correlation import NoiseMatrix
+from torchko.model.noise.correlation import NoiseMatrix
 from torchko.solvers.base import Family, Solver
 
 SMALL = 300

@@ -12,13 +12,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from torchko._utils.errors import FactorError, NotFiniteError
+from torchko._utils.diagnostics import FactorError, NotFiniteError
 from torchko._utils.threads import one_blas_thread
-from torchko.inference.least_squares import LARGE, descend
 from torchko.inference.linearisation import Linearisation
+from torchko.inference.optimise.least_squares import LARGE, descend
+from torchko.inference.optimise.starts import candidates, search
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
-from torchko.inference.starts import candidates, search
 from torchko.inference.tuning.expansion import Expansion
 from torchko.inference.tuning.surface import SMALL, STATIONARY_TOLERANCE, CriterionSurface
 

@@ -1,8 +1,8 @@
 """The stored form of a result: tensors and plain values, with nothing left to optimise.
 
 `packing.py` defines the present format and `unpacking.py` reads only that. To change what is
-stored, raise `VERSION`, add a step like `version1.py` to `upgrade`, and add files of the new
-version to `tests/formats`.
+stored, raise `VERSION`, add a step to `upgrade` in `versions.py`, and add files of the new
+version to `tests/contracts/formats`.
 """
 
 from torchko.results.storage.archive import read, write

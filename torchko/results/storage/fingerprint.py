@@ -1,4 +1,4 @@
-"""Recognising a simulator, whose code a file does not hold, by what it computes.
+"""Recognising a simulator or a kernel, whose code a file does not hold, by what it computes.
 
 A file keeps the simulator's value and Jacobian at a few of the inputs. One that differs only in
 the effect of θ has the same value at the stored θ, and shows in the Jacobian.
@@ -6,10 +6,16 @@ the effect of θ has the same value at the stored θ, and shows in the Jacobian.
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
-from torchko.inference.problem import PreparedExperiment
-from torchko.simulators.differentiation import checked
+from torchko.inference.covariances import initial_kernel
+from torchko.inference.problem import PreparedExperiment, Problem
+from torchko.inference.settings import Settings
+from torchko.model.data.observations import Observations
+from torchko.model.kernels.base import module_name
+from torchko.results.storage.versions import Stored
+from torchko.simulators.derivatives.differentiation import checked
 from torchko.simulators.simulator import Simulator
 from torchko.simulators.validation import sample_rows
 
@@ -19,7 +25,12 @@ _VALUE_FLOOR = 1e-11  # of its size, for an output that hardly varies
 _JACOBIAN_TOLERANCE = 1e-4  # of a derivative's size
 _JACOBIAN_FLOOR = 1e-8  # of the output's size over the parameter's, for a derivative near 0
 
-_REFUSAL = "This is a different simulator from the one that the fit was saved with"
+_OTHER_SIMULATOR = "This is a different simulator from the one that the fit was saved with"
+
+_ROWS = 24  # halving a distance this often reaches the shortest lengthscale that data could show
+_TOLERANCE = 1e-6  # of the largest value; GPyTorch's distances can lose half their digits
+
+_OTHER_KERNEL = "This is a different kernel from the one that the fit was saved with"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +72,51 @@ def verified(
         as_saved = replace(simulator, response=stored.response, known=None)
         found = Fingerprint.of(as_saved, experiment.x, theta)
     except (ValueError, IndexError, RuntimeError) as error:
-        raise ValueError(f"{_REFUSAL}: {error}") from error
+        raise ValueError(f"{_OTHER_SIMULATOR}: {error}") from error
     if not expected.has_value_of(found):
-        raise ValueError(f"{_REFUSAL}: its outputs differ from the stored ones.")
+        raise ValueError(f"{_OTHER_SIMULATOR}: its outputs differ from the stored ones.")
     if not expected.has_jacobian_of(found, theta.new_tensor(simulator.parameters.free.scale)):
-        raise ValueError(f"{_REFUSAL}: its derivatives in theta differ from the stored ones.")
+        raise ValueError(
+            f"{_OTHER_SIMULATOR}: its derivatives in theta differ from the stored ones."
+        )
     return replace(experiment, simulator=simulator if stored.response is None else as_saved)
+
+
+def pack_kernel(problem: Problem, settings: Settings) -> Stored | None:
+    """The kernel's name, and its values for each output. None for the built-in kernel."""
+    if settings.kernel is None:
+        return None
+    values = [_values(settings, data) for data in problem.data]
+    return {"name": module_name(settings.kernel), "values": values}
+
+
+def verify_kernel(stored: Stored | None, problem: Problem, settings: Settings) -> None:
+    """Refuse `settings` whose kernel is not the `stored` one."""
+    if stored is None:
+        if settings.kernel is not None:
+            raise ValueError("This fit was made without kernel=; load it without one.")
+        return
+    if settings.kernel is None:
+        raise ValueError(
+            f"A saved fit holds no code: pass its {stored['name']} to torchko.load as kernel=."
+        )
+    for expected, data in zip(stored["values"], problem.data):
+        try:
+            found = _values(settings, data)
+        except ValueError as error:
+            raise ValueError(f"{_OTHER_KERNEL}: {error}") from error
+        allowed = _TOLERANCE * expected.nan_to_num().abs().max().item()
+        if not torch.allclose(found, expected, rtol=0, atol=allowed, equal_nan=True):
+            raise ValueError(
+                f"{_OTHER_KERNEL}: its values differ from those of the stored {stored['name']}. "
+                "Give it the same hyperparameters."
+            )
+
+
+def _values(settings: Settings, data: Observations) -> Tensor:
+    """Φ among some inputs, and points ever nearer to the first, which show a short lengthscale."""
+    rows = sample_rows(data.x, _ROWS)
+    shares = 0.5 ** torch.arange(1, _ROWS + 1).to(rows)
+    near = rows[0] + shares[:, None] * (rows[-1] - rows[0])
+    points = torch.cat([rows, near])
+    return initial_kernel(settings, data)(points, points).clone()

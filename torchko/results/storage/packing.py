@@ -11,23 +11,21 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko.emulation.emulator import emulator_state
-from torchko.inference.l2 import AdaptiveL2, L2Solution
-from torchko.inference.orthogonal import Orthogonal
+from torchko.inference.methods.l2 import AdaptiveL2, L2Solution
+from torchko.inference.methods.orthogonal import Orthogonal
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
-from torchko.model.dataset import Dataset
-from torchko.model.learnt_noise import ProportionalNoise, StudentNoise
-from torchko.model.noise import Noise
-from torchko.model.parameters import ParameterSet
-from torchko.model.penalty import Penalty
-from torchko.results.emulators import emulator_of
-from torchko.results.storage.fingerprint import Fingerprint
-from torchko.results.storage.kernel_fingerprint import pack_kernel
+from torchko.model.data.dataset import Dataset
+from torchko.model.noise.learnt import noise_state
+from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.penalty import Penalty
+from torchko.results.storage.fingerprint import Fingerprint, pack_kernel
 from torchko.results.storage.versions import FORMAT, VERSION, Stored
+from torchko.results.summary import emulator_of
 from torchko.sampling.sample import PosteriorSample
-from torchko.simulators.response import Response
+from torchko.simulators.derivatives.response import Response
 
 
 def pack_fit(solution: Solution, settings: Settings, command_line: Stored | None = None) -> Stored:
@@ -124,40 +122,12 @@ def _experiment(experiment: PreparedExperiment, theta: Tensor) -> Stored:
     fingerprint = Fingerprint.of(experiment.simulator, experiment.x, theta)
     return {
         "dataset": _dataset(experiment.dataset),
-        "noise": _noise(experiment.noise),
+        "noise": noise_state(experiment.noise),
         "jacobian_mode": experiment.simulator.mode,
         "response": _response(experiment.simulator.response),
         "emulator": None if emulator is None else emulator_state(emulator),
         "fingerprint": {"value": _copy(fingerprint.value), "jacobian": _copy(fingerprint.jacobian)},
     }
-
-
-def _noise(noise: Noise) -> Stored:
-    """Independent normal noise has only the first two keys."""
-    stored: Stored = {"weight": _copy(noise.weight), "variance": _copy(noise.variance)}
-    if noise.kind == "normal" and noise.correlation is None:
-        return stored
-    stored |= {
-        "kind": noise.kind,
-        "rho": _floats(noise.rho),
-        "steps": _copy(noise.steps),
-        "correlation": _copy(noise.correlation),
-        "learnt": _copy(noise.learnt),
-    }
-    if isinstance(noise, StudentNoise):
-        stored["student"] = {
-            "pseudo": _copy(noise.pseudo),
-            "outliers": _copy(noise.outliers),
-            "dof": _floats(noise.dof),
-            "gain": _floats(noise.gain),
-        }
-    if isinstance(noise, ProportionalNoise):
-        stored["proportional"] = {"floor": _floats(noise.floor), "level": _floats(noise.level)}
-    return stored
-
-
-def _floats(values: tuple[float, ...] | None) -> tuple[float, ...] | None:
-    return None if values is None else tuple(map(float, values))
 
 
 def _response(response: Response | None) -> Stored | None:
@@ -198,7 +168,7 @@ def _plain(value: object) -> object:
 
 def _settings(settings: Settings) -> Stored:
     return {
-        "method": _plain(settings.method),
+        "method": settings.method.name,
         "nu": settings.nu,
         "lengthscale": _plain(settings.lengthscale),
         "lam": _plain(settings.lam),

@@ -1,7 +1,7 @@
 """Reading the present format. Covariances are factored again, but nothing is optimised."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,24 +10,22 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import SimulatorFunction
 from torchko.emulation.emulator import Emulator, emulator_from_state
 from torchko.inference.covariances import Covariance, initial_covariance
-from torchko.inference.l2 import AdaptiveL2, KernelL2, smoothing_problem
-from torchko.inference.orthogonal import anchored
+from torchko.inference.methods.l2 import AdaptiveL2, KernelL2, smoothing_problem
+from torchko.inference.methods.orthogonal import anchored
 from torchko.inference.problem import Member, Problem, assemble
-from torchko.inference.settings import Settings
+from torchko.inference.settings import KO, METHODS, Settings
 from torchko.inference.solution import Solution
-from torchko.model.box import Box
-from torchko.model.dataset import Dataset, Series
-from torchko.model.learnt_noise import ProportionalNoise, StudentNoise
-from torchko.model.noise import Noise
-from torchko.model.observations import Observations
-from torchko.model.parameters import ParameterSet
-from torchko.model.penalty import LocalPenalty, Penalty, QuadraticPenalty
-from torchko.model.user_kernel import as_kernel
-from torchko.results.storage.fingerprint import Fingerprint, verified
-from torchko.results.storage.kernel_fingerprint import verify_kernel
+from torchko.model.data.dataset import Dataset, Series
+from torchko.model.data.observations import Observations
+from torchko.model.kernels.options import as_kernel
+from torchko.model.noise.learnt import noise_from_state
+from torchko.model.parameters.box import Box
+from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.penalty import LocalPenalty, Penalty, QuadraticPenalty
+from torchko.results.storage.fingerprint import Fingerprint, verified, verify_kernel
 from torchko.results.storage.versions import Stored, upgrade
 from torchko.sampling.sample import PosteriorSample
-from torchko.simulators.response import Response
+from torchko.simulators.derivatives.response import Response
 from torchko.solvers.choice import SolverSpec
 
 Simulators: TypeAlias = SimulatorFunction | Sequence[SimulatorFunction | None] | None
@@ -120,29 +118,8 @@ def _member(record: Stored, function: SimulatorFunction) -> Member:
         series=None if series is None else Series(series["x"], series["steps"]),
         origin=stored.get("origin"),
     )
-    return Member(function, dataset, _noise(record["noise"], pooled=dataset.rows is not None))
-
-
-def _noise(stored: Stored, pooled: bool) -> Noise:
-    given = Noise(stored["weight"], stored["variance"], pooled, kind=stored.get("kind", "normal"))
-    if student := stored.get("student"):
-        return StudentNoise.of(
-            given,
-            learnt=stored["learnt"],
-            pseudo=student["pseudo"],
-            outliers=student["outliers"],
-            dof=student["dof"],
-            gain=student["gain"],
-        )
-    if spread := stored.get("proportional"):
-        return ProportionalNoise.of(
-            given, learnt=stored["learnt"], floor=spread["floor"], level=spread["level"]
-        )
-    return replace(
-        given,
-        rho=stored.get("rho"),
-        steps=stored.get("steps"),
-        correlation=stored.get("correlation"),
+    return Member(
+        function, dataset, noise_from_state(record["noise"], pooled=dataset.rows is not None)
     )
 
 
@@ -195,7 +172,7 @@ def _verified_settings(stored: Stored, problem: Problem, kernel: object) -> Sett
 
 def _settings(stored: Stored) -> Settings:
     return Settings(
-        method=stored["method"],
+        method=METHODS[stored["method"]],
         nu=stored["nu"],
         lengthscale=stored["lengthscale"],
         lam=stored["lam"],
@@ -219,7 +196,7 @@ def _solution(stored: Stored, problem: Problem, settings: Settings, **outcome: A
     """`outcome` holds the solution's `converged` and `diagnostics`."""
     theta = np.array(stored["theta"])
     if "smoother" in stored:
-        smoother_settings = replace(settings, method="ko")
+        smoother_settings = replace(settings, method=KO)
         if stored["adaptive"]:
             pilot = _solution(stored["smoother"], problem, smoother_settings)
             return AdaptiveL2.restored(problem, pilot, theta, **outcome)
@@ -249,3 +226,32 @@ def _covariance(
     if stored["anchor"] is None:
         return covariance
     return anchored(problem, covariance, np.array(stored["anchor"]))
+
+
+@dataclass(frozen=True)
+class StoredOutline:
+    """Enough to read new inputs for a stored result, and to make its simulator again.
+
+    Attributes:
+        input_count: How many columns x has in the first experiment.
+        input_names: Their names, if they had any.
+        command_line: What the command line saved with the result; empty if Python saved it.
+    """
+
+    experiment_count: int
+    input_count: int
+    input_names: tuple[str, ...] | None
+    parameter_names: tuple[str, ...]
+    command_line: dict[str, Any]
+
+
+def describe_stored(stored: Stored) -> StoredOutline:
+    """The outline of what `storage.read` returned."""
+    dataset = stored["experiments"][0]["dataset"]
+    return StoredOutline(
+        experiment_count=len(stored["experiments"]),
+        input_count=dataset["x"].shape[1],
+        input_names=dataset["input_names"],
+        parameter_names=tuple(stored["parameters"]["names"]),
+        command_line=stored["command_line"],
+    )

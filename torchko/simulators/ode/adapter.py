@@ -12,7 +12,7 @@ from torchko._utils.checks import as_count, as_number, as_tensor, check_finite, 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.pickling import Versioned, public
 from torchko._utils.types import ArrayLike, SimulatorFunction
-from torchko.simulators.numerical import Numerical
+from torchko.simulators.adapters.numerical import Numerical
 from torchko.simulators.ode.explicit import require_library
 from torchko.simulators.ode.route import Route
 from torchko.simulators.ode.routing import Router

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 from torch import Tensor
 
-from torchko._utils.errors import require
+from torchko._utils.diagnostics import require
 from torchko.simulators.ode.system import (
     ABSOLUTE_SHARE,
     BROKE_DOWN,

@@ -16,8 +16,7 @@ import numpy as np
 import scipy
 from scipy.integrate import ODEintWarning, odeint
 
-from torchko._utils.silence import ignoring
-from torchko._utils.threads import taking_turns
+from torchko._utils.threads import ignoring, taking_turns
 from torchko.simulators.ode.survey import smaller_sizes
 from torchko.simulators.ode.system import (
     ABSOLUTE_SHARE,

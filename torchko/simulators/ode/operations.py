@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from torchko._utils.caching import cached_property
+from torchko._utils.threads import cached_property
 
 
 @dataclass(frozen=True)

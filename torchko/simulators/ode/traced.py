@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
+from torchko._utils.threads import cached_property
 from torchko.simulators.ode import explicit, generation, lsoda
 from torchko.simulators.ode.program import Program, UntraceableError
 from torchko.simulators.ode.route import Route

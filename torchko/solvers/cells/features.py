@@ -1,18 +1,28 @@
-"""The Nyström features at the nodes of the cells. Nothing here depends on the nugget."""
+"""The Nyström features at the nodes of the cells, which solvers on the same data share.
 
-from collections.abc import Iterator
+Another nugget costs one Cholesky factorisation of size rank. Another kernel or rank keeps the cells
+and their Gram matrices, and finer cells keep the sorting. Only rounding depends on what was kept.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from torchko._utils.memory import allocate, block_rows
-from torchko.model.kernels import Kernel
-from torchko.solvers.base import Interpolant, expansion
-from torchko.solvers.cells.basis import Basis
-from torchko.solvers.factors import solve_lower, solve_transposed
+from torchko.model.data.observations import Observations
+from torchko.model.kernels.base import Kernel, Matern
+from torchko.model.noise.base import OutputNoise
+from torchko.solvers.base import Interpolant, expansion, solve_lower, solve_transposed
+from torchko.solvers.cells.basis import Basis, Cells, Tree
 from torchko.solvers.features import CENTRE_JITTER
+from torchko.solvers.lowrank import choose_centres
 
 _STRIP_NODES = 512  # at a time: enough for fast products
+
+_Part = TypeVar("_Part")
 
 
 class NodeFeatures:
@@ -88,3 +98,46 @@ def kernel_sums(kernel: Kernel, x: Tensor, nodes: Tensor, values: Tensor) -> Ten
     for some, their_values in zip(nodes.split(size), values.split(size)):
         total.addmm_(their_values.T, kernel(some, x))
     return total.T
+
+
+class _Entry(NamedTuple):
+    """A `part`, and a `key` that says what it was built from."""
+
+    key: Hashable
+    part: Any
+
+
+# The latest part of each kind. A data set is known by its noise, which its copies share and no part
+# refers to.
+_KEPT: WeakKeyDictionary[OutputNoise, dict[str, _Entry]] = WeakKeyDictionary()
+
+
+def node_features(
+    kernel: Matern, data: Observations, rank: int, cells: int, spacing: Tensor
+) -> NodeFeatures:
+    """The features on at most so many `cells`, which follow the lengthscale `spacing`."""
+    kept = _KEPT.setdefault(data.noise, {})
+    if "tree" in kept and kept["tree"].part.x is not data.x:
+        kept.clear()
+
+    def latest(kind: str, key: Hashable, build: Callable[[], _Part]) -> _Part:
+        entry = kept.get(kind)
+        if entry is not None and entry.key == key:
+            return entry.part
+        # Free the old part before the new one is built.
+        del entry
+        kept.pop(kind, None)
+        part = build()
+        kept[kind] = _Entry(key, part)
+        return part
+
+    layout = tuple(spacing.tolist())
+    tree = latest("tree", layout, lambda: Tree(data.x, data.noise.weight, spacing))
+    basis = latest("basis", (layout, cells), lambda: Basis(Cells(tree, cells)))
+    centres = latest(
+        "centres",
+        (layout, kernel.nu, rank),
+        lambda: choose_centres(kernel.with_lengthscale(spacing), data.x, rank),
+    )
+    key = (layout, cells, kernel.nu, rank, tuple(kernel.lengthscale.tolist()))
+    return latest("features", key, lambda: NodeFeatures(kernel, basis, centres))

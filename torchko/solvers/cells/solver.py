@@ -14,13 +14,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchko._utils.caching import cached_property
 from torchko._utils.memory import in_blocks
-from torchko.model.noise import OutputNoise
-from torchko.solvers.base import Interpolant, Omission, Solver
+from torchko._utils.threads import cached_property
+from torchko.model.noise.base import OutputNoise
+from torchko.solvers.base import (
+    Interpolant,
+    Omission,
+    Solver,
+    check_pivots,
+    cholesky_log_det,
+    solve_lower,
+    solve_transposed,
+)
 from torchko.solvers.cells.basis import ORDER, Basis
 from torchko.solvers.cells.features import NodeFeatures, kernel_sums
-from torchko.solvers.factors import check_pivots, cholesky_log_det, solve_lower, solve_transposed
 from torchko.solvers.omission import PROBES, LowRankSolution, estimate_omission
 
 _CHECKING_ORDER = ORDER + 2  # so that a cell's leading errors, even and odd, are both seen

@@ -1,0 +1,220 @@
+"""From the bytes of a text file to its rows."""
+
+import codecs
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torchko.cli.tables.io.splitting import detect_separator, split_lines
+from torchko.cli.tables.io.thinning import (
+    MOST_ODD_LINES,
+    count_end_lines,
+    plain_stretches,
+    read_plain,
+    skip_lines,
+    skip_lines_back,
+)
+from torchko.cli.tables.options import Layout
+from torchko.cli.tables.rows import Row
+
+# These keep the reading of any file within 4 GB.
+MOST_CELLS = 25_000_000  # in the wanted columns
+_CELLS_PER_ROW = 5  # a Row takes the memory of this many cells besides its own
+_MOST_ODD_CELLS = _CELLS_PER_ROW * MOST_ODD_LINES  # in the lines that are split one by one
+
+_MOST_LINE_CHARACTERS = 100_000  # below the csv module's limit on one cell
+_BLOCK_CHARACTERS = 2**22  # read at once, which bounds the size of the copies
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_LINE_END = re.compile(r"\r*\n|\r")
+_END_PADDING = "\x1a\0"  # the end-of-file mark of DOS, and the unused end of a logger's file
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\W*')  # a first line that Excel understands
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+_SAMPLE_BYTES = 2000  # enough to show a pattern of zero bytes
+_UTF16_ZERO_SHARE = 0.25  # digits in UTF-16 are half zero bytes, and 8-bit text has none
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """The rows of a file that hold anything.
+
+    Attributes:
+        rows: In a large text file, one may stand for the plain lines that follow it too.
+        separator: None for a spreadsheet.
+        text: That of a text file.
+        first_line: The number in the file of the first line of `text`.
+        stretches: By the line of such a row, where the lines that it stands for are in `text`.
+    """
+
+    rows: list[Row]
+    separator: str | None = None
+    text: str = ""
+    first_line: int = 1
+    stretches: dict[int, tuple[int, int]] = field(default_factory=dict)
+
+    def hides(self, row: Row) -> bool:
+        """Whether a line just like `row` is among the plain ones, or stands for them."""
+        return any(
+            self.text.find(f"\n{row.text}\n", skip_lines_back(self.text, start, 1) - 1, stop) >= 0
+            for start, stop in self.stretches.values()
+        )
+
+    def in_full(self) -> "Contents":
+        """With a row for every line."""
+        if self.separator is None or not self.stretches:
+            return self
+        return _split(self.text, self.separator, self.first_line, [])
+
+    def cells(self, rows: list[Row], positions: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The number of each line that `rows` stand for, and its cells at `positions`."""
+        counts = np.array([row.count for row in rows])
+        total = int(counts.sum())
+        if total * len(positions) > MOST_CELLS:
+            raise ValueError(
+                f"the wanted columns have more than the limit of {MOST_CELLS:,} cells; "
+                "read a part with --lines, or read the file in Python."
+            )
+        places = counts.cumsum() - counts
+        lines = np.arange(total) + np.repeat([row.line for row in rows] - places, counts)
+        cells = np.full((total, len(positions)), "", dtype=object)
+        cells[places] = np.array([row.cells_at(positions) for row in rows], dtype=object)
+
+        leaders = [row for row in rows if row.count > 1]
+        if leaders and self.separator is not None:
+            present = [k for k, position in enumerate(positions) if position < leaders[0].width]
+            unfilled = np.delete(np.arange(total), places)
+            for block in self._blocks(leaders):
+                plain = read_plain(block, self.separator, [positions[k] for k in present])
+                cells[unfilled[: len(plain), None], present] = plain
+                unfilled = unfilled[len(plain) :]
+            if len(unfilled):
+                raise ValueError(f"the lines up to {lines[unfilled[0]]} could not all be read.")
+        return lines, cells
+
+    def _blocks(self, leaders: list[Row]) -> Iterator[str]:
+        """The lines that `leaders` stand for, in blocks of about the same size."""
+        pieces: list[str] = []
+        size = 0
+        for row in leaders:
+            start, stop = self.stretches[row.line]
+            while start < stop:
+                end = min(skip_lines(self.text, start + _BLOCK_CHARACTERS, 1), stop)
+                pieces.append(self.text[start:end])
+                size += end - start
+                start = end
+                if size >= _BLOCK_CHARACTERS:
+                    yield "".join(pieces)
+                    pieces, size = [], 0
+        if pieces:
+            yield "".join(pieces)
+
+
+def read_text(content: bytes, layout: Layout) -> Contents:
+    """The rows of a text file, within any --lines."""
+    text = _with_line_feeds(decode(content, layout.encoding).rstrip(_END_PADDING))
+    _check_line_lengths(text)
+    separator = _SEPARATOR_NAMES.get(layout.separator or "", layout.separator)
+    declared = _DECLARED_SEPARATOR.fullmatch(text, 0, text.index("\n"))
+    if declared:
+        separator = separator or declared[1]
+        text = text[declared.end() :]
+    if separator is not None and len(separator) != 1:
+        raise ValueError(f"--separator must be one character, tab or space, but is {separator!r}.")
+    wanted = layout.line_slice()
+    stop = None if wanted.stop is None else skip_lines(text, 0, wanted.stop)
+    text = text[skip_lines(text, 0, wanted.start) : stop]
+    separator = separator or detect_separator(_ends(text), layout.decimal)
+    return _split(
+        text, separator, wanted.start + 1, plain_stretches(text, separator, layout.missing)
+    )
+
+
+def _with_line_feeds(text: str) -> str:
+    """With a line feed at the end of every line, the last among them."""
+    if "\r" in text:
+        if "\r\r" in text:
+            text = _LINE_END.sub("\n", text)
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text if text.endswith("\n") else text + "\n"
+
+
+def _check_line_lengths(text: str) -> None:
+    # A line that is too long covers one of these offsets.
+    for offset in range(0, len(text), _MOST_LINE_CHARACTERS):
+        start = text.rfind("\n", 0, offset) + 1
+        if text.index("\n", offset) - start > _MOST_LINE_CHARACTERS:
+            raise ValueError(
+                f"a line is longer than the limit of {_MOST_LINE_CHARACTERS:,} characters."
+            )
+
+
+def _ends(text: str) -> list[str]:
+    count = count_end_lines(text)
+    head = skip_lines(text, 0, count)
+    tail = max(skip_lines_back(text, len(text), count), head)
+    return (text[:head] + text[tail:]).split("\n")
+
+
+def _split(
+    text: str, separator: str, first_line: int, plain: Iterable[tuple[int, int]]
+) -> Contents:
+    """Split all but the `plain` stretches of `text`."""
+    rows: list[Row] = []
+    stretches = {}
+    split_cells = 0
+    done = 0
+    line = first_line
+    for start, stop in [*plain, (len(text), len(text))]:
+        piece = text[done:start]
+        split_count = piece.count("\n")
+        split_cells += _CELLS_PER_ROW * split_count + piece.count(separator)
+        if split_cells > _MOST_ODD_CELLS:
+            raise ValueError(
+                "too many lines differ from the rest for a file this large; "
+                "read a part with --lines, or read the file in Python."
+            )
+        rows += split_lines(piece.split("\n")[:-1], separator, line)
+        plain_count = text.count("\n", start, stop)
+        if plain_count:
+            rows[-1] = replace(rows[-1], count=1 + plain_count)
+            stretches[rows[-1].line] = start, stop
+        line += split_count + plain_count
+        done = stop
+    return Contents(rows, separator, text, first_line, stretches)
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    """The text without byte order marks. The encoding is detected if it is not given."""
+    encoding = encoding or _detect_wide_encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not a known text encoding.") from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            message = f"byte {error.start} is not valid {encoding}; give the right --encoding."
+            raise ValueError(message) from None
+        # Code pages agree on digits and separators, so a wrong guess can only garble a name.
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text.rstrip("\0"):
+        raise ValueError("this is not a text table, nor an xlsx, ods, parquet, gz or zip file.")
+    return text.replace("\ufeff", "")
+
+
+def _detect_wide_encoding(content: bytes) -> str | None:
+    for encoding, marks in _BYTE_ORDER_MARKS.items():
+        if content.startswith(marks):
+            return encoding
+    sample = content[:_SAMPLE_BYTES]
+    even_zeros = sample[0::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    if max(even_zeros, odd_zeros) <= _UTF16_ZERO_SHARE * len(sample):
+        return None
+    return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"

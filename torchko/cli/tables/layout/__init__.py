@@ -1,0 +1,1 @@
+"""Finding the header and the body of a table among the rows."""

@@ -1,0 +1,1 @@
+"""Whatever watches or patches another library."""

@@ -1,0 +1,53 @@
+"""The estimator of each method. One that is only a new covariance needs no entry."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from torchko.inference.covariances import kernel_diagnostics
+from torchko.inference.methods.fitting import fit_problem
+from torchko.inference.methods.l2 import fit_l2
+from torchko.inference.methods.orthogonal import fit_orthogonal
+from torchko.inference.noise.learning import check_learnable, fit_with_noise, learns_noise
+from torchko.inference.problem import Problem
+from torchko.inference.settings import L2, ORTHOGONAL, Method, Settings
+from torchko.inference.solution import Solution
+
+_ESTIMATORS: dict[Method, Callable[[Problem, Settings], Solution]] = {
+    L2: fit_l2,
+    ORTHOGONAL: fit_orthogonal,
+}
+
+
+def check_supported(problem: Problem, settings: Settings) -> None:
+    check_learnable(problem, settings)
+    has_series = any(experiment.dataset.series is not None for experiment in problem.experiments)
+    if has_series and settings.method.integrates:
+        raise ValueError(
+            f"{settings.method} runs the simulator between the rows of x, which one from "
+            'from_series cannot do; use "ko", "sgasp" or "ls".'
+        )
+    if not settings.method.has_likelihood and problem.parameters.penalty is not None:
+        raise ValueError(f"{settings.method} has no likelihood of theta, so it cannot take priors.")
+    if settings.method.integrates and len(problem.data) > 1:
+        raise ValueError(
+            f"{settings.method} does not support several outputs or experiments; "
+            'use "ko", "sgasp" or "ls".'
+        )
+
+
+def solve(problem: Problem, settings: Settings) -> Solution:
+    """Fit by the method that `settings` name, and gather every warning in the solution."""
+    check_supported(problem, settings)
+    estimator = _ESTIMATORS.get(settings.method, fit_problem)
+    if learns_noise(problem):
+        solution = fit_with_noise(estimator, problem, settings)
+    else:
+        solution = estimator(problem, settings)
+    of_kernel = [found for data in problem.data for found in kernel_diagnostics(settings, data)]
+    diagnostics = (
+        *settings.diagnostics,
+        *of_kernel[:1],  # all outputs have the same kernel
+        *solution.problem.diagnostics,
+        *solution.diagnostics,
+    )
+    return replace(solution, diagnostics=diagnostics)

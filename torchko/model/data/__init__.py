@@ -1,0 +1,1 @@
+"""The measurements, as the user gave them and as the likelihood sees them."""

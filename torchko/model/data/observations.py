@@ -1,0 +1,175 @@
+"""One output as the likelihood sees it: at its distinct inputs, or in bins.
+
+If neither the simulator nor the discrepancy changes much within a bin, its rows are as good as
+replicates. The likelihood of the bins is then nearly that of all the data, with the same optimum
+and the same curvature, which no subsample gives.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchko._utils.designs import quadrature
+from torchko._utils.numerics import EPSILON, TINY_ROOT
+from torchko._utils.threads import cached_property
+from torchko.model.kernels.base import default_lengthscale
+
+if TYPE_CHECKING:
+    from torchko.model.noise.base import OutputNoise
+
+_CHANCE = 4.0  # standard deviations of the correlation of neighbours
+_SLOPE_SHARE = 1 / 6  # of the squared step between bins: twice the variance that a line leaves
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """One output at its distinct inputs. `len` counts those, and `count` the rows behind them.
+
+    Attributes:
+        x: The inputs in lexical order, `(n, d)`. They repeat only in a series, or if the noise
+            correlates.
+        y: The weighted mean of the rows at each input, `(n,)`.
+    """
+
+    x: Tensor
+    y: Tensor
+    noise: "OutputNoise"
+    input_names: tuple[str, ...] | None = None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def count(self) -> int:
+        return self.noise.count
+
+    @cached_property
+    def half_range(self) -> Tensor:
+        """Half the range of each input, and infinite for a constant one."""
+        return default_lengthscale(self.x)
+
+    @cached_property
+    def dimension(self) -> int:
+        """The number of inputs that vary."""
+        return max(int(self.half_range.isfinite().sum()), 1)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The weighted sum of squares that rounding y alone would leave."""
+        squares = (self.noise.weight @ self.y.square()).item()
+        return max(EPSILON**2 * squares, TINY_ROOT**2)
+
+    def quadrature_nodes(self, power: int) -> Tensor:
+        """Nodes in the box around x: 2^power for one input, and four times as many for more."""
+        low, high = (end.cpu().numpy() for end in self.x.aminmax(dim=0))
+        if self.dimension > 1:
+            power += 2
+        return self.x.new_tensor(quadrature(low, high, power))
+
+    def sample(self, size: int) -> Tensor:
+        """The indices of at most `size` random inputs, in order; always the same ones."""
+        chosen = np.random.default_rng(0).choice(len(self), min(size, len(self)), replace=False)
+        return torch.as_tensor(np.sort(chosen), device=self.x.device)
+
+    def take(self, index: Tensor) -> "Observations":
+        return replace(self, x=self.x[index], y=self.y[index], noise=self.noise.take(index))
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """One column of y, and where it lies in its experiment.
+
+    Attributes:
+        inputs: Which of the experiment's distinct inputs it was measured at.
+        rows: Which rows of the dataset it was measured in.
+        place: For each of those rows, its input in `data`.
+    """
+
+    data: Observations
+    inputs: Tensor | slice
+    rows: Tensor | slice
+    place: Tensor
+
+
+def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows of `x` in lexical order, and each row's place among them.
+
+    This is `x.unique(dim=0, return_inverse=True)`, which is far too slow for a million rows.
+    """
+    if bool((x[1:, 0] > x[:-1, 0]).all()):
+        return x, torch.arange(len(x), device=x.device)
+    order = _sorting_order(x[:, 0])
+    ordered = torch.stack([column.index_select(0, order) for column in x.unbind(1)], 1)
+    if x.shape[1] > 1 and bool((ordered[1:, 0] == ordered[:-1, 0]).any()):
+        for column in reversed(x.unbind(1)):
+            order = order[column[order].argsort(stable=True)]
+        ordered = x[order]
+    is_first = torch.ones(len(x), dtype=torch.bool, device=x.device)
+    is_first[1:] = (ordered[1:] != ordered[:-1]).any(1)
+    place = torch.empty_like(order).scatter_(0, order, is_first.cumsum(0).sub_(1))
+    if is_first.all():
+        return ordered, place
+    return ordered[is_first], place
+
+
+def _sorting_order(values: Tensor) -> Tensor:
+    """`values.argsort()`, several times as fast on a CPU, where torch sorts integers by radix."""
+    if values.device.type != "cpu" or values.dtype != torch.float64:
+        return values.argsort()
+    # The bits of a float's magnitude, read as an integer, rise with it.
+    magnitudes = values.detach().abs().view(torch.int64)
+    return magnitudes.where(values >= 0, -magnitudes).argsort()
+
+
+def binned(data: Observations, size: int) -> tuple[Tensor, Observations] | None:
+    """The index of the input that stands for each of at most `size` bins, and their data.
+
+    None if there are several inputs, if the noise correlates, or if bins would hide a pattern.
+    """
+    if len(data) <= size:
+        return torch.arange(len(data), device=data.x.device), data
+    if data.x.shape[1] > 1 or data.noise.correlated:
+        return None
+    points = data.x[:, 0].contiguous()
+    weight = data.noise.weight
+    lengths = _edges(points, size // 2).diff()
+
+    def sums(values: Tensor) -> Tensor:
+        return torch.segment_reduce(values, "sum", lengths=lengths)
+
+    total_weight = sums(weight)
+    means = sums(weight * data.y) / total_weight
+    deviations = means.repeat_interleave(lengths, output_size=len(points)).sub_(data.y)
+    deviations *= weight.sqrt()
+    if _has_pattern(deviations, means, total_weight):
+        return None
+    scatter = (deviations @ deviations).item()
+    # The simulator may be defined only at the user's inputs, so one of them stands for the bin.
+    chosen = _nearest(points, sums(weight * points) / total_weight)
+    noise = replace(data.noise, weight=total_weight, scatter=data.noise.scatter + scatter)
+    return chosen, replace(data, x=data.x[chosen], y=means, noise=noise)
+
+
+def _edges(points: Tensor, count: int) -> Tensor:
+    """Where bins start and end. None holds over 1/`count` of the points, or of their range."""
+    steps = torch.arange(count + 1, device=points.device)
+    by_count = steps * len(points) // count
+    by_width = torch.searchsorted(points, points[0] + (points[-1] - points[0]) / count * steps[:-1])
+    return torch.cat([by_count, by_width]).unique()
+
+
+def _has_pattern(deviations: Tensor, means: Tensor, total_weight: Tensor) -> bool:
+    """Whether neighbours deviate alike from their bins, beyond what chance and slope explain."""
+    count = len(deviations)
+    by_chance = _CHANCE / math.sqrt(count) - len(means) / count  # the means bias it downwards
+    by_slope = _SLOPE_SHARE * total_weight[1:] @ means.diff().square()
+    return bool(deviations[1:] @ deviations[:-1] > by_chance * (deviations @ deviations) + by_slope)
+
+
+def _nearest(points: Tensor, targets: Tensor) -> Tensor:
+    above = torch.searchsorted(points, targets).clamp(1, len(points) - 1)
+    return above - (targets - points[above - 1] < points[above] - targets).long()

@@ -1,0 +1,1 @@
+"""The kernel Φ of the discrepancy."""

@@ -1,0 +1,1 @@
+"""The simulator's parameters: their bounds, coordinates and priors."""

@@ -1,0 +1,139 @@
+"""The simulator's parameters, and the free coordinates in which they are estimated.
+
+Optimisers and samplers see only `ParameterSet.free`, and call a point in it `theta`. The user's
+simulator and the public results see physical values. This file holds the map between the two, so
+a fixed or a transformed parameter concerns no optimiser.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchko._utils.threads import cached_property
+from torchko.model.parameters.box import Box
+from torchko.model.parameters.distributions import in_double
+from torchko.model.parameters.penalty import Penalty
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSet:
+    """All that is known of the parameters before the data are seen.
+
+    Attributes:
+        names: All the parameters, in the order in which the simulator takes them.
+        free: Those that are estimated, in the same order.
+        fixed: The value of each of the others.
+        priors: The distributions of physical values, for the parameters that have one.
+        joint_prior: In their place, one distribution over all the physical values.
+        penalty: The prior as the optimiser sees it, where the posterior mode is sought.
+        arguments: For each experiment, the places in `names` of its simulator's arguments. Empty
+            if every simulator takes them all.
+    """
+
+    names: tuple[str, ...]
+    free: Box
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    priors: Mapping[str, Distribution] = field(default_factory=dict)
+    joint_prior: Distribution | None = None
+    penalty: Penalty | None = None
+    arguments: tuple[tuple[int, ...], ...] = ()
+
+    @classmethod
+    def of(cls, box: Box) -> Self:
+        """Parameters that are all free."""
+        return cls(box.names, box)
+
+    def with_start(self, theta: np.ndarray) -> Self:
+        return replace(self, free=replace(self.free, start=theta))
+
+    def with_scale(self, scale: np.ndarray) -> Self:
+        return replace(self, free=replace(self.free, scale=scale))
+
+    @cached_property
+    def places(self) -> list[int]:
+        """Where each free parameter stands in `names`."""
+        free = set(self.free.names)
+        return [place for place, name in enumerate(self.names) if name in free]
+
+    @cached_property
+    def priors_in_double(self) -> dict[str, Distribution]:
+        """`priors`, for working out densities."""
+        return {name: in_double(prior) for name, prior in self.priors.items()}
+
+    @property
+    def physical_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper bounds of the free parameters' values."""
+        return self.free.values(self.free.lower), self.free.values(self.free.upper)
+
+    def to_physical(self, theta: Tensor) -> Tensor:
+        """`(..., free)` to `(..., all)`. Autograd and `vmap` pass through."""
+        if self.free.logarithmic:
+            log = torch.as_tensor(self.free.log, device=theta.device)
+            # The inner `where` keeps an overflow in another parameter out of the gradient.
+            theta = torch.where(log, theta.where(log, 0.0).exp(), theta)
+        if not self.fixed:
+            return theta
+        # `new_tensor` fails under vmap in torch 2.4.
+        values = torch.tensor(list(self.fixed.values()), dtype=theta.dtype, device=theta.device)
+        fixed = values.expand(*theta.shape[:-1], -1)
+        joined_names = [*self.free.names, *self.fixed]
+        order = [joined_names.index(name) for name in self.names]
+        return torch.cat([theta, fixed], -1)[..., order]
+
+    def to_arguments(self, theta: Tensor, experiment: int = 0) -> Tensor:
+        """What the simulator of one experiment is given."""
+        physical = self.to_physical(theta)
+        return physical[..., list(self.arguments[experiment])] if self.arguments else physical
+
+    def free_jacobian(self, theta: Tensor, jacobian: Tensor, experiment: int = 0) -> Tensor:
+        """A Jacobian in one experiment's arguments, `(arguments, N, k)`, as `(free, N, k)`."""
+        if self.arguments:
+            places = torch.tensor(self.arguments[experiment], device=theta.device)
+            whole = jacobian.new_zeros(len(self.names), *jacobian.shape[1:])
+            jacobian = whole.index_add(0, places, jacobian)
+        if self.fixed:
+            jacobian = jacobian[self.places]
+        log = torch.as_tensor(self.free.log, device=theta.device)
+        return jacobian * theta.where(log, 0.0).exp()[:, None, None]
+
+    def used_by(self, experiment: int) -> np.ndarray:
+        """The free coordinates that one experiment's simulator takes, in rising order."""
+        if not self.arguments:
+            return np.arange(len(self.free))
+        coordinates = self._coordinates[list(self.arguments[experiment])]
+        return np.sort(coordinates[coordinates >= 0])
+
+    @cached_property
+    def _coordinates(self) -> np.ndarray:
+        """For each of `names`, its free coordinate, or −1 if it is fixed."""
+        coordinates = np.full(len(self.names), -1)
+        coordinates[self.places] = np.arange(len(self.free))
+        return coordinates
+
+    def unused_by(self, experiment: int) -> frozenset[int]:
+        """The free coordinates that belong to other experiments."""
+        if not self.arguments:
+            return frozenset()
+        used = self.arguments[experiment]
+        return frozenset(index for index, place in enumerate(self.places) if place not in used)
+
+    def to_free(self, physical: Tensor) -> Tensor:
+        """`(..., all)` to `(..., free)`."""
+        values = physical[..., self.places]
+        log = torch.as_tensor(self.free.log, device=values.device)
+        return torch.where(log, values.where(log, 1.0).log(), values)
+
+    def physical_covariance(self, theta: np.ndarray, cov: np.ndarray) -> np.ndarray:
+        """The covariance of the physical values, to first order, from that of `theta`."""
+        derivative = np.where(self.free.log, self.free.values(theta), 1.0)
+        physical = np.zeros((len(self.names), len(self.names)))
+        physical[np.ix_(self.places, self.places)] = cov * derivative * derivative[:, None]
+        return physical
+
+
+NO_PARAMETERS = ParameterSet.of(Box((), *np.zeros((4, 0))))

@@ -1,0 +1,379 @@
+"""Reading `theta0` and `bounds`, one parameter at a time, into a `ParameterSet`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from torchko._utils.checks import as_builtin, as_tensor
+from torchko._utils.types import Bounds
+from torchko.model.param import Param, Starts
+from torchko.model.parameters.box import Box
+from torchko.model.parameters.parameter_set import ParameterSet
+
+_LOG_MARGIN = 4  # last digits by which a logarithmic bound moves in, so that exp cannot pass it
+
+Entries: TypeAlias = dict[str, Any] | list[Any] | None
+"""An argument with one entry for each parameter, by name or in order."""
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """One parameter, in physical values.
+
+    Attributes:
+        start: None for the middle of the bounds.
+        scale: A typical size of its free coordinate, if something better than the start is known.
+    """
+
+    name: str
+    start: float | None
+    low: float
+    high: float
+    fixed: bool = False
+    log: bool = False
+    per_experiment: bool = False
+    scale: float | None = None
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.fixed or self.low == self.high
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether its free coordinate has two finite bounds."""
+        return math.isfinite(self.high - self.low) and not (self.log and self.low <= 0)
+
+
+def expand(
+    declarations: Sequence[Declaration], labels: Sequence[str] | None
+) -> tuple[list[Declaration], tuple[tuple[int, ...], ...]]:
+    """One parameter for each label in place of each that is per experiment.
+
+    Also gives, for each experiment, the places of its simulator's arguments; none if all share.
+    """
+    varying = [declared.name for declared in declarations if declared.per_experiment]
+    if not varying:
+        return list(declarations), ()
+    if labels is None:
+        raise ValueError(
+            f"{', '.join(varying)} is per_experiment, but there is only one experiment here. "
+            "Give groups, use calibrate_joint, or leave per_experiment out."
+        )
+    expanded: list[Declaration] = []
+    places: list[Sequence[int]] = []
+    for declared in declarations:
+        if declared.per_experiment:
+            places.append(range(len(expanded), len(expanded) + len(labels)))
+            expanded += [replace(declared, name=f"{declared.name}[{label}]") for label in labels]
+        else:
+            places.append([len(expanded)] * len(labels))
+            expanded.append(declared)
+    names = [declared.name for declared in expanded]
+    if len(set(names)) < len(names):
+        raise ValueError(f"With their labels, the parameters' names must differ, but are {names}.")
+    return expanded, tuple(zip(*places))
+
+
+def build(
+    declarations: Sequence[Declaration], arguments: tuple[tuple[int, ...], ...] = ()
+) -> ParameterSet:
+    """Check each start against its bounds, and go over to the free coordinates."""
+    names = tuple(declared.name for declared in declarations)
+    fixed = {declared.name: _start(declared) for declared in declarations if declared.is_fixed}
+    free = [declared for declared in declarations if not declared.is_fixed]
+    start, lower, upper, scale = np.array(list(map(_coordinate, free))).reshape(-1, 4).T.copy()
+    logarithmic = frozenset(declared.name for declared in free if declared.log)
+    box = Box(tuple(declared.name for declared in free), start, lower, upper, scale, logarithmic)
+    return ParameterSet(names, box, fixed, arguments=arguments)
+
+
+def _start(declared: Declaration) -> float:
+    name = declared.name
+    low, high = declared.low, declared.high
+    if declared.start is None:
+        if declared.fixed and low < high:
+            raise ValueError(f"{name} is fixed, so it needs a value: Param(value, fixed=True).")
+        if not (declared.is_bounded or low == high):
+            raise ValueError(f"{name} has an open bound, so it needs a start in theta0.")
+        if low == high:
+            return low
+        return math.sqrt(low) * math.sqrt(high) if declared.log else low / 2 + high / 2
+    if not math.isfinite(declared.start):
+        raise ValueError(f"theta0 must be finite, but {name} = {declared.start}.")
+    if not low <= declared.start <= high:
+        raise ValueError(
+            f"theta0 has {name} = {declared.start:.12g}, "
+            f"outside its bounds [{low:.12g}, {high:.12g}]."
+        )
+    return declared.start
+
+
+def _coordinate(declared: Declaration) -> tuple[float, float, float, float]:
+    """The start, the bounds and the scale of a free coordinate."""
+    if declared.log:
+        return _log_coordinate(declared)
+    start = _start(declared)
+    width = declared.high - declared.low
+    size = abs(start) or (width if math.isfinite(width) else 1.0)
+    return start, declared.low, declared.high, declared.scale or min(size, width)
+
+
+def _log_coordinate(declared: Declaration) -> tuple[float, float, float, float]:
+    name = declared.name
+    if -math.inf < declared.low < 0 or declared.high <= 0:
+        raise ValueError(
+            f"{name} has log=True, so its bounds must not be negative, "
+            f"but are ({declared.low}, {declared.high})."
+        )
+    if declared.start is None and declared.low == 0:
+        raise ValueError(f"{name} has log=True, so it needs a start or a lower bound above 0.")
+    start = _start(declared)
+    if start <= 0:
+        raise ValueError(f"{name} has log=True, so its start must be positive, but is {start}.")
+    low = _inward(math.log(declared.low), 1) if declared.low > 0 else -math.inf
+    high = _inward(math.log(declared.high), -1) if declared.high < math.inf else math.inf
+    return min(max(math.log(start), low), high), low, high, declared.scale or min(1.0, high - low)
+
+
+def _inward(bound: float, sign: int) -> float:
+    return bound + sign * _LOG_MARGIN * math.ulp(max(abs(bound), 1.0))
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What a simulator knows of its own parameters.
+
+    Attributes:
+        start: A start or None for every parameter, in the simulator's order.
+        bounds: The bounds of those that have any.
+        named: False if the names are placeholders, which the user's names may replace.
+    """
+
+    start: dict[str, float | None]
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    named: bool = True
+
+    def renamed(self, *arguments: Entries) -> "Defaults":
+        """Placeholders take, in order, the names in the first argument that names them all."""
+        complete = [
+            list(entries)
+            for entries in arguments
+            if isinstance(entries, dict) and len(entries) == len(self.start)
+        ]
+        if self.named or not complete or set(complete[0]) == set(self.start):
+            return self
+        start = dict(zip(complete[0], self.start.values()))
+        bounds = dict(zip(complete[0], self.bounds.values()))
+        return Defaults(start, bounds)
+
+    def fill(self, given: Entries, defaults: Mapping[str, Any], argument: str) -> dict[str, Any]:
+        """The entries `given` for an argument, with `defaults` for those that are left out."""
+        names = list(self.start)
+        if isinstance(given, list):
+            if len(given) != len(names):
+                raise ValueError(
+                    f"{argument} has {len(given)} entries, "
+                    f"but the simulator has the parameters {names}."
+                )
+            given = dict(zip(names, given))
+        given = given or {}
+        unknown = [name for name in given if name not in names]
+        if unknown:
+            raise ValueError(f"{argument} has unknown names {unknown}; the simulator has {names}.")
+        return {name: given.get(name, defaults.get(name)) for name in names}
+
+
+def parse_parameters(
+    theta0: Starts,
+    bounds: Bounds,
+    defaults: Sequence[Defaults] = (),
+    *,
+    labels: Sequence[str] | None = None,
+) -> ParameterSet:
+    """Check the user's starts and bounds.
+
+    Args:
+        theta0: A sequence, a mapping by name, or None. An entry is a number, a `Param`, or None for
+            the middle of its bounds.
+        bounds: Likewise, with pairs for entries.
+        defaults: Those of each simulator that has any.
+        labels: The names of the experiments, if parameters may differ between them.
+    """
+    return build(*expand(declare(theta0, bounds, defaults), labels))
+
+
+def declare(theta0: Starts, bounds: Bounds, defaults: Sequence[Defaults] = ()) -> list[Declaration]:
+    """What the arguments of `parse_parameters` say of each parameter. Starts may be missing."""
+    start_entries = as_entries(theta0, "theta0")
+    bound_entries = as_entries(bounds, "bounds")
+    known = Defaults({})
+    if defaults:
+        known = _shared_defaults(defaults).renamed(start_entries, bound_entries)
+        start_entries = known.fill(start_entries, known.start, "theta0")
+        opened = dict.fromkeys(_named_as_open(bound_entries, known), (None, None))
+        bound_entries = known.fill(bound_entries, {}, "bounds") | opened
+    names = _names(start_entries, bound_entries)
+    if isinstance(bound_entries, list):
+        for index, pair in enumerate(bound_entries):
+            _pair(pair, index)  # a lone pair has the wrong length too, but that is not its fault
+    if isinstance(start_entries, dict):
+        start_entries = list(start_entries.values())
+    starts = start_entries or [None] * len(names)
+    entries = enumerate(zip(names, starts, _in_order(bound_entries, names)))
+    return [_declaration(index, name, start, pair, known) for index, (name, start, pair) in entries]
+
+
+def _named_as_open(bounds: Entries, known: Defaults) -> list[str]:
+    """An entry of None opens a parameter's bounds, where no entry would leave its default."""
+    by_name = dict(zip(known.start, bounds)) if isinstance(bounds, list) else bounds or {}
+    return [name for name, pair in by_name.items() if pair is None]
+
+
+def _declaration(index: int, name: str, entry: Any, pair: Any, known: Defaults) -> Declaration:
+    if _is_from_lmfit(entry):
+        entry = _from_lmfit(
+            entry, name, _pair(known.bounds.get(name) if pair is None else pair, index)
+        )
+        pair = None
+    param = entry if isinstance(entry, Param) else Param(entry)
+    if _is_from_lmfit(param.start):
+        raise TypeError(f"The Param of {name} holds an lmfit Parameter; give only its value.")
+    start = param.start
+    if start is None and isinstance(entry, Param):
+        start = known.start.get(name)
+    if pair is not None and param.bounds is not None:
+        raise ValueError(f"{name} has bounds both in its Param and in bounds; give them once.")
+    stated = param.bounds if pair is None else pair
+    low, high = _pair(known.bounds.get(name) if stated is None else stated, index)
+    if not low <= high or (low == high and not np.isfinite(low)):
+        raise ValueError(f"bounds of {name} need low < high, but are ({low}, {high}).")
+    if low == high and param.start is None:
+        start = None  # the bounds give the value, whatever start the simulator knows
+    return Declaration(
+        name,
+        None if start is None else _scalar(start, "theta0"),
+        low,
+        high,
+        fixed=bool(param.fixed),
+        log=bool(param.log),
+        per_experiment=bool(param.per_experiment),
+    )
+
+
+def _is_from_lmfit(entry: Any) -> bool:
+    """lmfit's `Parameter` would pass for a number, and so lose all else that it says."""
+    return hasattr(entry, "vary") and hasattr(entry, "expr")
+
+
+def _from_lmfit(parameter: Any, name: str, bounds: tuple[float, float]) -> Param:
+    """The same parameter, within both its own limits and `bounds`."""
+    if parameter.expr:
+        raise ValueError(
+            f"theta0 has an lmfit Parameter for {name} with the expr {parameter.expr!r}. "
+            "Write that expression into the simulator, and leave the parameter out."
+        )
+    low = max(parameter.min, bounds[0])
+    high = min(parameter.max, bounds[1])
+    return Param(parameter.value, bounds=(low, high), fixed=not parameter.vary)
+
+
+def as_entries(value: Any, argument: str) -> Entries:
+    """A mapping or a labelled pandas series as a dict, and anything else but None as a list."""
+    if value is None:
+        return None
+    if argument == "bounds":
+        _refuse_scipy_bounds(value)
+    is_labelled_series = hasattr(value, "to_dict") and value.index.inferred_type == "string"
+    if isinstance(value, Mapping) or is_labelled_series:
+        entries = dict(value)
+        if not all(isinstance(key, str) for key in entries):
+            raise TypeError(f"The names in {argument} must be strings, but are {list(value)}.")
+        return entries
+    if isinstance(value, str | set | frozenset):
+        raise TypeError(
+            f"{argument} must be a sequence or a {{name: value}} mapping, but is {value!r}."
+        )
+    value = as_builtin(value)
+    return list(value) if hasattr(value, "__iter__") else [value]
+
+
+def _refuse_scipy_bounds(bounds: Any) -> None:
+    """Refuse two entries that look like SciPy's (lows, highs) rather than like two pairs."""
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        return
+    entries = [as_builtin(entry) for entry in bounds if not isinstance(entry, Param | None)]
+    are_pairs = all(isinstance(entry, Sequence) and len(entry) == 2 for entry in entries)
+    if are_pairs and isinstance(bounds, tuple):
+        # Read as pairs, SciPy's ([0, 0], [5, 5]) would fix one parameter at 0 and the other at 5.
+        are_pairs = all(low is None or low != high for low, high in entries)
+    if not are_pairs:
+        raise ValueError(
+            "bounds needs a list with one (low, high) pair for each parameter, as in "
+            f"[(0, 1), (0, None)], but is {bounds!r}. For SciPy's form (lows, highs), give "
+            "list(zip(lows, highs))."
+        )
+
+
+def _shared_defaults(defaults: Sequence[Defaults]) -> Defaults:
+    names = [list(known.start) for known in defaults]
+    if any(others != names[0] for others in names):
+        raise ValueError(f"The simulators must share one theta, but have {names}.")
+    return defaults[0]
+
+
+def _names(starts: Entries, bounds: Entries) -> tuple[str, ...]:
+    given = [entries for entries in (starts, bounds) if entries is not None]
+    if not given:
+        raise ValueError("Give theta0 (a start for each parameter), finite bounds, or both.")
+    named = [entries for entries in given if isinstance(entries, dict)]
+    names = tuple(named[0]) if named else tuple(f"theta_{j}" for j in range(len(given[0])))
+    if not names:
+        raise ValueError("theta0 and bounds are empty; at least one parameter is needed.")
+    if len(names) != len(given[0]):
+        raise _count_error(len(given[0]), len(names))
+    return names
+
+
+def _count_error(starts: int, pairs: int) -> ValueError:
+    return ValueError(f"theta0 has {starts} values but bounds has {pairs} (low, high) pairs.")
+
+
+def _in_order(bounds: Entries, names: tuple[str, ...]) -> list[Any]:
+    if isinstance(bounds, list):
+        if len(bounds) != len(names):
+            raise _count_error(len(names), len(bounds))
+        return bounds
+    bounds = bounds or {}
+    unknown = [name for name in bounds if name not in names]
+    if unknown:
+        raise ValueError(f"bounds has unknown names {unknown}; theta0 has {list(names)}.")
+    return [bounds.get(name) for name in names]
+
+
+def _pair(entry: Any, index: int) -> tuple[float, float]:
+    if entry is None:
+        return -np.inf, np.inf
+    if isinstance(entry, Param):
+        raise TypeError(f"bounds has a Param as entry {index}; give it in theta0.")
+    try:
+        low, high = entry
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds needs one (low, high) pair for each parameter, as in [(0, 1)], "
+            f"but entry {index} is {entry!r}."
+        ) from None
+    lower = -np.inf if low is None else _scalar(low, "bounds")
+    upper = np.inf if high is None else _scalar(high, "bounds")
+    return lower, upper
+
+
+def _scalar(value: Any, argument: str) -> float:
+    tensor = as_tensor(value, argument)
+    if tensor.ndim:
+        raise ValueError(
+            f"{argument} needs one number for each parameter, but has the entry {value!r}."
+        )
+    return tensor.item()

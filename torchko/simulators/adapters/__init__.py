@@ -1,0 +1,1 @@
+"""Simulators that torchko builds from NumPy code, modules and series."""

@@ -1,0 +1,160 @@
+"""Four ways to a Jacobian. All but `reverse_once` take about p passes, however many rows.
+
+Each takes a function of θ, `(p,)`, and gives its value, `(...)`, and the Jacobian, `(p, ...)`.
+
+- `reverse_twice` needs only reverse mode, which nearly every torch operation has twice over.
+- `forward_mode` keeps no graph, and serves the operations that have no second backward pass.
+- `reverse_once` needs only a first derivative, as an adjoint code has, but a pass for each value.
+- `differences` needs no derivatives. It is of second order, and never leaves the bounds.
+
+The first three run `batch` passes at once where `vmap` can follow them, and else one at a time.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchko._utils.batching import attempting_vmap, directions, gradients
+from torchko._utils.numerics import TINY_ROOT
+from torchko._utils.threads import taking_turns
+from torchko.model.parameters.box import Box
+
+Function: TypeAlias = Callable[[Tensor], Tensor]
+
+STEP = 6e-6  # ε^(1/3) balances the rounding and the truncation of a central difference
+_LEAST_SIZE = 1e-2  # of a parameter's scale: keeps its step from vanishing as it nears 0
+_WIDEST_STEP = 0.25  # of the bounds' width: two such steps fit to one side or the other
+
+
+@torch.enable_grad()
+def reverse_twice(function: Function, theta: Tensor, batch: int = 1) -> tuple[Tensor, Tensor]:
+    """One forward pass, and 1 + p backward passes."""
+    theta = theta.detach().requires_grad_()
+    return jacobian_from_graph(function(theta), theta, batch)
+
+
+@torch.enable_grad()
+def jacobian_from_graph(value: Tensor, theta: Tensor, batch: int = 1) -> tuple[Tensor, Tensor]:
+    """J′v is linear in v, so the gradient of each of its entries in v is a column of J."""
+    cotangent = torch.zeros_like(value, requires_grad=True)
+    # Given as an argument, the cotangent would make torch import sympy, which is slow.
+    (product,) = torch.autograd.grad((value * cotangent).sum(), theta, create_graph=True)
+    return value.detach(), gradients(product, cotangent, batch)
+
+
+@torch.enable_grad()
+def reverse_once(function: Function, theta: Tensor, batch: int = 1) -> tuple[Tensor, Tensor]:
+    """One forward pass, and a plain backward pass for each value."""
+    theta = theta.detach().requires_grad_()
+    value = function(theta)
+    rows = gradients(value.flatten(), theta, batch)
+    return value.detach(), rows.T.reshape(len(theta), *value.shape)
+
+
+@torch.no_grad()
+@taking_turns()
+def forward_mode(function: Function, theta: Tensor, batch: int = 1) -> tuple[Tensor, Tensor]:
+    """One pass with dual numbers for each parameter."""
+
+    def along(direction: Tensor) -> tuple[Tensor, ...]:
+        return torch.func.jvp(function, (theta.detach(),), (direction,))
+
+    if batch > 1 and len(theta) > 1:
+        with attempting_vmap():
+            parts = [torch.vmap(along)(part) for part in directions(theta, batch)]
+            values, _ = parts[0]
+            return values[0].clone(), torch.cat([tangents for _, tangents in parts])
+    columns = []
+    for direction in torch.eye(len(theta), dtype=theta.dtype, device=theta.device):
+        with forward_ad.dual_level():
+            dual = function(forward_ad.make_dual(theta, direction))
+            value, tangent = forward_ad.unpack_dual(dual)
+        columns.append(torch.zeros_like(value) if tangent is None else tangent.detach())
+    return value.detach(), torch.stack(columns)
+
+
+@torch.no_grad()
+def differences(
+    function: Function, theta: Tensor, box: Box, steps: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """2p + 1 runs, one after another."""
+    stencil = Stencil.around(theta, box, steps)
+    values = torch.stack([function(point) for point in stencil.points])
+    return values[0], stencil.jacobian(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Stencil:
+    """The points of a second-order difference.
+
+    Attributes:
+        points: θ, and then two neighbours along each parameter, `(1 + 2p, p)`.
+        weights: Those of each neighbour's value less θ's, `(p, 2)`.
+    """
+
+    points: Tensor
+    weights: Tensor
+
+    @classmethod
+    def around(cls, theta: Tensor, box: Box, steps: np.ndarray) -> Self:
+        centre = theta.detach().cpu().numpy()
+        points = [theta.detach()]
+        weights = []
+        for index, step in enumerate(steps):
+            first, second = neighbour_steps(centre, box, index, step)
+            points += [shifted(theta, index, first), shifted(theta, index, second)]
+            weights.append([second / first / (second - first), first / second / (first - second)])
+        return cls(torch.stack(points), theta.new_tensor(weights))
+
+    def jacobian(self, values: Tensor) -> Tensor:
+        """`(p, ...)`, from the values at the points, `(1 + 2p, ...)`."""
+        changes = (values[1:] - values[0]).unflatten(0, (-1, 2))
+        return torch.einsum("pk,pk...->p...", self.weights, changes)
+
+
+def neighbour_steps(theta: np.ndarray, box: Box, index: int, step: float) -> tuple[float, float]:
+    """The two moves of a difference: to both sides, or both inward beside a bound."""
+    centre = float(theta[index])
+    step = max(min(step, _WIDEST_STEP * box.width[index]), least_step(centre))
+    step = abs(representable_step(centre, math.copysign(step, centre)))
+    room_below = box.lower[index] <= centre - step
+    room_above = centre + step <= box.upper[index]
+    if room_below and room_above:
+        return step, -step
+    inward = -step if room_below else step
+    return inward, representable_step(centre, 2 * inward)
+
+
+def least_step(centre: float) -> float:
+    """The smallest step that rounding leaves."""
+    return max(math.ulp(centre), TINY_ROOT)
+
+
+def relative_steps(theta: Tensor, box: Box, share: float = STEP) -> np.ndarray:
+    """Steps that are a `share` of each parameter's size, for want of a measured response."""
+    size = np.maximum(np.abs(theta.detach().cpu().numpy()), _LEAST_SIZE * box.scale)
+    return share * np.minimum(size, box.width)
+
+
+def representable_step(centre: float, step: float) -> float:
+    """The step that adding `step` to `centre` really makes, after rounding."""
+    return (centre + step) - centre
+
+
+def shifted(theta: Tensor, index: int, step: float) -> Tensor:
+    """A detached copy of `theta` with one entry moved."""
+    moved = theta.detach().clone()
+    moved[index] += step
+    return moved
+
+
+def open_box(names: tuple[str, ...], sizes: np.ndarray) -> Box:
+    """A box without bounds, whose scales are `sizes`, or 1 where those are 0."""
+    infinite = np.full(len(names), np.inf)
+    return Box(names, np.zeros(len(names)), -infinite, infinite, np.where(sizes > 0, sizes, 1.0))
