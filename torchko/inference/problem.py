@@ -245,8 +245,11 @@ class Problem:
             for _ in experiment.outputs
         ]
 
-    def blocks(self, theta: np.ndarray) -> list[Tensor]:
-        """[r J] of each output, with only the columns of its `places`."""
+    def blocks(self, theta: np.ndarray, rough: bool = False) -> list[Tensor]:
+        """[r J] of each output, with only the columns of its `places`.
+
+        If `rough`, differences may be one-sided, which serves far from an optimum.
+        """
         whole = self.augmented_residuals(theta)
         if not self.parameters.arguments:
             return whole

@@ -23,6 +23,7 @@ class Box:
         upper: inf where that side is open.
         scale: A typical size of each coordinate, for differences and for drawing starts.
         logarithmic: The names whose coordinate is the natural logarithm of their value.
+        unchosen: The names whose start is only the middle of their bounds.
     """
 
     names: tuple[str, ...]
@@ -31,6 +32,7 @@ class Box:
     upper: np.ndarray
     scale: np.ndarray
     logarithmic: frozenset[str] = frozenset()
+    unchosen: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.names)
