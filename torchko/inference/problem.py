@@ -186,7 +186,8 @@ class Problem:
     def diagnostics(self) -> list[Diagnostic]:
         """What the checks found out about the simulators and the priors."""
         found = [note for simulator in self.simulators for note in simulator.diagnostics]
-        return [*dict.fromkeys(found), *parameter_diagnostics(self.parameters)]
+        stated = [*self.parameters.diagnostics, *parameter_diagnostics(self.parameters)]
+        return list(dict.fromkeys([*found, *stated]))
 
     @cached_property
     def lengths(self) -> np.ndarray:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.threads import cached_property
 from torchko.model.parameters.box import Box
 from torchko.model.parameters.distributions import in_double
@@ -33,6 +34,7 @@ class ParameterSet:
         penalty: The prior as the optimiser sees it, where the posterior mode is sought.
         arguments: For each experiment, the places in `names` of its simulator's arguments. Empty
             if every simulator takes them all.
+        diagnostics: What is doubtful about the way they were stated.
     """
 
     names: tuple[str, ...]
@@ -42,6 +44,7 @@ class ParameterSet:
     joint_prior: Distribution | None = None
     penalty: Penalty | None = None
     arguments: tuple[tuple[int, ...], ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     @classmethod
     def of(cls, box: Box) -> Self:
@@ -81,9 +84,13 @@ class ParameterSet:
         # `new_tensor` fails under vmap in torch 2.4.
         values = torch.tensor(list(self.fixed.values()), dtype=theta.dtype, device=theta.device)
         fixed = values.expand(*theta.shape[:-1], -1)
-        joined_names = [*self.free.names, *self.fixed]
-        order = [joined_names.index(name) for name in self.names]
-        return torch.cat([theta, fixed], -1)[..., order]
+        return torch.cat([theta, fixed], -1)[..., self._order]
+
+    @cached_property
+    def _order(self) -> list[int]:
+        """Where each of `names` stands if the free parameters come before the fixed ones."""
+        joined = {name: place for place, name in enumerate([*self.free.names, *self.fixed])}
+        return [joined[name] for name in self.names]
 
     def to_arguments(self, theta: Tensor, experiment: int = 0) -> Tensor:
         """What the simulator of one experiment is given."""
