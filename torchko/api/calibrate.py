@@ -121,8 +121,11 @@ def calibrate(
         9.5
     """
     with torch.inference_mode(False):
+        experiment = Experiment(
+            simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
+        )
         settings = parse_settings(
-            noise_std is not None or noise_cov is not None,
+            has_known_noise(experiment),
             method=method,
             nu=nu,
             lengthscale=lengthscale,
@@ -134,9 +137,6 @@ def calibrate(
             progress=progress,
             kernel=kernel,
             active_dims=active_dims,
-        )
-        experiment = Experiment(
-            simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
         )
         problem = pose(
             [experiment], theta0, bounds, nan_policy, device, priors=priors, groups=groups

@@ -14,14 +14,13 @@ from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.memory import check_memory
 from torchko._utils.pickling import public
 from torchko._utils.types import ArrayLike, Bounds, Device, FilePath, NumPyFunction
+from torchko.api.experiment import Experiment, has_known_noise, prepare
 from torchko.emulation.batches import BatchRunner
 from torchko.emulation.run_log import RunLog
 from torchko.inference.methods.solve import check_supported, solve
 from torchko.inference.problem import Member, Problem, assemble, build_problem
 from torchko.inference.settings import Settings, parse_settings
 from torchko.inference.solution import Solution
-from torchko.model.data.parsing import parse_data
-from torchko.model.noise.parsing import NoiseOptions
 from torchko.model.param import Param
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.parsing import Defaults, as_entries, declare, parse_parameters
@@ -114,26 +113,22 @@ def calibrate_expensive(
     with torch.inference_mode(False):
         # Whatever can be refused is refused before the first run is paid for.
         _refuse_other_tasks_options(options)
-        settings = parse_settings(noise_std is not None or noise_cov is not None, **options)
         _check_types(run, executor, log)
         refuse_series(run, "calibrate_expensive", "emulates each row alone")
         simulator = from_numpy(run)
+        experiment = Experiment(
+            simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
+        )
+        settings = parse_settings(has_known_noise(experiment), **options)
         parameters = _parse_bounds(bounds, defaults_of(simulator))
         box = parameters.free
         budget = as_count(budget, "budget", least=sequential.least_runs(box))
         if batch_size is None:
             batch_size = sequential.default_batch_size(box)
         batch_size = as_count(batch_size, "batch_size")
-        dataset, errors = parse_data(
-            x,
-            y,
-            pick_device(device, x, y),
-            weights,
-            noise_std,
-            nan_policy,
-            options=NoiseOptions(noise, noise_cov),
-        )
-        problem = assemble(parameters, [Member(simulator, dataset, errors)])
+        member = prepare(experiment, pick_device(device, x, y), nan_policy)
+        dataset = member.dataset
+        problem = assemble(parameters, [member])
         _check_solvable(problem, settings)
         design = sequential.SequentialDesign(problem, settings, budget, batch_size)
         run_log = RunLog(log, dataset, parameters)
@@ -143,7 +138,7 @@ def calibrate_expensive(
         with chdir(Path.cwd()) if is_relative else nullcontext():
             design.spend_budget(BatchRunner(as_simulator(run), dataset, executor, run_log))
         emulator = sequential.emulate_log(run_log, dataset, parameters)
-        emulated = build_problem(parameters, [Member(emulator, dataset, errors)])
+        emulated = build_problem(parameters, [Member(emulator, dataset, member.noise)])
         solution = _with_budget_warning(solve(emulated, settings))
         emit(solution.diagnostics)
         return Fit(solution, settings)

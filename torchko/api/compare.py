@@ -10,7 +10,7 @@ from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.pickling import public
 from torchko._utils.progress import progress_bar
 from torchko._utils.types import ArrayLike, Bounds, Device, Labels, SimulatorFunction
-from torchko.api.experiment import Experiment, pose
+from torchko.api.experiment import Experiment, has_known_noise, pose
 from torchko.inference.methods.solve import solve
 from torchko.inference.problem import Problem
 from torchko.inference.settings import KO, METHODS, Method, Settings, parse_settings
@@ -95,15 +95,14 @@ def compare(
     if "method" in options:
         raise TypeError("compare runs every method; leave method out.")
     refuse_series(simulator, "compare", "holds out scattered rows, which is no test of a series")
-    known_noise = noise_std is not None or noise_cov is not None
     with torch.inference_mode(False):
-        # S-GaSP uses every option, so this checks them all. It refuses some values of solver and
-        # lam that other methods take, so those two are left to the first fit.
-        unchecked = {"method": "sgasp", "solver": "auto", "lam": None}
-        shared = parse_settings(known_noise, **options | unchecked)
         experiment = Experiment(
             simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
         )
+        # S-GaSP uses every option, so this checks them all. It refuses some values of solver and
+        # lam that other methods take, so those two are left to the first fit.
+        unchecked = {"method": "sgasp", "solver": "auto", "lam": None}
+        shared = parse_settings(has_known_noise(experiment), **options | unchecked)
         problem = pose(
             [experiment], theta0, bounds, nan_policy, device, priors=priors, groups=groups
         )

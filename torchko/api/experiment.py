@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 
-from torchko._utils.checks import as_table, pick_device
+from torchko._utils.checks import as_choice, as_table, pick_device
 from torchko._utils.pickling import VERSION_KEY, Versioned
 from torchko._utils.types import ArrayLike, Bounds, Device, Labels, SimulatorFunction
 from torchko.emulation.emulator import Emulator, takes_inputs
+from torchko.inference.noise import FAMILIES
 from torchko.inference.problem import Member, Problem, build_problem
-from torchko.model.data.parsing import parse_data, parse_groups
-from torchko.model.noise.parsing import NoiseOptions
+from torchko.model.data.parsing import check_indexes, parse_data, read_labels, split
+from torchko.model.noise.base import NoiseFamily, NormalNoise
 from torchko.model.param import Starts
 from torchko.model.parameters.parsing import parse_parameters
 from torchko.model.parameters.priors import Priors, for_mode, parse_priors
@@ -55,16 +56,7 @@ class Experiment(Versioned):
     noise_cov: ArrayLike | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {
-            "simulator": self.simulator,
-            "x": self.x,
-            "y": self.y,
-            "weights": self.weights,
-            "noise_std": self.noise_std,
-            "name": self.name,
-            "noise": self.noise,
-            "noise_cov": self.noise_cov,
-        }
+        state = {key: getattr(self, key) for key in _STATE_KEYS}
         return _subclass_attributes(vars(self)) | state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -89,18 +81,29 @@ def _subclass_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in attributes.items() if key not in ours}
 
 
+def family_named(noise: object) -> type[NoiseFamily]:
+    if not isinstance(noise, str):
+        raise TypeError(
+            f"noise names a kind of noise, one of {list(FAMILIES)}, but is of type "
+            f"{type(noise).__name__}. Give its known size as noise_std or noise_cov."
+        )
+    return FAMILIES[as_choice(noise, "noise", FAMILIES)]
+
+
 def has_known_noise(experiment: Experiment) -> bool:
-    return experiment.noise_std is not None or experiment.noise_cov is not None
+    """Whether its arguments or its family say how large the noise is."""
+    is_given = experiment.noise_std is not None or experiment.noise_cov is not None
+    return is_given or family_named(experiment.noise).fixes_variance
 
 
 def with_noise(experiments: Sequence[Experiment], noise: str) -> Sequence[Experiment]:
     """The experiments with one kind of `noise`, unless that is the default."""
-    if NoiseOptions(noise).checked_kind(None, None) == "normal":
+    if family_named(noise) is NormalNoise:
         return experiments
     _check_experiments(experiments)
     copies = []
     for index, experiment in enumerate(experiments):
-        if experiment.noise not in ("normal", noise):
+        if experiment.noise not in (NormalNoise.kind, noise):
             raise ValueError(
                 f'noise="{noise}" is for all the experiments, but number {index} has '
                 f'noise="{experiment.noise}". Give noise to each Experiment instead.'
@@ -130,7 +133,8 @@ def prepare(experiment: Experiment, device: torch.device, nan_policy: str) -> Me
         experiment.noise_std,
         nan_policy,
         series=is_series(simulator),
-        options=NoiseOptions(experiment.noise, experiment.noise_cov),
+        family=family_named(experiment.noise),
+        noise_cov=experiment.noise_cov,
     )
     if isinstance(simulator, Adapter):
         simulator.check_dataset(dataset)
@@ -168,10 +172,16 @@ def members_of(
     if groups is not None:
         (table,) = experiments
         return _prepare_groups(table, groups, device, nan_policy)
-    return [
+    members = [
         _prepare_named(experiment, name, device, nan_policy)
         for experiment, name in zip(experiments, _experiment_names(experiments))
     ]
+    if len({member.noise.known for member in members}) > 1:
+        raise ValueError(
+            "Mixing known and unknown noise is not supported: "
+            "give noise_std or noise_cov for every experiment or none."
+        )
+    return members
 
 
 def labels_of(members: Sequence[Member]) -> list[str] | None:
@@ -183,19 +193,9 @@ def labels_of(members: Sequence[Member]) -> list[str] | None:
 def _prepare_groups(
     table: Experiment, groups: Labels, device: torch.device, nan_policy: str
 ) -> list[Member]:
-    parts = parse_groups(
-        table.x,
-        table.y,
-        device,
-        table.weights,
-        table.noise_std,
-        nan_policy,
-        groups,
-        series=is_series(table.simulator),
-        options=NoiseOptions(table.noise, table.noise_cov),
-    )
-    if isinstance(table.simulator, Adapter):
-        table.simulator.check_dataset(parts[0][0])
+    check_indexes(x=table.x, y=table.y, groups=groups)
+    whole = prepare(table, device, nan_policy)
+    parts = split(whole.dataset, whole.noise, read_labels(groups, len(table.y)))
     return [Member(table.simulator, dataset, noise) for dataset, noise in parts]
 
 
@@ -206,12 +206,6 @@ def _check_experiments(experiments: Sequence[Experiment]) -> None:
         or not all(isinstance(experiment, Experiment) for experiment in experiments)
     ):
         raise TypeError("experiments must be a non-empty list of torchko.Experiment.")
-    known_noise = [has_known_noise(experiment) for experiment in experiments]
-    if any(known_noise) and not all(known_noise):
-        raise ValueError(
-            "Mixing known and unknown noise is not supported: "
-            "give noise_std or noise_cov for every experiment or none."
-        )
 
 
 def _experiment_names(experiments: Sequence[Experiment]) -> list[str | None]:
@@ -229,9 +223,10 @@ def _prepare_named(
     experiment: Experiment, name: str | None, device: torch.device, nan_policy: str
 ) -> Member:
     """`prepare`, with the name on the data and on any error."""
+    if name is None:
+        return prepare(experiment, device, nan_policy)
     try:
         member = prepare(experiment, device, nan_policy)
     except (ValueError, TypeError) as error:
-        prefix = "" if name is None else f"In {name}: "
-        raise type(error)(f"{prefix}{error}") from None
+        raise type(error)(f"In {name}: {error}") from None
     return Member(member.function, replace(member.dataset, name=name), member.noise)

@@ -9,10 +9,9 @@ from torchko._utils.checks import as_choice, as_count
 from torchko._utils.diagnostics import Diagnostic, emit, require
 from torchko._utils.pickling import public
 from torchko._utils.types import ArrayLike, Bounds, Device, Labels, Lengthscale, SimulatorFunction
-from torchko.api.experiment import Experiment, labels_of, members_of
+from torchko.api.experiment import Experiment, has_known_noise, labels_of, members_of
 from torchko.inference.methods.solve import solve
-from torchko.inference.noise.findings import NOISE_CODES
-from torchko.inference.noise.learning import learns_noise
+from torchko.inference.noise.learning import NOT_SETTLED, noise_findings
 from torchko.inference.problem import Member, Problem, build_problem
 from torchko.inference.settings import CRITERION_NAMES, METHODS, Settings, parse_settings
 from torchko.model.param import Starts
@@ -115,13 +114,11 @@ def sample_posterior(
     with torch.inference_mode(False):
         draws = as_count(draws, "draws", least=_LEAST_DRAWS_PER_RUN * RUNS)
         budget = as_count(budget, "budget")
-        settings = _sampling_settings(
-            lengthscale, lam, noise_std is not None or noise_cov is not None, options
-        )
-        _check_groups(simulator, groups)
         experiment = Experiment(
             simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
         )
+        settings = _sampling_settings(lengthscale, lam, has_known_noise(experiment), options)
+        _check_groups(simulator, groups)
         members = members_of([experiment], nan_policy, device, groups)
         defaults = defaults_of(simulator)
         labels = labels_of(members)
@@ -130,7 +127,7 @@ def sample_posterior(
         )
         problem = build_problem(parameters, members)
         of_noise: list[Diagnostic] = []
-        if learns_noise(problem):
+        if members[0].noise.is_learnt:
             problem, of_noise = _with_learnt_noise(problem, members, settings)
         sample = draw_sample(problem, parameters, settings, draws, budget)
         sample = replace(sample, diagnostics=(*sample.diagnostics, *of_noise))
@@ -144,8 +141,8 @@ def _with_learnt_noise(
     """`problem` under the noise of the posterior mode, and what that fit said of the noise."""
     mode = solve(build_problem(for_mode(problem.parameters), members), settings)
     noises = [experiment.noise for experiment in mode.problem.experiments]
-    of_noise = [found for found in mode.diagnostics if found.code in NOISE_CODES]
-    return problem.with_noises(noises), of_noise
+    unsettled = [found for found in mode.diagnostics if found.code == NOT_SETTLED]
+    return problem.with_noises(noises), unsettled + noise_findings(mode.problem, settings)
 
 
 def _check_groups(simulator: SimulatorFunction, groups: Labels) -> None:

@@ -234,7 +234,7 @@ class Fit(Versioned):
     @property
     def log_likelihood(self) -> float:
         """The log-likelihood of all the data, with its constants and without any prior."""
-        return self._solution.log_likelihood
+        return goodness.log_likelihood(self._solution)
 
     @property
     def aic(self) -> float:

@@ -11,9 +11,7 @@ from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.inference.tuning.hyperparameters import HyperparameterSpace
-from torchko.model.data.dataset import Dataset
-from torchko.model.noise.base import Noise
-from torchko.model.noise.learnt import as_given
+from torchko.model.data.observations import pools_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,18 +74,11 @@ def table_labels(problem: Problem) -> list[str]:
     return problem.labels if first.rows is None else replace(first, name=None).output_labels
 
 
-def known_noise_std(dataset: Dataset, noise: Noise) -> Tensor | None:
-    """The standard deviation that the user gave for each value, `(n, k)`."""
-    if noise.variance is None:
-        return None
-    return (noise.variance / as_given(noise).row_weights(dataset)).sqrt()
-
-
 def chi_square(solution: Solution) -> float | None:
     """Σ (r / noise_std)², after any correlation is taken out; None if the noise was not given."""
     total = 0.0
     for index, experiment in enumerate(solution.problem.experiments):
-        std = known_noise_std(experiment.dataset, experiment.noise)
+        std = experiment.noise.known_std(experiment.dataset)
         if std is None:
             return None
         standardised = ResidualTable.of(solution, index).residuals / std
@@ -101,30 +92,24 @@ def chi_square(solution: Solution) -> float | None:
 
 def estimated_count(solution: Solution, settings: Settings) -> float:
     """The K of AIC and BIC: free parameters, noise levels and shapes, and hyperparameters."""
-    unknown = [output for output in solution.outputs if output.known_scale is None]
-    noise_levels = _count_pools([output.pool for output in unknown])
-    learnt = sum(len(HyperparameterSpace.of(data, settings)) for data in solution.problem.data)
-    return solution.parameter_count + noise_levels + _shape_count(solution) + learnt
+    problem = solution.problem
+    count = solution.parameter_count
+    for first, *_ in pools_of(problem.data, settings.method.has_discrepancy):
+        noise = problem.columns[first][0].noise
+        count += noise.parameter_count + (not noise.known)
+    return count + sum(len(HyperparameterSpace.of(data, settings)) for data in problem.data)
 
 
-def _shape_count(solution: Solution) -> int:
-    """Each learnt noise has one number: its degrees of freedom, its rho or its floor."""
-    pools = [
-        output.pool
-        for output, (experiment, _) in zip(solution.outputs, solution.problem.columns)
-        if experiment.noise.kind != "normal"
-    ]
-    return _count_pools(pools)
-
-
-def _count_pools(pools: list[int | None]) -> int:
-    return pools.count(None) + len(set(pools) - {None})
+def log_likelihood(solution: Solution) -> float:
+    """That of the measurements. The solution's own is that of the working data."""
+    noises = [experiment.noise for experiment in solution.problem.experiments]
+    return solution.log_likelihood - sum(noise.deviance() for noise in noises) / 2
 
 
 def aic(solution: Solution, settings: Settings) -> float:
-    return 2 * estimated_count(solution, settings) - 2 * solution.log_likelihood
+    return 2 * estimated_count(solution, settings) - 2 * log_likelihood(solution)
 
 
 def bic(solution: Solution, settings: Settings) -> float:
     price = math.log(solution.problem.count)
-    return price * estimated_count(solution, settings) - 2 * solution.log_likelihood
+    return price * estimated_count(solution, settings) - 2 * log_likelihood(solution)

@@ -20,9 +20,8 @@ from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import KO, Settings
 from torchko.inference.solution import Solution
 from torchko.model.data.dataset import Dataset, Series
-from torchko.model.noise.learnt import as_given
 from torchko.results.estimates import Estimates
-from torchko.results.goodness import known_noise_std, table_labels
+from torchko.results.goodness import table_labels
 from torchko.results.panels import (
     REALITY_COLOUR,
     SIMULATOR_COLOUR,
@@ -124,8 +123,8 @@ def _draw_experiment(
     inputs = _varying_inputs(dataset)
     rows = torch.tensor(random_rows(len(dataset.x), _MOST_POINTS), device=dataset.x.device)
     shown = dataset.take(rows)
-    known_std = known_noise_std(shown, as_given(experiment.noise).take(rows))
-    std = None if known_std is None else known_std.cpu().numpy()
+    known_std = experiment.noise.known_std(dataset)
+    std = None if known_std is None else known_std[rows].cpu().numpy()
     if shown.series is not None:
         return _draw_series(grid, shown, shown.series, std, predictor, has_discrepancy)
     at_data, diagnostics = predictor(shown.x)

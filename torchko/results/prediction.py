@@ -16,12 +16,11 @@ from torchko._utils.types import ArrayLike
 from torchko.inference.adaptive import Average, average_of, reality
 from torchko.inference.adaptive.reality import can_adapt
 from torchko.inference.diagnostics.notes import rejected_outputs
-from torchko.inference.noise import new_noise
 from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Moments, Solution
 from torchko.model.data.parsing import label_text
-from torchko.model.noise.base import Noise
+from torchko.model.noise.base import NoiseFamily
 
 # Weight 1 stands for a measurement like the data only if it lies among or near their weights.
 _LIGHTEST_NEAR_ONE = 0.2
@@ -132,8 +131,8 @@ def predict_reality(
                 else solution.noise_variances[k]
                 for column, k in enumerate(solution.problem.outputs_of(index))
             ]
-            variance = moments.variance + new_noise(experiment, moments.mean, x.new_tensor(noise))
-            moments = replace(moments, variance=variance)
+            added = experiment.noise.new_variance(moments.mean, x.new_tensor(noise))
+            moments = replace(moments, variance=moments.variance + added)
         diagnostics = prediction_diagnostics(experiment, x, moments.simulator, observation_noise)
         if adaptive:
             diagnostics += unadapted(solution, index)
@@ -235,7 +234,7 @@ def prediction_diagnostics(
     return diagnostics
 
 
-def _is_unit_weight_unusual(noise: Noise) -> bool:
+def _is_unit_weight_unusual(noise: NoiseFamily) -> bool:
     """Whether the user's weights of some output all lie far above 1, or all far below."""
     if noise.weight is None or noise.known:
         return False

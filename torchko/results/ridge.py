@@ -16,7 +16,7 @@ from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.model.data.dataset import Dataset
 from torchko.model.kernels.base import Kernel, Matern, ModuleKernel, module_name
-from torchko.model.noise.base import Noise
+from torchko.model.noise.base import NormalNoise
 from torchko.solvers.base import Interpolant
 from torchko.solvers.choice import SolverSpec
 
@@ -130,7 +130,7 @@ class Ridge(Versioned):
             spec=None if spec is None else SolverSpec(*spec),
             learns_lengthscale=state["learns_lengthscale"],
         )
-        _, (output,) = Noise().observe(dataset)
+        _, (output,) = NormalNoise().observe(dataset)
         if spec is None and covariance.solver_spec(output.data).name == "cells":
             # Release 0.1.0 left its first solver unnamed, and had no cells.
             covariance = replace(covariance, spec=SolverSpec("lowrank", _FIRST_RANK_OF_0_1))

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko.emulation.emulator import Emulator, runs_of
-from torchko.inference.noise import describe_noise
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
+from torchko.model.data.observations import pools_of
 from torchko.model.kernels.base import describe_kernel
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.results import goodness
@@ -177,7 +177,8 @@ def _fit_details(solution: Solution, settings: Settings) -> list[str]:
     convergence = describe_convergence(solution.converged)
     aic = goodness.aic(solution, settings)
     bic = goodness.bic(solution, settings)
-    criteria = f"log-likelihood {solution.log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
+    log_likelihood = goodness.log_likelihood(solution)
+    criteria = f"log-likelihood {log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
     details.append(f"{criteria}; {convergence}")
     return details
 
@@ -191,23 +192,21 @@ def _describe_priors(parameters: ParameterSet) -> list[str]:
 
 def _describe_outputs(solution: Solution, settings: Settings) -> list[str]:
     """The noise and the discrepancy of each output. Groups that share their noise count as one."""
-    labels = solution.problem.labels
-    if solution.outputs[0].pool is not None:
-        labels = goodness.table_labels(solution.problem)
+    problem = solution.problem
+    labels = problem.labels
+    if not settings.method.has_discrepancy:
+        labels = goodness.table_labels(problem)
+    variances = solution.noise_variances
     lines = []
-    for k, label in enumerate(labels):
+    for label, (k, *_) in zip(labels, pools_of(problem.data, settings.method.has_discrepancy)):
         prefix = f"{label}: " if len(labels) > 1 else ""
-        lines.append(prefix + _describe_noise(solution, k))
+        experiment, column = problem.columns[k]
+        source = " (given)" if experiment.noise.known else ""
+        size = f"noise std {variances[k] ** 0.5:.4g}{source}"
+        lines.append(prefix + experiment.noise.describe(column, size))
         if settings.method.has_discrepancy:
             lines.append(prefix + _describe_discrepancy(solution.outputs[k], settings))
     return lines
-
-
-def _describe_noise(solution: Solution, k: int) -> str:
-    std = solution.noise_variances[k] ** 0.5
-    kind = describe_noise(*solution.problem.columns[k])
-    source = " (given)" if solution.outputs[k].known_scale else ""
-    return f"noise std {std:.4g}{source}{kind}"
 
 
 def _describe_discrepancy(output: OutputLikelihood, settings: Settings) -> str:

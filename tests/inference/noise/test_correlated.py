@@ -14,16 +14,17 @@ from torchko.inference.covariances import initial_covariance
 from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.methods.l2 import fit_l2
 from torchko.inference.methods.orthogonal import anchored
+from torchko.inference.noise.serial import SerialNoise
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Member, build_problem
-from torchko.inference.settings import L2, Settings
+from torchko.inference.settings import L2, METHODS, Settings
 from torchko.inference.tuning.criteria import CRITERIA
 from torchko.inference.tuning.gradients import deviance_gradient
 from torchko.inference.tuning.hyperparameters import HyperparameterSpace
 from torchko.inference.tuning.spectral_grid import SpectralGrid
 from torchko.model.data.dataset import Dataset
 from torchko.model.kernels.base import Matern
-from torchko.model.noise.base import Noise
+from torchko.model.noise.base import NormalNoise
 from torchko.model.noise.correlation import Serial
 from torchko.model.parameters.parsing import parse_parameters
 from torchko.sampling.grid import _SpectralForms
@@ -42,10 +43,10 @@ class Case:
         t = {"rising": np.sort(t), "falling": np.sort(t)[::-1].copy()}.get(kind, t)
         lags = np.abs(np.arange(n)[:, None] - np.arange(n))
         R = RHO**lags
-        noise = Noise(kind="ar1", rho=(RHO,))
+        noise = SerialNoise()
         if kind == "full":
             R = np.corrcoef(rng.normal(size=(n, 2 * n)) + rng.normal(size=2 * n))
-            noise = Noise(correlation=torch.tensor(R))
+            noise = NormalNoise(correlation=torch.tensor(R))
         weight = rng.uniform(0.3, 3, n)
         N = R / np.sqrt(np.outer(weight, weight))
         y = 1 + 2 * t + 0.5 * np.sin(7 * t) + 0.1 * np.linalg.cholesky(N) @ rng.normal(size=n)
@@ -56,6 +57,8 @@ class Case:
         self.J = self.jacobian(self.x)
         self.Phi = ref.matern(self.x, self.x, 2.5, self.lengthscale)
         self.noise = replace(noise, weight=torch.tensor(weight[:, None])).take(torch.tensor(kept))
+        if kind != "full":
+            self.noise = replace(self.noise, rho=(RHO,))
         self.problem = self.problem_of(self.y)
 
     def problem_of(self, y):
@@ -69,8 +72,9 @@ class Case:
     def jacobian(self, x):
         return self.y_unit * np.hstack([np.ones_like(x), x / self.x_unit])
 
-    def fit(self, **options):
-        return fit_problem(self.problem, Settings(**{"lengthscale": self.lengthscale, **options}))
+    def fit(self, method="ko", **options):
+        options = {"lengthscale": self.lengthscale, **options, "method": METHODS[method]}
+        return fit_problem(self.problem, Settings(**options))
 
     def generalised(self, A):
         """θ̂, the residual, A⁻¹ and H = J′A⁻¹J."""
@@ -210,7 +214,7 @@ def test_gaps_and_subsamples_keep_the_lags_of_each_output():
     x = torch.tensor([3.0, 1.0, 1.0, 0.0, 2.0]).double()[:, None]
     y = torch.arange(5.0).double()[:, None].repeat(1, 2)  # each value names its row
     y[2, 1] = torch.nan
-    _, outputs = Noise(kind="ar1", rho=(0.5, -0.8)).observe(Dataset(x, y, flat=True))
+    _, outputs = SerialNoise(rho=(0.5, -0.8)).observe(Dataset(x, y, flat=True))
     assert [len(output.data) for output in outputs] == [5, 4]
     for rho, output in zip((0.5, -0.8), outputs):
         for data in (output.data, output.data.take(torch.tensor([0, 1, 3]))):

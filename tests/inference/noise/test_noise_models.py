@@ -11,10 +11,11 @@ from reference import ROOT
 from scipy import optimize, signal, stats
 
 import torchko
-from torchko.inference.noise import learning
-from torchko.inference.noise.proportional import follow_signal
-from torchko.inference.noise.smoothing import LinearProblem, smooth
-from torchko.results.fit import solution_of
+from torchko.inference.methods.fitting import fit_problem
+from torchko.inference.noise.family import LinearProblem, Pool, smooth
+from torchko.inference.noise.learning import NoisePolicy, fit_with_noise
+from torchko.inference.noise.proportional import ProportionalNoise
+from torchko.results.fit import settings_of, solution_of
 from torchko.results.goodness import chi_square
 
 BENCHMARKS = ROOT / "examples" / "benchmarks"
@@ -245,15 +246,15 @@ def test_proportional_counts_the_error_of_the_fitted_signal():
     weights = 1 / (1 + x**2)
     fit = torchko.calibrate(line, x, y, [1, 1], weights=weights, method="ls")
     solution = solution_of(fit)
-    linear = LinearProblem(solution.problem, solution.theta, solution.linearisation.augmented)
-    (rows,) = smooth(linear, [solution.outputs[0].covariance])
-    spread = follow_signal(rows, torch.tensor(weights))
+    linear = LinearProblem.of(solution)
+    smoothed = smooth(linear, [solution.outputs[0].covariance])
+    shape = ProportionalNoise.update(Pool(linear, settings_of(fit), [0], smoothed))
 
     design = np.c_[x, np.ones(len(x))]
     signal = design @ fit.theta.numpy()
     cov = np.mean(weights * (y - signal) ** 2) * np.linalg.inv(design.T * weights @ design)
-    mean_square = signal**2 + np.sum(design @ cov * design, 1) + spread.floor**2
-    assert spread.level**2 / spread.learnt.numpy() == pytest.approx(mean_square)
+    mean_square = signal**2 + np.sum(design @ cov * design, 1) + shape["floor"] ** 2
+    assert shape["level"] ** 2 / shape["learnt"].numpy() == pytest.approx(mean_square)
 
 
 @pytest.mark.parametrize("method", ["ko", "ls"])
@@ -394,10 +395,13 @@ def test_the_noise_is_saved_and_pickled_but_is_no_model(kind, tmp_path):
         _ = fit.model
 
 
-def test_a_fit_that_does_not_settle_says_so(monkeypatch):
-    monkeypatch.setattr(learning, "_MOST_ROUNDS", 1)
-    with pytest.warns(torchko.CalibrationWarning, match="kept changing"):
-        assert not fit_of("student", method="ls").converged
+def test_a_fit_that_does_not_settle_says_so():
+    fit = fit_of("student", method="ls")
+    hurried = NoisePolicy(most_rounds=1)
+    solution = fit_with_noise(fit_problem, solution_of(fit).problem, settings_of(fit), hurried)
+    assert fit.converged
+    assert not solution.converged
+    assert "kept changing" in messages(solution)["noise_not_settled"]
 
 
 def test_compare_takes_the_noise():

@@ -1,5 +1,24 @@
-"""The kinds of noise whose shape is learnt from the data: "student", "ar1" and "proportional"."""
+"""The families of noise. A new one is a subclass of `LearntNoise` in a file, and an entry here."""
 
-from torchko.inference.noise.consequences import describe_noise, new_noise
+from typing import Any
 
-__all__ = ["describe_noise", "new_noise"]
+from torchko.inference.noise.proportional import ProportionalNoise
+from torchko.inference.noise.serial import SerialNoise
+from torchko.inference.noise.student import StudentNoise
+from torchko.model.noise.base import NoiseFamily, NormalNoise
+
+FAMILIES: dict[str, type[NoiseFamily]] = {
+    family.kind: family for family in (NormalNoise, StudentNoise, SerialNoise, ProportionalNoise)
+}
+
+
+def noise_from_state(stored: dict[str, Any], pooled: bool) -> NoiseFamily:
+    """The noise whose `state` was `stored`."""
+    kind = stored.get("kind", NormalNoise.kind)
+    if kind not in FAMILIES:
+        raise ValueError(f'The stored result has noise="{kind}"; upgrade torchko to read it.')
+    return FAMILIES[kind].from_state(stored, pooled)
+
+
+def new_noise(experiment: Any, mean: Any, variance: Any) -> Any:
+    return experiment.noise.new_variance(mean, variance)

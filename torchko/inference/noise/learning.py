@@ -1,76 +1,117 @@
 """The fit under a noise whose shape is learnt: the shape and θ in turn, until θ stops moving.
 
-Only the fits of θ run the simulator. They follow the user's own settings.
+Only the fits of θ run the simulator, and they follow the user's own settings. The shape is learnt
+on the linearised simulator, under a flexible discrepancy whose λ and ℓ the data choose, or under
+none for least squares. The user's own λ may smooth far too much, and what it leaves of a wrong
+simulator would pass for outliers or correlation.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchko._utils.diagnostics import NotFiniteError
+from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.wording import option
+from torchko.inference.adaptive import Average
+from torchko.inference.covariances import Covariance, initial_covariance
 from torchko.inference.diagnostics.checks import SEARCH_CODES
-from torchko.inference.noise.findings import noise_findings
-from torchko.inference.noise.shapes import ShapeLearner, replacing_spikes
-from torchko.inference.noise.smoothing import LinearProblem
-from torchko.inference.noise.spikes import gross_spikes
-from torchko.inference.noise.student import robust_deviance
+from torchko.inference.noise.family import (
+    LearntNoise,
+    LinearProblem,
+    Pool,
+    Rows,
+    Shape,
+    least_noise_variance,
+    smooth,
+)
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
-from torchko.model.noise.base import Noise
-from torchko.model.noise.learnt import as_given
+from torchko.model.data.observations import pools_of
+from torchko.model.noise.base import NoiseFamily
 
 Estimator = Callable[[Problem, Settings], Solution]
 
-_MOST_ROUNDS = 15
-_SETTLED = 0.05  # standard errors; what is left after a move so small is far smaller
-_JUMP = 5.0  # standard errors: θ may now lie in another valley, with another discrepancy
+NOT_SETTLED = "noise_not_settled"
+
 _NEGLIGIBLE_MOVE = 1e-9  # in scales, for exact data whose standard errors are rounding
-_FIRST_CHOICES = 3  # of λ and ℓ, each under the weights that the last one led to
 _LEAST_SPARE_VALUES = 5  # beyond the parameters: fewer show nothing of a shape
 
 
+@dataclass(frozen=True)
+class NoisePolicy:
+    """When the shape and θ have come to rest.
+
+    Attributes:
+        most_rounds: Of fitting θ.
+        settled: A move of θ in standard errors; what is left after one so small is far smaller.
+        jump: Likewise: θ may now lie in another valley, with another discrepancy.
+        first_choices: Of λ and ℓ, each under the weights that the last one led to.
+        most_steps: Of weighing the rows, at one θ.
+        still: A change of the signal in standard deviations of the noise, or of a log weight.
+        undamped_steps: After these, rows that still move are likely to swing each other.
+        damping: The share of each later step that is taken.
+    """
+
+    most_rounds: int = 15
+    settled: float = 0.05
+    jump: float = 5.0
+    first_choices: int = 3
+    most_steps: int = 100
+    still: float = 2e-3
+    undamped_steps: int = 8
+    damping: float = 0.5
+
+
+_POLICY = NoisePolicy()
+
+
 def learns_noise(problem: Problem) -> bool:
-    return any(experiment.noise.kind != "normal" for experiment in problem.experiments)
+    return any(experiment.noise.is_learnt for experiment in problem.experiments)
+
+
+def _learnt_pools(problem: Problem, settings: Settings) -> list[tuple[LearntNoise, list[int]]]:
+    """Each pool whose noise is learnt, after the noise of its first output."""
+    pools = pools_of(problem.data, settings.method.has_discrepancy)
+    pairs = [(problem.columns[pool[0]][0].noise, pool) for pool in pools]
+    return [(noise, pool) for noise, pool in pairs if isinstance(noise, LearntNoise)]
 
 
 def check_learnable(problem: Problem, settings: Settings) -> None:
-    for index, experiment in enumerate(problem.experiments):
-        option = f'noise="{experiment.noise.kind}"'
-        if experiment.noise.kind == "normal":
-            continue
+    for noise, pool in _learnt_pools(problem, settings):
         if settings.lam == 0:
-            raise ValueError(f"lam=0 is for data without noise; leave either it or {option} out.")
+            raise ValueError(
+                f"{option('lam', 0)} is for data without noise; leave either it or {noise} out."
+            )
         needed = _LEAST_SPARE_VALUES
         if problem.parameters.penalty is None:
-            needed += len(problem.box) - len(problem.parameters.unused_by(index))
-        is_shared = experiment.noise.pooled and not settings.method.has_discrepancy
-        sharing = problem.experiments if is_shared else [experiment]
-        for column, label in enumerate(experiment.dataset.output_labels):
-            count = sum(member.outputs[column].data.count for member in sharing)
-            if count < needed:
-                raise ValueError(
-                    f"{option} needs at least {needed} values of {label} to learn from, but there "
-                    f"are {count}. Leave noise out, or give weights."
-                )
-            is_zero = not experiment.dataset.y[:, column].nan_to_num().any()
-            if is_zero and experiment.noise.kind == "proportional":
-                raise ValueError(f"{option} needs a signal, but {label} is 0 in every row.")
+            needed += max(len(problem.places[k]) for k in pool)
+        count = sum(problem.data[k].count for k in pool)
+        if noise.parameter_count and count < needed:
+            raise ValueError(
+                f"{noise} needs at least {needed} values of {problem.labels[pool[0]]} to learn "
+                f"from, but there are {count}. Leave {option('noise')} out, or give "
+                f"{option('weights')}."
+            )
 
 
-def fit_with_noise(estimator: Estimator, problem: Problem, settings: Settings) -> Solution:
+def fit_with_noise(
+    estimator: Estimator, problem: Problem, settings: Settings, policy: NoisePolicy = _POLICY
+) -> Solution:
     """Whatever `problem` has learnt of its noise before is forgotten."""
-    problem = problem.with_noises(
-        [_first_noise(member.noise, len(member.outputs)) for member in problem.experiments]
-    )
+    problem = problem.with_noises([noise.as_given() for noise in _noises(problem)])
     solution = _pilot(estimator, problem, settings)
     searched = solution
-    learner = ShapeLearner(settings)
-    choices = _FIRST_CHOICES
+    learner = _ShapeLearner(settings, policy)
+    linear = _started(LinearProblem.of(solution))
+    choices = policy.first_choices
     settled = False
-    for _ in range(_MOST_ROUNDS):
-        learnt, is_still = learner.learn(_linearised(solution), choices)
+    for _ in range(policy.most_rounds):
+        learnt, is_still = learner.learn(linear, choices)
         before = solution.theta
         if choices:
             solution = estimator(learnt.with_parameters(problem.parameters), settings)
@@ -79,14 +120,23 @@ def fit_with_noise(estimator: Estimator, problem: Problem, settings: Settings) -
             nearby = learnt.with_parameters(problem.parameters.with_start(before))
             solution = estimator(nearby, replace(settings, starts=1))
         move = _distance(solution, before)
-        if move < _SETTLED:
+        if move < policy.settled:
             settled = is_still
             break
-        choices = int(move > _JUMP)
+        choices = int(move > policy.jump)
+        linear = LinearProblem.of(solution)
 
     # Only a search from all the starts can tell of other optima.
-    of_search = [found for found in searched.diagnostics if found.code in SEARCH_CODES]
-    diagnostics = [*solution.diagnostics, *of_search, *noise_findings(solution.problem, settled)]
+    diagnostics = [*solution.diagnostics]
+    diagnostics += [found for found in searched.diagnostics if found.code in SEARCH_CODES]
+    if not settled:
+        message = (
+            "The shape of the noise and theta kept changing each other, so the fit is the last of "
+            f"several that are about as good. Leave {option('noise')} out and give "
+            f"{option('weights')}, or add data."
+        )
+        diagnostics.append(Diagnostic.warning(NOT_SETTLED, message))
+    diagnostics += noise_findings(solution.problem, settings)
     return replace(
         solution,
         converged=solution.converged and settled,
@@ -94,53 +144,38 @@ def fit_with_noise(estimator: Estimator, problem: Problem, settings: Settings) -
     )
 
 
-def _first_noise(noise: Noise, outputs: int) -> Noise:
-    """With rho = 0 the rows already stay apart, so every round runs the same inputs."""
-    given = as_given(noise)
-    return replace(given, rho=(0.0,) * outputs) if noise.kind == "ar1" else given
+def noise_findings(problem: Problem, settings: Settings) -> list[Diagnostic]:
+    """What the families have to tell the user of what they learnt."""
+    found = []
+    for noise, pool in _learnt_pools(problem, settings):
+        found += noise.findings([problem.columns[k] for k in pool])
+    return found
+
+
+def _noises(problem: Problem) -> list[NoiseFamily]:
+    return [experiment.noise for experiment in problem.experiments]
 
 
 def _pilot(estimator: Estimator, problem: Problem, settings: Settings) -> Solution:
-    """The first θ. A gross outlier can bend the simulator through itself, and so never stand out.
+    """The first θ, in which each family has its say."""
 
-    So a fit without the spikes of y competes. It loses if they are peaks that the simulator knows.
-    """
-    noises = [experiment.noise for experiment in problem.experiments]
-    has_spikes = False
+    def plain(posed: Problem) -> Solution:
+        return estimator(posed, settings)
+
+    fit: Callable[[Problem], Solution] = plain
+    for family in dict.fromkeys(type(noise) for noise, _ in _learnt_pools(problem, settings)):
+        fit = partial(family.pilot, fit)
+    return fit(problem)
+
+
+def _started(linear: LinearProblem) -> LinearProblem:
+    problem = linear.problem
+    noises = _noises(problem)
     for index, experiment in enumerate(problem.experiments):
-        if experiment.noise.kind == "student":
-            dataset = experiment.dataset
-            found = [
-                gross_spikes(dataset, output.rows, dataset.y[output.rows, column])
-                for column, output in enumerate(experiment.outputs)
-            ]
-            noises[index] = replacing_spikes(experiment, found)
-            has_spikes |= any(bool(spikes.any()) for spikes, _ in found)
-    if not has_spikes:
-        return estimator(problem, settings)
-    without_spikes = estimator(problem.with_noises(noises), settings)
-    try:
-        with_spikes = estimator(problem, settings)
-    except NotFiniteError:
-        return without_spikes
-    return min(without_spikes, with_spikes, key=lambda fit: _robust_deviance(problem, fit))
-
-
-def _robust_deviance(problem: Problem, solution: Solution) -> float:
-    """Of the simulator alone, against the data of `problem`."""
-    linear = _linearised(solution).on(problem)
-    deviance = 0.0
-    for (experiment, column), augmented in zip(problem.columns, linear.augmented):
-        output = experiment.outputs[column]
-        simulated = (output.data.y - augmented[:, 0])[output.place]
-        cells = (output.rows, column)
-        weight = experiment.noise.row_weights(experiment.dataset)[cells]
-        deviance += robust_deviance(experiment.dataset.y[cells], simulated, weight)
-    return deviance
-
-
-def _linearised(solution: Solution) -> LinearProblem:
-    return LinearProblem(solution.problem, solution.theta, solution.linearisation.augmented)
+        if isinstance(experiment.noise, LearntNoise):
+            simulated = [linear.simulated(k) for k in problem.outputs_of(index)]
+            noises[index] = experiment.noise.start(experiment, simulated)
+    return linear.on(problem.with_noises(noises))
 
 
 def _distance(solution: Solution, theta: np.ndarray) -> float:
@@ -149,3 +184,113 @@ def _distance(solution: Solution, theta: np.ndarray) -> float:
     matters = move > _NEGLIGIBLE_MOVE * solution.problem.theta_scale
     errors = np.sqrt(np.diag(solution.cov)).clip(np.finfo(float).tiny)
     return float(np.max(move / errors, initial=0.0, where=matters))
+
+
+class _ShapeLearner:
+    """Keeps the flexible covariances from one θ to the next."""
+
+    def __init__(self, settings: Settings, policy: NoisePolicy) -> None:
+        self.settings = settings
+        self.policy = policy
+        self.covariances: list[Covariance] = []
+
+    def learn(self, linear: LinearProblem, choices: int) -> tuple[Problem, bool]:
+        """The problem under the noise that suits `linear`, and whether that came to rest.
+
+        Args:
+            linear: Under the noise to start from.
+            choices: How often to choose λ and ℓ anew. They lie on a grid, and would never rest.
+        """
+        has_discrepancy = self.settings.method.has_discrepancy
+        if choices or not has_discrepancy:
+            linear = linear.on(linear.problem.with_noises(self._updated(linear)))
+        pools = _learnt_pools(linear.problem, self.settings)
+        if not any(noise.follows_signal for noise, _ in pools):
+            return linear.problem, True
+        for _ in range(choices - 1 if has_discrepancy else 0):
+            self.covariances = self._flexible(linear)
+            linear, _ = self._reweighted(linear)
+        if choices:
+            self.covariances = self._flexible(linear)
+        linear, is_still = self._reweighted(linear)
+        return linear.problem, is_still
+
+    def _flexible(self, linear: LinearProblem) -> list[Covariance]:
+        covariances = [initial_covariance(self.settings, data) for data in linear.problem.data]
+        if not self.settings.method.has_discrepancy:
+            return covariances
+        prior = linear.prior
+        return [
+            Average.of(data, covariance, augmented, prior).best.output.covariance
+            for data, covariance, augmented in zip(
+                linear.problem.data, covariances, linear.augmented
+            )
+        ]
+
+    def _reweighted(self, linear: LinearProblem) -> tuple[LinearProblem, bool]:
+        """Fit the signal and weigh the rows in turn, until neither changes."""
+        before: list[Rows] = []
+        for step in range(self.policy.most_steps):
+            rows = smooth(linear, self.covariances)
+            problem = linear.problem
+            noises = self._updated(linear, rows)
+            if before and _change(_noises(problem), noises, before, rows) < self.policy.still:
+                return linear.on(problem.with_noises(noises)), True
+            if step >= self.policy.undamped_steps:
+                noises = list(map(self._damped, _noises(problem), noises))
+            linear = linear.on(problem.with_noises(noises))
+            before = rows
+        return linear, False
+
+    def _updated(self, linear: LinearProblem, smoothed: Sequence[Rows] = ()) -> list[NoiseFamily]:
+        """After a step of the families that follow the `smoothed` signal, or else of the others."""
+        problem = linear.problem
+        shapes: dict[int, Shape] = {}
+        for noise, pool in _learnt_pools(problem, self.settings):
+            if noise.follows_signal == bool(smoothed):
+                shape = noise.update(Pool(linear, self.settings, pool, smoothed))
+                shapes.update(zip(pool, _parts(shape, [problem.data[k].count for k in pool])))
+        noises = _noises(problem)
+        for index, experiment in enumerate(problem.experiments):
+            own = [shapes[k] for k in problem.outputs_of(index) if k in shapes]
+            if own and isinstance(experiment.noise, LearntNoise):
+                noises[index] = experiment.noise.with_shapes(experiment, own)
+        return noises
+
+    def _damped(self, old: NoiseFamily, new: NoiseFamily) -> NoiseFamily:
+        """Part of the way from one to the other."""
+        if old.learnt is None or new.learnt is None:
+            return new
+        learnt = old.learnt.log().lerp(new.learnt.log(), self.policy.damping).exp()
+        if old.pseudo is None or new.pseudo is None:
+            return replace(new, learnt=learnt)
+        share = new.learnt / (new.learnt + old.learnt * (1 / self.policy.damping - 1))
+        return replace(new, learnt=learnt, pseudo=old.pseudo.lerp(new.pseudo, share))
+
+
+def _parts(shape: Shape, counts: list[int]) -> list[Shape]:
+    """The shape of each output of a pool, which have so many measured rows."""
+    split = {
+        name: value.split(counts) if isinstance(value, Tensor) else [value] * len(counts)
+        for name, value in shape.items()
+    }
+    return [{name: parts[k] for name, parts in split.items()} for k in range(len(counts))]
+
+
+def _change(
+    held: Sequence[NoiseFamily],
+    noises: Sequence[NoiseFamily],
+    before: Sequence[Rows],
+    rows: Sequence[Rows],
+) -> float:
+    """The most that a weight is about to change, or that the signal just did."""
+    changes = [
+        (new.learnt / old.learnt).log().nan_to_num().abs().max()
+        for old, new in zip(held, noises)
+        if old.learnt is not None and new.learnt is not None
+    ]
+    for old, new in zip(before, rows):
+        variance = new.noise_variance.clamp_min(least_noise_variance(new.y, new.weight))
+        precision = new.working_weight / variance
+        changes.append(((new.signal - old.signal).abs() * precision.sqrt()).max())
+    return max(torch.stack(changes).tolist())

@@ -12,30 +12,61 @@ import numpy as np
 from scipy import optimize
 from torch import Tensor
 
-from torchko.inference.noise.smoothing import Rows
+from torchko._utils.wording import option
+from torchko.inference.noise.family import LearntNoise, Pool, Rows, Shape
+from torchko.model.data.dataset import Dataset
 
 _FLOORS = (1e-8, 10.0)  # in the largest signal: from none that weights could hold, to even noise
 _FLOORS_SCANNED = 19  # half a decade apart, since the deviance is flat below the least signal
 _LOG_TOLERANCE = 1e-3
+_NOTICEABLE_FLOOR = 0.01  # of the level
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
-    """The weights of some rows, `(n,)`, and the numbers behind them, as in `ProportionalNoise`."""
+class ProportionalNoise(LearntNoise):
+    """The variance is that at weight 1 times (signal² + floor²) / level².
 
-    learnt: Tensor
-    floor: float
-    level: float
+    Attributes:
+        floor: For each output, the signal below which the noise stops shrinking.
+        level: For each output, the root mean square of √(signal² + floor²) over the data.
+    """
 
+    kind = "proportional"
+    parameter_count = 1
+    stored = ("floor", "level")
 
-def follow_signal(rows: Rows, working_weight: Tensor) -> Spread:
-    """The weights for the signal of `rows`, which were fitted with `working_weight`."""
-    # The mean square counts the signal's own error, so that no row gains weight by chance.
-    uncertainty = rows.uncertainty / (1 + working_weight * rows.uncertainty)
-    power = rows.signal.square() + rows.noise_variance * uncertainty
-    floor = _best_floor(rows, power)
-    variance = power + floor**2
-    return Spread(variance.mean() / variance, floor, variance.mean().sqrt().item())
+    floor: tuple[float, ...] = ()
+    level: tuple[float, ...] = ()
+
+    def check(self, dataset: Dataset) -> None:
+        if self.known:
+            raise ValueError(
+                f"{option('noise_std')} already gives the spread of each value; leave {self} out."
+            )
+        for label, has_signal in zip(dataset.output_labels, dataset.y.nan_to_num().any(0).tolist()):
+            if not has_signal:
+                raise ValueError(f"{self} needs a signal, but {label} is 0 in every row.")
+
+    @classmethod
+    def update(cls, pool: Pool) -> Shape:
+        rows = pool.rows
+        # The mean square counts the signal's own error, so that no row gains weight by chance.
+        uncertainty = rows.uncertainty / (1 + rows.working_weight * rows.uncertainty)
+        power = rows.signal.square() + rows.noise_variance * uncertainty
+        floor = _best_floor(rows, power)
+        variance = power + floor**2
+        mean = variance.mean()
+        return {"learnt": mean / variance, "floor": floor, "level": mean.sqrt().item()}
+
+    def new_variance(self, mean: Tensor, variance: Tensor) -> Tensor:
+        spread = mean.hypot(mean.new_tensor(self.floor))
+        return variance * (spread / mean.new_tensor(self.level)).square()
+
+    def describe(self, column: int, size: str) -> str:
+        level = self.level[column]
+        floor = self.floor[column]
+        text = f"{size} at a signal of {level:.4g}, in proportion to it"
+        return f"{text} down to {floor:.2g}" if floor > _NOTICEABLE_FLOOR * level else text
 
 
 def _best_floor(rows: Rows, power: Tensor) -> float:

@@ -1,4 +1,4 @@
-"""The rho of AR(1) noise, by restricted maximum likelihood on the linearised simulator.
+"""AR(1) noise, whose rho is learnt by restricted maximum likelihood on the linearised simulator.
 
 A slow discrepancy looks like correlated noise, so with a discrepancy rho is the mean over its
 lengthscales and sizes. Steps are taken in arcsin rho, whose standard error is about 1/√n.
@@ -6,20 +6,24 @@ lengthscales and sizes. Steps are taken in arcsin rho, whose standard error is a
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from scipy import optimize
 from torch import Tensor
 
+from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.numerics import TINY_ROOT
 from torchko.inference.adaptive import Average
-from torchko.inference.covariances import Covariance, NoiseOnly
+from torchko.inference.covariances import Covariance, NoiseOnly, initial_covariance
 from torchko.inference.linearisation import SINGULAR
+from torchko.inference.noise.family import LearntNoise, Pool, Shape
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.model.data.observations import Observations
-from torchko.model.noise.base import OutputNoise
+from torchko.inference.problem import PreparedExperiment
+from torchko.model.data.dataset import Dataset
+from torchko.model.data.observations import Observations, OutputNoise
 from torchko.model.noise.correlation import Serial
 from torchko.model.parameters.penalty import LocalPenalty
 
@@ -29,9 +33,80 @@ _MOST_MOVES = 8
 _SEEN = 3.0  # standard errors: how far one average reaches
 _NEAR = 1.5  # a mean this near its centre was not cut short by that reach
 _ANGLE_TOLERANCE = 1e-6
+_WANDERING = 10  # n(1 − rho)/rho under which the noise forgets its past only a few times
 
 
-def rho_without_discrepancy(
+@dataclass(frozen=True, eq=False)
+class SerialNoise(LearntNoise):
+    """Rows that lie s steps apart correlate by rho^s. Those left out still count as steps.
+
+    Attributes:
+        rho: That of each output. Until it is learnt it counts as 0, but the rows already stay
+            apart, so that every round runs the same inputs.
+    """
+
+    kind = "ar1"
+    parameter_count = 1
+    follows_signal = False
+
+    rho: tuple[float, ...] = ()
+
+    @property
+    def correlated(self) -> bool:
+        return True
+
+    def take(self, rows: Tensor) -> Self:
+        taken = super().take(rows)
+        if taken.steps is not None:
+            return taken
+        return replace(taken, steps=rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows)
+
+    def row_correlation(self, dataset: Dataset, column: int) -> Serial:
+        steps = self.steps if dataset.series is None else dataset.series.steps
+        if steps is None:
+            steps = torch.arange(len(dataset.x), device=dataset.x.device)
+        return Serial(self.rho[column] if self.rho else 0.0, steps)
+
+    @classmethod
+    def update(cls, pool: Pool) -> Shape:
+        linear = pool.linear
+        outputs = [linear.problem.data[k] for k in pool.outputs]
+        augmented = [linear.augmented[k] for k in pool.outputs]
+        covariance = initial_covariance(pool.settings, outputs[0])
+        if pool.settings.method.has_discrepancy:
+            return {
+                "rho": _rho_with_discrepancy(outputs[0], covariance, augmented[0], linear.prior)
+            }
+        return {"rho": _rho_without_discrepancy(outputs, covariance, augmented)}
+
+    def new_variance(self, mean: Tensor, variance: Tensor) -> Tensor:
+        return variance
+
+    def describe(self, column: int, size: str) -> str:
+        return f"{size}, AR(1) with rho {self.rho[column]:.3g}"
+
+    def findings(self, pool: Sequence[tuple[PreparedExperiment, int]]) -> list[Diagnostic]:
+        first, column = pool[0]
+        rho = self.rho[column]
+        count = sum(group.outputs[column].data.count for group, _ in pool)
+        if count * (1 - rho) >= _WANDERING * rho:
+            return []
+        message = (
+            f"With rho = {rho:.3g}, the {count} values of {first.dataset.output_labels[column]} "
+            "are too few to tell the noise from a drift or a wrong simulator, so the intervals may "
+            "be too narrow. Use a longer record, or give noise_cov."
+        )
+        return [Diagnostic.warning("noise_wanders", message)]
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"rho": self.rho}
+
+    @classmethod
+    def from_state(cls, stored: dict[str, Any], pooled: bool) -> Self:
+        return replace(super().from_state(stored, pooled), rho=stored["rho"])
+
+
+def _rho_without_discrepancy(
     outputs: Sequence[Observations], covariance: Covariance, augmented: Sequence[Tensor]
 ) -> float:
     """For `outputs` that share their noise, each with its [r J]."""
@@ -55,7 +130,7 @@ def rho_without_discrepancy(
     return math.sin(optimize.minimize_scalar(deviance, bounds=(-widest, widest), options=options).x)
 
 
-def rho_with_discrepancy(
+def _rho_with_discrepancy(
     data: Observations, covariance: Covariance, augmented: Tensor, prior: LocalPenalty | None
 ) -> float:
     """From the best of a few starts, unless `data` already have a rho other than 0.
@@ -69,7 +144,7 @@ def rho_with_discrepancy(
     rho = _serial(data.noise).rho
     averages = {rho: average_at(rho)}
     if rho == 0:
-        alone = rho_without_discrepancy([data], NoiseOnly(covariance.kernel, 1.0), [augmented])
+        alone = _rho_without_discrepancy([data], NoiseOnly(covariance.kernel, 1.0), [augmented])
         for start in (min(alone, _MOST_FIRST_RHO), _first_rho(averages[0])):
             if all(_distance(start, other, data.count) > _SEEN for other in averages):
                 averages[start] = average_at(start)

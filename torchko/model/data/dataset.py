@@ -26,10 +26,6 @@ class Series:
         """The same series, measured at fewer rows."""
         return replace(self, steps=self.steps[rows])
 
-    def within(self, mask: Tensor) -> Self:
-        """The series of the rows in `mask`, `(T,)`, which must hold all the measured ones."""
-        return replace(self, x=self.x[mask], steps=mask.cumsum(0)[self.steps] - 1)
-
 
 @dataclass(frozen=True, eq=False)
 class Dataset:

@@ -1,4 +1,4 @@
-"""Reading `x`, `y`, `groups` and what is said of the noise into a `Dataset` and its `Noise`."""
+"""Reading `x`, `y`, `groups` and what is said of the noise into a `Dataset` and its noise."""
 
 import math
 import re
@@ -18,12 +18,13 @@ from torchko._utils.checks import (
     column_names,
     describe_rows,
 )
+from torchko._utils.wording import option
 from torchko.model.data.dataset import Dataset, Series
-from torchko.model.noise.base import Noise
-from torchko.model.noise.parsing import NoiseOptions, as_covariance, with_correlation
+from torchko.model.noise.base import NoiseFamily, NormalNoise
 
-_NORMAL = NoiseOptions()
 _VARIANCES = "The diagonal of noise_cov"
+_ASYMMETRY = 1e-6  # in correlation: more than rounding to single precision leaves
+_LEAST_OWN_SHARE = 1e-12  # of a row's variance, given the rows before it; less is only rounding
 
 
 def parse_data(
@@ -35,75 +36,62 @@ def parse_data(
     nan_policy: str | None = None,
     *,
     series: bool = False,
-    options: NoiseOptions = _NORMAL,
-) -> tuple[Dataset, Noise]:
+    family: type[NoiseFamily] = NormalNoise,
+    noise_cov: Any = None,
+) -> tuple[Dataset, NoiseFamily]:
     """Check one experiment's arguments. `nan_policy` is None for callers that do not offer it.
 
     With `series`, the dataset also keeps the inputs of the rows that it omits.
     """
-    dataset, noise, _ = _parse(x, y, device, weights, noise_std, nan_policy, series, options)
-    return dataset, noise
-
-
-def parse_groups(
-    x: Any,
-    y: Any,
-    device: torch.device,
-    weights: Any,
-    noise_std: Any,
-    nan_policy: str,
-    groups: Any,
-    *,
-    series: bool = False,
-    options: NoiseOptions = _NORMAL,
-) -> list[tuple[Dataset, Noise]]:
-    """As `parse_data`, for a table in which `groups` gives each row's experiment."""
-    check_indexes(x=x, y=y, groups=groups)
-    dataset, noise, kept = _parse(x, y, device, weights, noise_std, nan_policy, series, options)
-    labels = read_labels(groups, len(dataset.x if kept is None else kept))
-    parts = split(dataset, noise, labels if kept is None else labels[kept.cpu().numpy()])
-    return [in_own_sequence(group, group_noise, labels) for group, group_noise in parts]
-
-
-def _parse(
-    x: Any,
-    y: Any,
-    device: torch.device,
-    weights: Any,
-    noise_std: Any,
-    nan_policy: str | None,
-    series: bool,
-    options: NoiseOptions,
-) -> tuple[Dataset, Noise, Tensor | None]:
-    """Also gives the mask of the rows that were kept, if any could be omitted."""
     dataset = _dataset(x, y, device)
     if series:
         dataset = _as_series(dataset, nan_policy)
-    if weights is not None and noise_std is not None:
-        raise ValueError("Give weights (relative precision) or noise_std (known noise), not both.")
-    kind = options.checked_kind(weights, noise_std)
-    check_indexes(x=x, y=y, weights=weights, noise_std=noise_std, noise_cov=options.cov)
+    _check_together(family, weights, noise_std, noise_cov)
+    check_indexes(x=x, y=y, weights=weights, noise_std=noise_std, noise_cov=noise_cov)
 
     tables = {"x": dataset.x, "y": dataset.y}
     for name, value in {"weights": weights, "noise_std": noise_std}.items():
         if value is not None:
             tables[name] = _for_each_value(in_output_order(value, name, y), name, dataset.y)
     covariance = None
-    if options.cov is not None:
-        covariance = as_covariance(options.cov, dataset)
+    if noise_cov is not None:
+        covariance = _as_covariance(noise_cov, dataset)
         tables[_VARIANCES] = covariance.diagonal()[:, None]
 
-    kept = None
-    if _allows_gaps(tables, nan_policy):
+    allows_gaps = _allows_gaps(tables, nan_policy)
+    if allows_gaps:
         dataset = _with_gaps(dataset, tables)
+    noise = _noise(family, tables, dataset.y)
+    if allows_gaps:
         kept = ~dataset.y.isnan().all(1)
-    noise = replace(_noise(tables, dataset.y), kind=kind)
-    if kept is not None:
         dataset = dataset.take(kept)
         noise = noise.take(kept)
     if covariance is not None:
-        noise = with_correlation(noise, covariance, dataset)
-    return dataset, noise, kept
+        noise = replace(noise, correlation=_correlation(covariance, dataset))
+    noise.check(dataset)
+    return dataset, noise
+
+
+def _check_together(
+    family: type[NoiseFamily], weights: Any, noise_std: Any, noise_cov: Any
+) -> None:
+    """Refuse arguments that say the same thing of the noise twice."""
+    if weights is not None and noise_std is not None:
+        raise ValueError(
+            f"Give {option('weights')} (relative precision) or {option('noise_std')} "
+            "(known noise), not both."
+        )
+    if noise_cov is not None:
+        given = {"weights": weights, "noise_std": noise_std}
+        others = [option(name) for name, value in given.items() if value is not None]
+        if family.is_learnt:
+            others.append(str(family()))
+        if others:
+            raise ValueError(f"noise_cov says all about the noise; leave {others[0]} out.")
+    if family.fixes_variance and noise_std is not None:
+        raise ValueError(
+            f"{family()} gives the size of the noise; leave {option('noise_std')} out."
+        )
 
 
 def _dataset(x: Any, y: Any, device: torch.device) -> Dataset:
@@ -152,23 +140,26 @@ def _with_gaps(dataset: Dataset, tables: dict[str, Tensor]) -> Dataset:
     missing = dataset.x.isnan().any(1, keepdim=True)
     for name in tables.keys() - {"x"}:
         missing = missing | tables[name].isnan()
-    for label, is_empty in zip(dataset.output_labels, missing.all(0)):
-        if is_empty:
-            raise ValueError(f"No value of {label} is left after omitting NaN.")
+    _check_measured(dataset, missing)
     return replace(dataset, y=dataset.y.masked_fill(missing, math.nan), omitted=int(missing.sum()))
 
 
-def _noise(tables: dict[str, Tensor], y: Tensor) -> Noise:
-    if "weights" in tables:
-        return Noise(weight=_positive(tables["weights"], "weights", y))
+def _check_measured(dataset: Dataset, missing: Tensor) -> None:
+    for label, is_empty in zip(dataset.output_labels, missing.all(0).tolist()):
+        if is_empty:
+            raise ValueError(f"No value of {label} is left after omitting NaN.")
+
+
+def _noise(family: type[NoiseFamily], tables: dict[str, Tensor], y: Tensor) -> NoiseFamily:
     if "noise_std" in tables:
         variances = _positive(tables["noise_std"], "noise_std", y).square()
     elif _VARIANCES in tables:
         variances = _positive(tables[_VARIANCES], _VARIANCES, y)
     else:
-        return Noise()
+        weight = _positive(tables["weights"], "weights", y) if "weights" in tables else None
+        return family(weight, y.new_ones(y.shape[1]) if family.fixes_variance else None)
     mean_variance = variances.nanmean(0)
-    return Noise(weight=mean_variance / variances, variance=mean_variance)
+    return family(mean_variance / variances, mean_variance)
 
 
 def _positive(values: Tensor, name: str, y: Tensor) -> Tensor:
@@ -206,6 +197,51 @@ def _for_each_value(value: Any, name: str, y: Tensor) -> Tensor:
             f"{tuple(y.squeeze(1).shape)}, but has shape {tuple(values.shape)}."
         )
     return values.expand(rows, outputs)
+
+
+def _as_covariance(value: Any, dataset: Dataset) -> Tensor:
+    """`noise_cov` as a matrix over all the rows that were given."""
+    rows, outputs = dataset.y.shape
+    if outputs > 1:
+        raise ValueError(
+            f"noise_cov is for one output, but y has {outputs}. Give calibrate_joint an Experiment "
+            "for each output, with its own noise_cov."
+        )
+    matrix = as_tensor(value, "noise_cov", dataset.y.device)
+    if matrix.shape != (rows, rows):
+        raise ValueError(
+            f"noise_cov must have shape ({rows}, {rows}), with a row and a column for each row of "
+            f"y, but has shape {tuple(matrix.shape)}. For independent errors, give noise_std."
+        )
+    return matrix
+
+
+def _correlation(covariance: Tensor, dataset: Dataset) -> Tensor | None:
+    """That of the dataset's rows, or None if they are independent."""
+    covariance = covariance[dataset.row_numbers][:, dataset.row_numbers]
+    if not covariance.isfinite().all():
+        raise ValueError(
+            f"noise_cov has NaN or inf in {dataset.describe_rows(~covariance.isfinite().all(1))}. "
+            'nan_policy="omit" drops only the rows whose own variance is NaN.'
+        )
+    # The checks are on the correlation, so that they hold in any units.
+    std = covariance.diagonal().sqrt()
+    correlation = covariance / std / std[:, None]
+    asymmetric = (correlation - correlation.T).abs() > _ASYMMETRY
+    if asymmetric.any():
+        rows = dataset.describe_rows(asymmetric.any(1))
+        raise ValueError(
+            f"noise_cov must be symmetric, but is not in {rows}. "
+            "If it is a Cholesky factor L, give L @ L.T."
+        )
+    correlation = ((correlation + correlation.T) / 2).fill_diagonal_(1.0)
+    factor, failed = torch.linalg.cholesky_ex(correlation)
+    if failed or factor.diagonal().square().min() < _LEAST_OWN_SHARE:
+        raise ValueError(
+            "noise_cov must be positive definite, but gives some combination of the rows a "
+            "variance of 0 or less. Add the independent part of the noise to its diagonal."
+        )
+    return None if correlation.count_nonzero() == len(correlation) else correlation
 
 
 def check_indexes(**arguments: Any) -> None:
@@ -301,48 +337,77 @@ def _is_missing(label: object) -> bool:
         return True
 
 
-def split(dataset: Dataset, noise: Noise, labels: np.ndarray) -> list[tuple[Dataset, Noise]]:
-    """The groups in the order of their labels, so that the order of the rows does not matter."""
-    texts = np.array([label_text(label) for label in labels])
-    examples = dict(zip(texts.tolist(), labels))
+def split(
+    dataset: Dataset, noise: NoiseFamily, labels: np.ndarray
+) -> list[tuple[Dataset, NoiseFamily]]:
+    """The groups in the order of their labels, so that the order of the rows does not matter.
+
+    `labels` has one for each row that was given, also if the dataset omits it. A series, or the
+    steps of the noise, run over all the rows of their own group and over no others.
+    """
+    names, codes = _group_codes(labels)
+    device = dataset.x.device
+    kept_codes = codes[dataset.row_numbers.cpu().numpy()]
+    _check_independent(noise, names, kept_codes)
+    own_rows = _rows_by_code(codes, len(names), device)
+    kept_rows = _rows_by_code(kept_codes, len(names), device)
+    steps = torch.empty(len(codes), dtype=torch.long, device=device)
+    if dataset.series is not None or noise.correlated:
+        for rows in own_rows:
+            steps[rows] = torch.arange(len(rows), device=device)
+
+    noise = replace(noise, pooled=True)
+    numbers = dataset.row_numbers
+    groups: list[tuple[Dataset, NoiseFamily]] = []
+    for name, own, rows in zip(names, own_rows, kept_rows):
+        if not len(rows):
+            continue
+        origin = numbers[rows]
+        group = replace(
+            dataset,
+            x=dataset.x[rows],
+            y=dataset.y[rows],
+            omitted=0 if groups else dataset.omitted,  # counted once for the whole table
+            name=name,
+            rows=rows,
+            series=None if dataset.series is None else Series(dataset.series.x[own], steps[origin]),
+            origin=origin,
+        )
+        group_noise = noise.take(rows)
+        if group_noise.steps is not None:
+            group_noise = replace(group_noise, steps=steps[origin])
+        if dataset.omitted:
+            _check_measured(group, group.y.isnan())
+        group_noise.check(group)
+        groups.append((group, group_noise))
+    return groups
+
+
+def _group_codes(labels: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The names of the groups in order, and each row's place among them."""
+    texts = [label_text(label) for label in labels]
+    examples = dict(zip(texts, labels))
     try:
         names = sorted(examples, key=examples.__getitem__)
     except TypeError:  # numbers among words
         names = sorted(examples)
-    _check_independent(noise, texts)
-    table = replace(dataset, rows=torch.arange(len(dataset.x), device=dataset.x.device))
-    groups: list[tuple[Dataset, Noise]] = []
-    for name in names:
-        rows = torch.as_tensor(texts == name, device=dataset.x.device)
-        omitted = 0 if groups else dataset.omitted  # counted once for the whole table
-        group = replace(table.take(rows), name=name, omitted=omitted)
-        for label, is_empty in zip(group.output_labels, group.y.isnan().all(0)):
-            if is_empty:
-                raise ValueError(f"No value of {label} is left after omitting NaN.")
-        groups.append((group, replace(noise.take(rows), pooled=True)))
-    return groups
+    places = {name: place for place, name in enumerate(names)}
+    return names, np.array([places[text] for text in texts])
 
 
-def _check_independent(noise: Noise, texts: np.ndarray) -> None:
+def _rows_by_code(codes: np.ndarray, count: int, device: torch.device) -> list[Tensor]:
+    """For each of `count` codes the rows that have it, in their order."""
+    order = torch.as_tensor(codes.argsort(kind="stable"), device=device)
+    return list(order.split(np.bincount(codes, minlength=count).tolist()))
+
+
+def _check_independent(noise: NoiseFamily, names: list[str], codes: np.ndarray) -> None:
     if noise.correlation is None:
         return
-    across = (noise.correlation != 0).cpu().numpy() & (texts != texts[:, None])
+    across = (noise.correlation != 0).cpu().numpy() & (codes != codes[:, None])
     if across.any():
-        first, second = texts[np.argwhere(across)[0]]
+        first, second = (names[code] for code in codes[np.argwhere(across)[0]])
         raise ValueError(
             f"noise_cov correlates rows of the groups {first} and {second}, but groups are "
             "independent. Set those entries to 0, or leave groups out."
         )
-
-
-def in_own_sequence(group: Dataset, noise: Noise, labels: np.ndarray) -> tuple[Dataset, Noise]:
-    """A group whose series and AR(1) steps count only its rows. `labels` are the whole table's."""
-    if group.series is None and noise.steps is None:
-        return group, noise
-    is_own = [label_text(label) == group.name for label in labels]
-    mask = torch.tensor(is_own, device=group.x.device)
-    if group.series is not None:
-        group = replace(group, series=group.series.within(mask))
-    if noise.steps is not None:
-        noise = replace(noise, steps=mask.cumsum(0)[noise.steps] - 1)
-    return group, noise
