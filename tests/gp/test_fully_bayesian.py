@@ -75,15 +75,18 @@ def misfit(theta):
         ([1.0], None),
         ([1.0], [(0, 3)]),
         ([1.0], [(0.75, np.inf)]),  # the draw lies on this bound
+        ([0.5], [(0, 0.75)]),
+        ({"a": torchko.Param(1.0, log=True)}, {"a": (0.75, 3)}),  # a rounding beyond its logarithm
         ({"a": torchko.Param(1.0, log=True)}, None),
     ],
 )
 def test_the_gradient_in_theta_is_the_closed_form(theta0, bounds):
     gp = with_prior(plain_gp(slope, theta0, bounds))
+    start = gp.mean_module.theta.detach().clone()
     theta = X.new_tensor([0.75]).requires_grad_()
     value = log_likelihood(gp, {"mean_module.theta_prior": theta})
     close(torch.autograd.grad(value, theta)[0], X.numpy() @ weighted_residual(0.75), 1e-9)
-    close(gp.mean_module.theta, [1.0])
+    close(gp.mean_module.theta, start)
 
 
 def test_a_ko_models_gradient_is_that_with_the_scale_integrated_out():

@@ -113,6 +113,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         margin = _START_MARGIN * box.scale
         start = np.clip(box.start, box.lower + margin, box.upper - margin)
         self._assign_free(as_tensor(start, "theta0", device))
+        emit(parameters.diagnostics)
 
     def _hold(
         self, function: SimulatorFunction, layout: Layout, flat: bool, outputs: int = 1
@@ -191,7 +192,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         """The simulator at the present θ: `(..., n, d)` to `(..., n)`."""
         self._owners.check(self, self._simulator.outputs)
         inputs = x.double()
-        theta = self._free_theta().clamp(self.lower, self.upper).to(x.device).double()
+        theta = _rounded_inside(self._free_theta(), self.lower, self.upper).to(x.device).double()
         if x.numel() and not torch.is_inference_mode_enabled():
             # The user's call lies beyond those of GPyTorch's Mean and Module.
             emit(self._check_once(inputs, theta.detach()), depth=2)
@@ -292,6 +293,15 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         duplicate._checked = set(self._checked)
         duplicate._checked_for_draws = self._checked_for_draws
         return duplicate
+
+
+def _rounded_inside(theta: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Undo the rounding by which θ may pass a bound, and keep its whole gradient.
+
+    `clamp` alone has a gradient of 0 beyond a bound, and on it 1 or ½ by torch's version.
+    """
+    held = theta.detach()
+    return held.clamp(lower, upper) + (theta - held)
 
 
 def _read_0_1(state: dict[str, Any]) -> ModuleState:

@@ -95,7 +95,8 @@ class KalmanFilter:
 
     def transition(self, gaps: Tensor) -> Tensor:
         """T = exp(−gap) exp(gap · nilpotent), whose Taylor series ends: `(m,)` to `(s, s, m)`."""
-        gaps = gaps.clamp(0, FAR)
+        # No gap is negative. A clamp at 0 would cut the gradient of a prediction at a data point.
+        gaps = gaps.clamp_max(FAR)
         coefficient = gaps.neg().exp_()
         order = len(self.covariance)
         transition = self._identity[:order, :order] * coefficient
