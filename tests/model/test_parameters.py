@@ -1,6 +1,7 @@
 """Fixed, logarithmic and per-experiment parameters, groups, and priors in `calibrate`."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -342,3 +343,127 @@ NORMAL = distributions.Normal(0, 1)
 def test_what_cannot_work_is_refused_by_name(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         torchko.calibrate(decay, X, Y, **arguments)
+
+
+def peak(x, height, centre, width):
+    return height * torch.exp(-((x - centre) ** 2) / (2 * width**2))
+
+
+# Each peak is so narrow that only a start of its own finds it.
+CENTRES = {"a": 20, "b": 45, "c[2]": 80}
+SPECTRA = pd.DataFrame(
+    {"x": np.tile(np.linspace(0, 100, 101), 3), "lot": np.repeat(list(CENTRES), 101)}
+)
+SPECTRA["y"] = 5 * np.exp(-((SPECTRA.x - SPECTRA.lot.map(CENTRES)) ** 2) / 4.5)
+SPECTRA["y"] += np.random.default_rng(0).normal(0, 0.1, 303)
+
+
+def group_starts(centre, **more):
+    return {"centre[c[2]]": 79, "height": 4, "centre": centre, "centre[a]": 21, "width": 2} | more
+
+
+def fit_spectra(theta0, simulator=peak, task=torchko.calibrate, **options):
+    return task(simulator, SPECTRA.x, SPECTRA.y, theta0, groups=SPECTRA.lot, method="ls", **options)
+
+
+def assert_finds_the_centres(result):
+    assert list(result.params) == ["height", *(f"centre[{lot}]" for lot in CENTRES), "width"]
+    close(list(result.params.values()), [5, *CENTRES.values(), 1.5], atol=0.3)
+
+
+@pytest.mark.parametrize("simulator", [peak, lambda x, theta: peak(x, *theta)])
+@pytest.mark.parametrize(
+    ("centre", "options"),
+    [
+        (Param(45, per_experiment=True), {}),
+        (Param(45, per_experiment=True, log=True), {}),
+        (Param(per_experiment=True), {"bounds": {"centre": (0, 90)}}),
+        (Param(per_experiment=True), {"priors": {"centre": distributions.Normal(45, 20)}}),
+    ],
+)
+def test_a_start_for_each_group(simulator, centre, options):
+    assert_finds_the_centres(fit_spectra(group_starts(centre), simulator, **options))
+
+
+def test_a_start_for_each_experiment():
+    experiments = [
+        torchko.Experiment(peak, rows.x, rows.y, name=lot) for lot, rows in SPECTRA.groupby("lot")
+    ]
+    theta0 = group_starts(Param(per_experiment=True), **{"centre[b]": 44})
+    assert_finds_the_centres(torchko.calibrate_joint(experiments, theta0, method="ls"))
+
+
+def test_a_start_for_each_group_in_the_sampler():
+    theta0 = group_starts(Param(45, per_experiment=True))
+    bounds = {"height": (0, 9), "centre": (0, 100), "width": (1, 3)}
+    options = {"bounds": bounds, "starts": 1, "draws": 400}
+    assert_finds_the_centres(fit_spectra(theta0, task=torchko.sample_posterior, **options))
+
+
+@pytest.mark.parametrize("simulator", [peak, lambda x, theta: peak(x, *theta)])
+@pytest.mark.parametrize(
+    ("more", "error", "message"),
+    [
+        ({"centre[z]": 3}, ValueError, r"centre\[z\], but no group .* label 'z'"),
+        ({"width[a]": 3}, ValueError, r"width\[a\], but width has one value"),
+        ({"centre[a]": 120}, ValueError, r"centre\[a\] = 120, outside its bounds"),
+        ({"centre[a]": Param(21, fixed=True)}, TypeError, r"centre\[a\] can only be given a start"),
+    ],
+)
+def test_a_misplaced_start_is_refused_by_name(simulator, more, error, message):
+    theta0 = group_starts(Param(45, bounds=(0, 100), per_experiment=True), **more)
+    with pytest.raises(error, match=message):
+        fit_spectra(theta0, simulator)
+
+
+def test_names_with_brackets_stay_names():
+    fit = torchko.calibrate(ref.line, X, Y, {"a": 1, "a[1]": 1}, method="ls")
+    assert list(fit.params) == ["a", "a[1]"]
+    linear = torchko.from_module(torch.nn.Linear(2, 1, bias=False))
+    theta0 = {"weight[0,0]": Param(1, per_experiment=True), "weight[0,0][p]": 2, "weight[0,1]": 0}
+    x, groups = np.tile(np.c_[X, X**2], (2, 1)), np.repeat(["p", "q"], len(X))
+    y = np.r_[2 * X, 3 * X] + 0.01 * np.cos(9 * x[:, 0])
+    fit = torchko.calibrate(linear, x, y, theta0, groups=groups, method="ls")
+    expected = {"weight[0,0][p]": 2, "weight[0,0][q]": 3, "weight[0,1]": 0}
+    assert fit.params == pytest.approx(expected, abs=0.02)
+
+
+def line_model(theta0, bounds):
+    return torchko.KOModel(double(X), double(Y), ref.line, theta0, bounds=bounds)
+
+
+READERS_OF_BOUNDS = {
+    "calibrate": lambda theta0, bounds: torchko.calibrate(ref.line, X, Y, theta0, bounds=bounds),
+    "priors": lambda theta0, bounds: torchko.calibrate(
+        ref.line, X, Y, theta0, bounds=bounds, priors={"theta_0": distributions.Normal(1, 5)}
+    ),
+    "KOModel": line_model,
+    "SimulatorMean": lambda theta0, bounds: torchko.SimulatorMean(ref.line, theta0, bounds),
+}
+
+
+@pytest.mark.parametrize("read", READERS_OF_BOUNDS)
+@pytest.mark.parametrize(
+    "bounds",
+    [([-5, 4], [-3, 9]), ((-5, 4), (-3, 9)), [[-5, 4], [-3, 9]], np.array([[-5, 4], [-3, 9]])],
+    ids=str,
+)
+def test_bounds_that_could_be_scipys_are_warned_of_once_and_read_as_pairs(read, bounds):
+    with pytest.warns(torchko.CalibrationWarning, match="SciPy's") as caught:
+        result = READERS_OF_BOUNDS[read](None, bounds)
+    assert [warning.filename for warning in caught] == [__file__]
+    close(result.theta, READERS_OF_BOUNDS[read](None, [(-5, 4), (-3, 9)]).theta)
+
+
+@pytest.mark.parametrize(
+    ("theta0", "bounds"),
+    [
+        ([1, 0], ([-5, 4], [-3, 9])),  # SciPy would refuse this start
+        (None, ([-5, 4], [-6, 9])),  # and these bounds
+        (None, ([-5, 4], [4, 9])),  # both forms mean the same
+        ([-4, 5], ([-5, 4], [-3, None])),
+    ],
+)
+def test_bounds_that_cannot_be_misread_get_no_warning(theta0, bounds):
+    with warnings.catch_warnings(action="error"):
+        line_model(theta0, bounds)

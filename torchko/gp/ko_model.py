@@ -14,8 +14,9 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Tensor
 
 from torchko._utils.checks import pick_device
-from torchko._utils.diagnostics import emit
+from torchko._utils.diagnostics import CalibrationWarning, emit
 from torchko._utils.pickling import Versioned
+from torchko._utils.threads import ignoring
 from torchko._utils.types import ArrayLike, Bounds, Lengthscale, SimulatorFunction
 from torchko.gp import arguments
 from torchko.gp.botorch_model import BoTorchGP
@@ -139,7 +140,9 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
         super().__init__(x, y, likelihood)
         self._num_outputs = data.outputs
         self.theta_uncertainty = theta_uncertainty
-        self.mean_module = SimulatorMean(simulator, theta0, bounds, data.batch_shape).to(device)
+        with ignoring(CalibrationWarning):  # the problems have the mean's warnings too
+            mean = SimulatorMean(simulator, theta0, bounds, data.batch_shape)
+        self.mean_module = mean.to(device)
         adapt_to_data(self.mean_module, problems[0].experiments[0].simulator)
         self._start_tracking(rules, snapshot=[])
         if covar_module is None:

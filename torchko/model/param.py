@@ -19,7 +19,8 @@ class Param(Versioned):
         fixed: Hold it at `start`. It keeps its place in the results, with an error of 0.
         log: Work with its logarithm: for starts, steps, intervals and the default prior. The
             simulator, the bounds, any prior and the results still have physical values.
-        per_experiment: Estimate it anew for each experiment or group, as "name[label]".
+        per_experiment: Estimate it anew for each experiment or group, as "name[label]". Under
+            that name `theta0` may give a label its own start, which is a plain number.
 
     Raises:
         TypeError: If a flag is not True or False.

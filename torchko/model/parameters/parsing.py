@@ -1,19 +1,23 @@
 """Reading `theta0` and `bounds`, one parameter at a time, into a `ParameterSet`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from torchko._utils.checks import as_builtin, as_tensor
+from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import Bounds
+from torchko._utils.wording import option
 from torchko.model.param import Param, Starts
 from torchko.model.parameters.box import Box
 from torchko.model.parameters.parameter_set import ParameterSet
 
 _LOG_MARGIN = 4  # last digits by which a logarithmic bound moves in, so that exp cannot pass it
+
+_PLAIN = Param()  # what an entry that is only a start leaves unsaid
 
 Entries: TypeAlias = dict[str, Any] | list[Any] | None
 """An argument with one entry for each parameter, by name or in order."""
@@ -26,6 +30,7 @@ class Declaration:
     Attributes:
         start: None for the middle of the bounds.
         scale: A typical size of its free coordinate, if something better than the start is known.
+        group_starts: By label, the starts of those experiments that have their own.
     """
 
     name: str
@@ -36,6 +41,12 @@ class Declaration:
     log: bool = False
     per_experiment: bool = False
     scale: float | None = None
+    group_starts: Mapping[str, float] = field(default_factory=dict)
+
+    def for_label(self, label: str) -> "Declaration":
+        """One experiment's own parameter."""
+        start = self.group_starts.get(label, self.start)
+        return replace(self, name=f"{self.name}[{label}]", start=start, group_starts={})
 
     @property
     def is_fixed(self) -> bool:
@@ -67,7 +78,7 @@ def expand(
     for declared in declarations:
         if declared.per_experiment:
             places.append(range(len(expanded), len(expanded) + len(labels)))
-            expanded += [replace(declared, name=f"{declared.name}[{label}]") for label in labels]
+            expanded += map(declared.for_label, labels)
         else:
             places.append([len(expanded)] * len(labels))
             expanded.append(declared)
@@ -86,7 +97,9 @@ def build(
     free = [declared for declared in declarations if not declared.is_fixed]
     start, lower, upper, scale = np.array(list(map(_coordinate, free))).reshape(-1, 4).T.copy()
     logarithmic = frozenset(declared.name for declared in free if declared.log)
-    box = Box(tuple(declared.name for declared in free), start, lower, upper, scale, logarithmic)
+    unchosen = frozenset(declared.name for declared in free if declared.start is None)
+    free_names = tuple(declared.name for declared in free)
+    box = Box(free_names, start, lower, upper, scale, logarithmic, unchosen)
     return ParameterSet(names, box, fixed, arguments=arguments)
 
 
@@ -97,15 +110,17 @@ def _start(declared: Declaration) -> float:
         if declared.fixed and low < high:
             raise ValueError(f"{name} is fixed, so it needs a value: Param(value, fixed=True).")
         if not (declared.is_bounded or low == high):
-            raise ValueError(f"{name} has an open bound, so it needs a start in theta0.")
+            raise ValueError(
+                f"{name} has an open bound, so it needs a start in {option('theta0')}."
+            )
         if low == high:
             return low
         return math.sqrt(low) * math.sqrt(high) if declared.log else low / 2 + high / 2
     if not math.isfinite(declared.start):
-        raise ValueError(f"theta0 must be finite, but {name} = {declared.start}.")
+        raise ValueError(f"{option('theta0')} must be finite, but {name} = {declared.start}.")
     if not low <= declared.start <= high:
         raise ValueError(
-            f"theta0 has {name} = {declared.start:.12g}, "
+            f"{option('theta0')} has {name} = {declared.start:.12g}, "
             f"outside its bounds [{low:.12g}, {high:.12g}]."
         )
     return declared.start
@@ -122,17 +137,16 @@ def _coordinate(declared: Declaration) -> tuple[float, float, float, float]:
 
 
 def _log_coordinate(declared: Declaration) -> tuple[float, float, float, float]:
-    name = declared.name
+    subject = f"{declared.name} has {option('log', True)}, so"
     if -math.inf < declared.low < 0 or declared.high <= 0:
         raise ValueError(
-            f"{name} has log=True, so its bounds must not be negative, "
-            f"but are ({declared.low}, {declared.high})."
+            f"{subject} its bounds must not be negative, but are ({declared.low}, {declared.high})."
         )
     if declared.start is None and declared.low == 0:
-        raise ValueError(f"{name} has log=True, so it needs a start or a lower bound above 0.")
+        raise ValueError(f"{subject} it needs a start or a lower bound above 0.")
     start = _start(declared)
     if start <= 0:
-        raise ValueError(f"{name} has log=True, so its start must be positive, but is {start}.")
+        raise ValueError(f"{subject} its start must be positive, but is {start}.")
     low = _inward(math.log(declared.low), 1) if declared.low > 0 else -math.inf
     high = _inward(math.log(declared.high), -1) if declared.high < math.inf else math.inf
     return min(max(math.log(start), low), high), low, high, declared.scale or min(1.0, high - low)
@@ -182,7 +196,9 @@ class Defaults:
         given = given or {}
         unknown = [name for name in given if name not in names]
         if unknown:
-            raise ValueError(f"{argument} has unknown names {unknown}; the simulator has {names}.")
+            raise ValueError(
+                f"{option(argument)} has unknown names {unknown}; the simulator has {names}."
+            )
         return {name: given.get(name, defaults.get(name)) for name in names}
 
 
@@ -197,21 +213,30 @@ def parse_parameters(
 
     Args:
         theta0: A sequence, a mapping by name, or None. An entry is a number, a `Param`, or None for
-            the middle of its bounds.
+            the middle of its bounds. "name[label]" gives one experiment a start of its own.
         bounds: Likewise, with pairs for entries.
         defaults: Those of each simulator that has any.
         labels: The names of the experiments, if parameters may differ between them.
     """
-    return build(*expand(declare(theta0, bounds, defaults), labels))
+    stated = declare(theta0, bounds, defaults, labels)
+    return replace(build(*expand(stated, labels)), diagnostics=ambiguous_bounds(bounds, stated))
 
 
-def declare(theta0: Starts, bounds: Bounds, defaults: Sequence[Defaults] = ()) -> list[Declaration]:
+def declare(
+    theta0: Starts,
+    bounds: Bounds,
+    defaults: Sequence[Defaults] = (),
+    labels: Sequence[str] | None = None,
+) -> list[Declaration]:
     """What the arguments of `parse_parameters` say of each parameter. Starts may be missing."""
     start_entries = as_entries(theta0, "theta0")
     bound_entries = as_entries(bounds, "bounds")
-    known = Defaults({})
+    known = _shared_defaults(defaults) if defaults else Defaults({}, named=False)
+    group_starts: dict[str, dict[str, float]] = {}
+    if isinstance(start_entries, dict):
+        start_entries, group_starts = _split_group_starts(start_entries, known, labels)
     if defaults:
-        known = _shared_defaults(defaults).renamed(start_entries, bound_entries)
+        known = known.renamed(start_entries, bound_entries)
         start_entries = known.fill(start_entries, known.start, "theta0")
         opened = dict.fromkeys(_named_as_open(bound_entries, known), (None, None))
         bound_entries = known.fill(bound_entries, {}, "bounds") | opened
@@ -223,7 +248,61 @@ def declare(theta0: Starts, bounds: Bounds, defaults: Sequence[Defaults] = ()) -
         start_entries = list(start_entries.values())
     starts = start_entries or [None] * len(names)
     entries = enumerate(zip(names, starts, _in_order(bound_entries, names)))
-    return [_declaration(index, name, start, pair, known) for index, (name, start, pair) in entries]
+    return [
+        _declaration(index, name, start, pair, known, group_starts.get(name, {}))
+        for index, (name, start, pair) in entries
+    ]
+
+
+def split_label(name: str, parameters: Container[str]) -> tuple[str, str] | None:
+    """The parameter and the label in "parameter[label]". Either may hold brackets itself."""
+    if name.endswith("]"):
+        for place, character in enumerate(name):
+            if character == "[" and name[:place] in parameters:
+                return name[:place], name[place + 1 : -1]
+    return None
+
+
+def _split_group_starts(
+    entries: dict[str, Any], known: Defaults, labels: Sequence[str] | None
+) -> tuple[dict[str, Any], dict[str, dict[str, float]]]:
+    """The parameters' own entries, and the starts of single experiments, by name and by label."""
+    varying = {name for name, entry in entries.items() if getattr(entry, "per_experiment", False)}
+    parameters = known.start if known.named else entries
+    known_labels = set(labels or ())
+    own = {}
+    starts: dict[str, dict[str, float]] = {}
+    for key, entry in entries.items():
+        split = split_label(key, varying) or split_label(key, parameters)
+        if split is None or key in known.start:
+            own[key] = entry
+            continue
+        name, label = split
+        if name not in varying and not known.named and label not in known_labels:
+            own[key] = entry  # a vector's entries may have any names, such as "a" and "a[1]"
+            continue
+        _check_group_start(key, entry, name, name in varying)
+        if labels is not None and label not in known_labels:
+            raise ValueError(
+                f"{option('theta0')} has a start for {key}, but no group or experiment has the "
+                f"label {label!r}; the labels are {list(labels)}."
+            )
+        if entry is not None:
+            starts.setdefault(name, {})[label] = _scalar(entry, "theta0")
+    return own, starts
+
+
+def _check_group_start(key: str, entry: Any, name: str, is_per_experiment: bool) -> None:
+    if not is_per_experiment:
+        raise ValueError(
+            f"{option('theta0')} has a start for {key}, but {name} has one value for all the "
+            f"data. Give {name} {option('per_experiment', True)}, or leave {key} out."
+        )
+    if isinstance(entry, Param) or _is_from_lmfit(entry):
+        raise TypeError(
+            f"{key} can only be given a start, as a number. All else that is said of {name} "
+            "holds for each of its groups."
+        )
 
 
 def _named_as_open(bounds: Entries, known: Defaults) -> list[str]:
@@ -232,16 +311,18 @@ def _named_as_open(bounds: Entries, known: Defaults) -> list[str]:
     return [name for name, pair in by_name.items() if pair is None]
 
 
-def _declaration(index: int, name: str, entry: Any, pair: Any, known: Defaults) -> Declaration:
+def _declaration(
+    index: int, name: str, entry: Any, pair: Any, known: Defaults, group_starts: dict[str, float]
+) -> Declaration:
     if _is_from_lmfit(entry):
         entry = _from_lmfit(
             entry, name, _pair(known.bounds.get(name) if pair is None else pair, index)
         )
         pair = None
-    param = entry if isinstance(entry, Param) else Param(entry)
-    if _is_from_lmfit(param.start):
+    param, given = (entry, entry.start) if isinstance(entry, Param) else (_PLAIN, entry)
+    if _is_from_lmfit(given):
         raise TypeError(f"The Param of {name} holds an lmfit Parameter; give only its value.")
-    start = param.start
+    start = given
     if start is None and isinstance(entry, Param):
         start = known.start.get(name)
     if pair is not None and param.bounds is not None:
@@ -250,7 +331,7 @@ def _declaration(index: int, name: str, entry: Any, pair: Any, known: Defaults) 
     low, high = _pair(known.bounds.get(name) if stated is None else stated, index)
     if not low <= high or (low == high and not np.isfinite(low)):
         raise ValueError(f"bounds of {name} need low < high, but are ({low}, {high}).")
-    if low == high and param.start is None:
+    if low == high and given is None:
         start = None  # the bounds give the value, whatever start the simulator knows
     return Declaration(
         name,
@@ -260,6 +341,7 @@ def _declaration(index: int, name: str, entry: Any, pair: Any, known: Defaults) 
         fixed=bool(param.fixed),
         log=bool(param.log),
         per_experiment=bool(param.per_experiment),
+        group_starts=group_starts,
     )
 
 
@@ -317,6 +399,34 @@ def _refuse_scipy_bounds(bounds: Any) -> None:
         )
 
 
+def ambiguous_bounds(bounds: Any, stated: Sequence[Declaration]) -> tuple[Diagnostic, ...]:
+    """A warning if two pairs would also serve as SciPy's (lows, highs), with another meaning.
+
+    A list of tuples is the form that this package documents, so it is taken at its word.
+    """
+    entries = as_entries(bounds, "bounds")
+    if not isinstance(entries, list) or len(entries) != 2 or any(one is None for one in entries):
+        return ()
+    if isinstance(bounds, list) and all(isinstance(entry, tuple) for entry in bounds):
+        return ()
+    if any(end is None for entry in entries for end in entry):  # SciPy takes no None
+        return ()
+    pairs = [_pair(entry, index) for index, entry in enumerate(entries)]
+    for_scipy = list(zip(*pairs))
+    suits_scipy = all(
+        low < high and (declared.start is None or low <= declared.start <= high)
+        for declared, (low, high) in zip(stated, for_scipy)
+    )
+    if for_scipy == pairs or not suits_scipy:
+        return ()
+    message = (
+        f"bounds was read as one (low, high) pair for each parameter: {stated[0].name} within "
+        f"{pairs[0]} and {stated[1].name} within {pairs[1]}. If SciPy's (lows, highs) was meant, "
+        "give list(zip(lows, highs)). If not, give a list of tuples or a dict."
+    )
+    return (Diagnostic.warning("ambiguous_bounds", message),)
+
+
 def _shared_defaults(defaults: Sequence[Defaults]) -> Defaults:
     names = [list(known.start) for known in defaults]
     if any(others != names[0] for others in names):
@@ -349,7 +459,7 @@ def _in_order(bounds: Entries, names: tuple[str, ...]) -> list[Any]:
     bounds = bounds or {}
     unknown = [name for name in bounds if name not in names]
     if unknown:
-        raise ValueError(f"bounds has unknown names {unknown}; theta0 has {list(names)}.")
+        raise ValueError(f"bounds has unknown names {unknown}; the parameters are {list(names)}.")
     return [bounds.get(name) for name in names]
 
 
@@ -371,6 +481,8 @@ def _pair(entry: Any, index: int) -> tuple[float, float]:
 
 
 def _scalar(value: Any, argument: str) -> float:
+    if isinstance(value, float) or type(value) is int:
+        return float(value)
     tensor = as_tensor(value, argument)
     if tensor.ndim:
         raise ValueError(

@@ -23,6 +23,7 @@ from torch.distributions import Distribution, Independent, Uniform
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import Bounds
+from torchko._utils.wording import option
 from torchko.model.param import Starts
 from torchko.model.parameters.distributions import (
     describe,
@@ -38,6 +39,7 @@ from torchko.model.parameters.parsing import (
     Declaration,
     Defaults,
     Entries,
+    ambiguous_bounds,
     as_entries,
     build,
     declare,
@@ -86,7 +88,7 @@ def parse_priors(
     bound_entries = as_entries(bounds, "bounds")
     if start_entries is None:
         start_entries = _implied_starts(distributions, bound_entries, defaults)
-    stated = declare(start_entries, bound_entries, defaults)
+    stated = declare(start_entries, bound_entries, defaults, labels)
     declarations, arguments = expand(stated, labels)
     by_name = _by_expanded_name(distributions, stated, declarations, labels or ())
 
@@ -96,9 +98,11 @@ def parse_priors(
         elif require_proper and not (declared.is_bounded or declared.is_fixed):
             raise ValueError(
                 f"{declared.name} has an open bound and no prior, so the posterior may be "
-                "improper. Give it finite bounds or an entry in priors."
+                f"improper. Give it finite bounds, or a distribution in {option('priors')}."
             )
-    return replace(build(declarations, arguments), priors=by_name)
+    narrow = [name for name, prior in by_name.items() if _are_too_narrow(prior).any()]
+    found = (*ambiguous_bounds(bounds, stated), *_rounded_priors(narrow))
+    return replace(build(declarations, arguments), priors=by_name, diagnostics=found)
 
 
 def for_mode(parameters: ParameterSet) -> ParameterSet:
@@ -121,7 +125,8 @@ def for_mode(parameters: ParameterSet) -> ParameterSet:
     penalty = DensityPenalty(density, np.array([box.start, medians]), descriptions)
     if penalty.around(box.start) is None:
         raise ValueError(
-            f"The prior has no density at the start, {box.describe(box.start)}. Change theta0."
+            f"The prior has no density at the start, {box.describe(box.start)}. "
+            f"Change its start in {option('theta0')}."
         )
     return replace(parameters, penalty=penalty)
 
@@ -214,16 +219,21 @@ def _by_expanded_name(
     """The prior of a per-experiment name serves each of its labels that has none of its own."""
     varying = [declared.name for declared in stated if declared.per_experiment]
     names = [declared.name for declared in expanded]
-    unknown = [name for name in priors if name not in names + varying]
+    allowed = {*names, *varying}
+    unknown = [name for name in priors if name not in allowed]
     if unknown:
-        raise ValueError(f"priors has the unknown names {unknown}; the parameters are {names}.")
+        raise ValueError(
+            f"{option('priors')} has the unknown names {unknown}; the parameters are {names}."
+        )
     shared = {
         f"{name}[{label}]": priors[name] for name in varying if name in priors for label in labels
     }
     by_name = shared | {name: prior for name, prior in priors.items() if name not in varying}
     for declared in expanded:
         if declared.is_fixed and declared.name in by_name:
-            raise ValueError(f"{declared.name} is fixed, so it can have no entry in priors.")
+            raise ValueError(
+                f"{declared.name} is fixed, so it can have no entry in {option('priors')}."
+            )
     return by_name
 
 
@@ -284,7 +294,8 @@ def _under_joint_prior(
     (size,) = prior.event_shape
     if theta0 is None and bounds is None and not defaults:
         theta0 = [None] * size
-    declarations, arguments = expand(declare(theta0, bounds, defaults), labels)
+    stated = declare(theta0, bounds, defaults, labels)
+    declarations, arguments = expand(stated, labels)
     if len(declarations) != size:
         raise ValueError(
             f"priors is a distribution of {size} values, but there are {len(declarations)} "
@@ -299,14 +310,17 @@ def _under_joint_prior(
             column = draws[:, index]
             inside = column[(column > declared.low) & (column < declared.high)]
             declarations[index] = _informed_by(declared, inside)
-    return replace(build(declarations, arguments), joint_prior=prior)
+    narrow = [declared.name for declared in compress(declarations, _are_too_narrow(prior))]
+    found = (*ambiguous_bounds(bounds, stated), *_rounded_priors(narrow))
+    return replace(build(declarations, arguments), joint_prior=prior, diagnostics=found)
 
 
 def parameter_diagnostics(parameters: ParameterSet) -> list[Diagnostic]:
-    """A warning if rounding to float32 may have moved the prior of some parameter."""
-    names = [name for name, prior in parameters.priors.items() if _are_too_narrow(prior).any()]
-    if parameters.joint_prior is not None:
-        names = list(compress(parameters.names, _are_too_narrow(parameters.joint_prior)))
+    return list(parameters.diagnostics)
+
+
+def _rounded_priors(names: Sequence[str]) -> list[Diagnostic]:
+    """A warning for the parameters whose prior may have been moved by rounding to float32."""
     if not names:
         return []
     message = (
