@@ -1,6 +1,7 @@
 """Data, simulators and dense algebra in NumPy and SciPy, written apart from the package."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,10 @@ import torch
 from scipy import optimize, special
 
 import torchko
+from torchko._utils.diagnostics import emit
+from torchko.api.experiment import pose
+from torchko.inference.methods.solve import solve
+from torchko.inference.settings import parse_settings
 
 ROOT = Path(__file__).parent.parent
 
@@ -29,6 +34,23 @@ def close(actual, expected, rtol=1e-7, atol=0.0):
         v.detach().numpy() if isinstance(v, torch.Tensor) else v for v in (actual, expected)
     )
     np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def calibrate_under(policies, simulator, x, y, theta0, bounds=None, **options):
+    """`calibrate` with other thresholds, such as `{"limits": SolverLimits(first_rank=8)}`."""
+    of_data = {
+        name: options.pop(name) for name in ("weights", "noise_std", "noise") if name in options
+    }
+    problem = pose([torchko.Experiment(simulator, x, y, **of_data)], theta0, bounds, "raise", None)
+    settings = replace(parse_settings("noise_std" in of_data, **options), **policies)
+    solution = solve(problem, settings)
+    emit(solution.diagnostics)
+    return torchko.Fit(solution, settings)
+
+
+def model_under(limits):
+    """The class of a `KOModel` that has other `SolverLimits`."""
+    return type("LimitedModel", (torchko.KOModel,), {"_limits": limits})
 
 
 def matern(a, b, nu, lengthscale):

@@ -12,6 +12,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.settings import propagate_grads
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from reference import model_under
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -20,6 +21,7 @@ from torchko.gp import exact
 from torchko.gp.exact import factor_of
 from torchko.inference import covariances
 from torchko.solvers import choice
+from torchko.solvers.limits import SolverLimits
 
 
 def simulator(x, theta):
@@ -56,15 +58,17 @@ def build(kind="dense"):
     if kind == "batch":
         x = torch.stack([x, x.sqrt()])
         y = torch.stack([y, 2 * y])[..., None]
-    return torchko.KOModel(x, y, function, [1.4, 2.1], **options)
+    model = torchko.KOModel
+    if kind in ("statespace", "replicates"):
+        model = model_under(SolverLimits(dense_before_statespace=5))
+    return model(x, y, function, [1.4, 2.1], **options)
 
 
 KINDS = ["dense", "statespace", "replicates", "known_noise", "user_kernel", "outputs", "batch"]
 
 
 @pytest.fixture(params=KINDS)
-def kind(request, monkeypatch):
-    monkeypatch.setattr(choice, "_DENSE_BEFORE_STATESPACE", 5)
+def kind(request):
     return request.param
 
 
@@ -286,17 +290,15 @@ def test_large_data_need_no_square_matrix(width, solver):
     assert largest.size < count**2 / 5
 
 
-@pytest.fixture
-def low_ranks(monkeypatch):
+def low_rank_model(**limits):
     """Low ranks for few rows, where dense algebra can check them."""
-    monkeypatch.setattr(choice, "_DENSE_BEFORE_LOWRANK", 100)
-    monkeypatch.setattr(choice, "FIRST_RANK", 8)
+    return model_under(SolverLimits(dense_before_lowrank=100, first_rank=8, **limits))
 
 
 @pytest.mark.parametrize(("lam", "solver"), [(0.1, "lowrank"), (1e-7, "dense")])
-def test_a_rough_solver_is_replaced(low_ranks, lam, solver):
+def test_a_rough_solver_is_replaced(lam, solver):
     x, y = data(600, 2)
-    model = torchko.KOModel(x, y, simulator, [1.4, 2.1], lam=lam)
+    model = low_rank_model()(x, y, simulator, [1.4, 2.1], lam=lam)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     fit = torchko.calibrate(simulator, x, y, [1.4, 2.1], lam=lam, solver="dense")
     assert factor_of(model).solver.name == solver
@@ -309,19 +311,16 @@ def test_a_rough_solver_is_replaced(low_ranks, lam, solver):
     assert_close(found.variance, found.covariance_matrix.diagonal())
 
 
-def test_the_last_solver_says_that_it_is_rough(low_ranks, monkeypatch):
-    monkeypatch.setattr(choice, "_MOST_DENSE_FALLBACK", 0)
-    monkeypatch.setattr(choice, "MOST_REFINED", 0)
-    monkeypatch.setattr(choice, "MOST_WORK", 0)
+def test_the_last_solver_says_that_it_is_rough():
+    limited = low_rank_model(most_dense_fallback=0, most_refined=0, most_work=0)
     with warnings.catch_warnings(action="ignore"):
-        model = torchko.KOModel(*data(300, 2), simulator, [1.4, 2.1], lam=1e-6)
+        model = limited(*data(300, 2), simulator, [1.4, 2.1], lam=1e-6)
     with pytest.warns(torchko.CalibrationWarning, match="largest rank"):
         model.posterior(uniform(3, 2))
 
 
-def test_conjugate_gradients_predict_exactly(low_ranks, monkeypatch):
-    monkeypatch.setattr(choice, "_MOST_DENSE_FALLBACK", 0)
-    monkeypatch.setattr(choice, "MOST_WORK", 0)
-    model = torchko.KOModel(*data(200, 2), simulator, [1.4, 2.1], lam=1e-4)
+def test_conjugate_gradients_predict_exactly():
+    limited = low_rank_model(most_dense_fallback=0, most_work=0)
+    model = limited(*data(200, 2), simulator, [1.4, 2.1], lam=1e-4)
     assert_is_dense(model, uniform(3, 2), 1e-6)
     assert factor_of(model).spec.name == "conjugate"

@@ -8,10 +8,11 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.settings import propagate_grads
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import LogNormalPrior, NormalPrior
+from reference import model_under
 from torch.testing import assert_close
 
 import torchko
-from torchko.solvers import choice
+from torchko.solvers.limits import SolverLimits
 
 X = torch.linspace(0, 1, 20, dtype=torch.float64)[:, None]
 NEW = X.new_tensor([[0.33], [1.2], [2.5]])
@@ -28,8 +29,8 @@ def two_outputs(x, theta):
 Y = simulator(X, [2.0, 0.7]) + 0.1 * torch.sin(9 * X[:, 0]) + 0.03 * torch.cos(400 * X[:, 0])
 
 
-def fitted(function=simulator, y=Y, theta0=(1.5, 0.5), x=X, **options):
-    model = torchko.KOModel(x, y, function, theta0, lam=1e-2, theta_uncertainty=True, **options)
+def fitted(function=simulator, y=Y, theta0=(1.5, 0.5), x=X, kind=torchko.KOModel, **options):
+    model = kind(x, y, function, theta0, lam=1e-2, theta_uncertainty=True, **options)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
 
@@ -60,10 +61,9 @@ def covariance(model, x, **options):
 
 
 @pytest.mark.parametrize("path", ["dense", "statespace", "unfrozen"])
-def test_the_covariance_is_that_of_universal_kriging(path, monkeypatch):
-    if path == "statespace":
-        monkeypatch.setattr(choice, "_DENSE_BEFORE_STATESPACE", 5)
-    model = fitted()
+def test_the_covariance_is_that_of_universal_kriging(path):
+    filtering = model_under(SolverLimits(dense_before_statespace=5))
+    model = fitted(kind=filtering if path == "statespace" else torchko.KOModel)
     model.covar_module.base_kernel.raw_lengthscale.requires_grad_(path == "unfrozen")
     expected = dense_covariance(model, simulator, NEW)
     assert_close(covariance(model, NEW), expected)

@@ -3,6 +3,7 @@
 import gc
 import pickle
 import weakref
+from dataclasses import replace
 
 import gpytorch
 import numpy as np
@@ -14,28 +15,28 @@ from reference import close
 import torchko
 from torchko._utils.pickling import VERSION, VERSION_KEY
 from torchko.inference.adaptive import search
-from torchko.model.data.observations import Observations
+from torchko.model.data.observations import Observations, OutputNoise
 from torchko.model.kernels.base import Matern
-from torchko.model.noise.base import OutputNoise
-from torchko.solvers import choice, omission
 from torchko.solvers.cells.solver import CellLowRank
 from torchko.solvers.choice import SolverSpec, build_solver, fallbacks
+from torchko.solvers.limits import SolverLimits
 
 START = [1.0, 1.0, 0.5]
 
-
-@pytest.fixture(autouse=True)
-def cells_for_few_inputs(monkeypatch):
-    monkeypatch.setattr(choice, "LOWRANK_BEFORE_CELLS", 500)
-    monkeypatch.setattr(choice, "CELL_RANKS", (16, 64, 256))
-    monkeypatch.setattr(choice, "_INPUTS_PER_NODE", 0.2)
-    monkeypatch.setattr(choice, "_LEAST_NODES", 1024)
-    monkeypatch.setattr(choice, "_DENSE_BEFORE_LOWRANK", 500)
-    monkeypatch.setattr(choice, "_MOST_DENSE_FALLBACK", 0)
-    monkeypatch.setattr(choice, "MOST_REFINED", 0)
-    monkeypatch.setattr(choice, "MOST_WORK", 0)
-    monkeypatch.setattr(choice, "FIRST_RANK", 8)
-    monkeypatch.setattr(omission, "ALL_PROBED", 0)
+# These bring cells within reach of a few hundred inputs, and leave no other solver to fall back on.
+SMALL = SolverLimits(
+    lowrank_before_cells=500,
+    cell_ranks=(16, 64, 256),
+    inputs_per_node=0.2,
+    least_nodes=1024,
+    dense_before_lowrank=500,
+    most_dense_fallback=0,
+    most_refined=0,
+    most_work=0,
+    first_rank=8,
+    all_probed=0,
+)
+MANY = SolverLimits().lowrank_before_cells + 1  # for what takes no other limits
 
 
 def simulator(x, theta):
@@ -58,6 +59,15 @@ def case(kind, d, n=900):
     return x, y, options
 
 
+def fit_under(limits, x, y, **options):
+    return ref.calibrate_under({"limits": limits}, simulator, x, y, START, **options)
+
+
+def on_cells(rank, kernel, data, nugget, limits=SMALL):
+    spec = SolverSpec("cells", rank)
+    return build_solver(spec, kernel, data, nugget, kernel.lengthscale, limits=limits)
+
+
 def solver_of(fit):
     return fit._solution.outputs[0].solver
 
@@ -69,10 +79,9 @@ def observations(x):
 
 @pytest.mark.parametrize("d", [2, 3])
 @pytest.mark.parametrize("kind", ["uniform", "crowded", "levels", "spare columns", "lopsided"])
-def test_fits_agree_with_the_dense_solver(kind, d, monkeypatch):
-    monkeypatch.setattr(choice, "CELL_RANKS", (128,))
+def test_fits_agree_with_the_dense_solver(kind, d):
     x, y, options = case(kind, d)
-    fit = torchko.calibrate(simulator, x, y, START, **options)
+    fit = fit_under(replace(SMALL, cell_ranks=(128,)), x, y, **options)
     exact = torchko.calibrate(simulator, x, y, START, solver="dense", **options)
     assert isinstance(solver_of(fit), CellLowRank)
     close((fit.theta - exact.theta) / exact.stderr, 0, atol=0.05)
@@ -85,27 +94,25 @@ def test_fits_agree_with_the_dense_solver(kind, d, monkeypatch):
 
 
 @pytest.mark.parametrize(("rank", "nodes"), [(10, 1024), (200, 64)])
-def test_the_measured_error_covers_both_the_rank_and_the_cells(rank, nodes, monkeypatch):
-    monkeypatch.setattr(choice, "_LEAST_NODES", nodes)
-    monkeypatch.setattr(choice, "_NODES_PER_CENTRE", 0)
+def test_the_measured_error_covers_both_the_rank_and_the_cells(rank, nodes):
+    limits = replace(SMALL, least_nodes=nodes, nodes_per_centre=0)
     x, y, _ = case("uniform", 2)
     data, columns = observations(x), torch.tensor(np.column_stack([y, np.sin(3 * x[:, 0])]))
     kernel = Matern(2.5, data.x.new_ones(2))
-    solver = build_solver(SolverSpec("cells", rank), kernel, data, 5.0, kernel.lengthscale)
+    solver = on_cells(rank, kernel, data, 5.0, limits)
     solved = solver.solve(columns)
     exact = solved.T @ (torch.tensor(ref.matern(x, x, 2.5, 1.0)) @ solved + 5 * solved - columns)
     assert (solver.omission(columns).matrix - exact).norm() < 0.15 * exact.norm()
 
 
 @pytest.mark.parametrize(("rank", "nodes"), [(10, 1024), (200, 64)])
-def test_the_measured_error_of_the_curve_covers_both_too(rank, nodes, monkeypatch):
-    monkeypatch.setattr(choice, "_LEAST_NODES", nodes)
-    monkeypatch.setattr(choice, "_NODES_PER_CENTRE", 0)
+def test_the_measured_error_of_the_curve_covers_both_too(rank, nodes):
+    limits = replace(SMALL, least_nodes=nodes, nodes_per_centre=0)
     x, y, _ = case("uniform", 2)
     data = observations(x)
     column = torch.tensor(y)[:, None]
     kernel = Matern(2.5, data.x.new_ones(2))
-    solver = build_solver(SolverSpec("cells", rank), kernel, data, 5.0, kernel.lengthscale)
+    solver = on_cells(rank, kernel, data, 5.0, limits)
     phi = ref.matern(x, x, 2.5, 1.0)
     exact = phi @ np.linalg.solve(phi + 5 * np.eye(len(x)), y)
     true_error = np.square(solver.interpolant(column)(data.x)[:, 0].numpy() - exact).mean()
@@ -114,24 +121,23 @@ def test_the_measured_error_of_the_curve_covers_both_too(rank, nodes, monkeypatc
 
 def test_the_rank_rises_until_it_is_accurate():
     x, y, _ = case("uniform", 3)
-    fit = torchko.calibrate(simulator, x, y, START)
+    fit = fit_under(SMALL, x, y)
     exact = torchko.calibrate(simulator, x, y, START, solver="dense")
-    assert solver_of(fit).rank > choice.CELL_RANKS[0]
+    assert solver_of(fit).rank > SMALL.cell_ranks[0]
     close((fit.theta - exact.theta) / exact.stderr, 0, atol=0.05)
 
 
-def test_cells_that_stay_too_coarse_give_a_warning(monkeypatch):
-    monkeypatch.setattr(choice, "_MOST_CELLS", 1)
+def test_cells_that_stay_too_coarse_give_a_warning():
     x, y, _ = case("uniform", 2)
     with pytest.warns(torchko.CalibrationWarning, match="theta may be off"):
-        torchko.calibrate(simulator, x, y, START, lengthscale=0.5)
+        fit_under(replace(SMALL, most_cells=1), x, y, lengthscale=0.5)
 
 
 def test_work_is_reused_and_freed_with_the_data():
     data = observations(case("uniform", 3)[0])
     kernel = Matern(2.5, data.half_range)
     first, other_nugget, higher, finer = (
-        build_solver(SolverSpec("cells", rank), kernel, data, nugget, data.half_range)
+        on_cells(rank, kernel, data, nugget)
         for rank, nugget in [(16, 1.0), (16, 2.0), (32, 1.0), (128, 1.0)]
     )
     assert other_nugget.features is first.features
@@ -147,19 +153,21 @@ def test_work_is_reused_and_freed_with_the_data():
 def test_neither_units_nor_row_order_matter():
     x, y, _ = case("levels", 3)
     units = np.array([1e-7, 3.0, 1e8])
-    plain = torchko.kernel_ridge(x, y).predict(x)
     scaled = (x + 5) * units
-    close(
-        torchko.kernel_ridge(scaled[::-1].copy(), y[::-1].copy()).predict(scaled), plain, atol=1e-7
+    plain, other = (
+        ref.calibrate_under({"limits": SMALL}, lambda x, t: t[0].expand(len(x)), *data, [1.0])
+        for data in [(x, y), (scaled[::-1].copy(), y[::-1].copy())]
     )
+    assert isinstance(solver_of(other), CellLowRank)
+    found = other._solution.predict(0, torch.tensor(scaled)).mean
+    close(found, plain._solution.predict(0, torch.tensor(x)).mean, atol=1e-7)
 
 
 def test_lam_and_the_adaptive_predictor(monkeypatch):
-    monkeypatch.setattr(choice, "CELL_RANKS", (64,))
     monkeypatch.setattr(search, "_MOST_SPECTRAL", 0)  # both then walk the grid in the same way
     x, y, _ = case("uniform", 2, 600)
     fit, exact = (
-        torchko.calibrate(simulator, x, y, START, lam="reml", solver=name)
+        fit_under(replace(SMALL, cell_ranks=(64,)), x, y, lam="reml", solver=name)
         for name in ("auto", "dense")
     )
     assert isinstance(solver_of(fit), CellLowRank)
@@ -169,26 +177,27 @@ def test_lam_and_the_adaptive_predictor(monkeypatch):
     close(found.std, expected.std, 0.1)
 
 
-def test_a_saved_fit_reopens_on_the_same_cells():
-    x, y, _ = case("crowded", 3)
+def test_a_saved_fit_and_its_model_predict_on_the_same_cells():
+    x, y, _ = case("crowded", 2, MANY)
     fit = torchko.calibrate(simulator, x, y, START, lam=1e-3)
     again = pickle.loads(pickle.dumps(fit))
     assert "cells" in str(solver_of(again))
     assert str(solver_of(again)) == str(solver_of(fit))
     close(*(one.predict(x[:9]).interval() for one in (again, fit)), 1e-12)
+    new = torch.tensor(x[:9] + 0.01)
+    close(fit.model.posterior(new).mean[:, 0].detach(), fit.predict(new).mean, 1e-7)
 
 
 def test_the_model_predicts_as_the_fit_does_and_has_gradients():
     x, y, _ = case("uniform", 2)
-    fit = torchko.calibrate(simulator, x, y, START, lam=1e-3)
+    fit = fit_under(SMALL, x, y, lam=1e-3)
     new = torch.tensor(x[:9] + 0.01)
-    close(fit.model.posterior(new).mean[:, 0].detach(), fit.predict(new).mean, 1e-7)
     solver, rng = solver_of(fit), np.random.default_rng(1)
     columns, values = (torch.tensor(rng.normal(size=(rows, 2))) for rows in (len(x), solver.rank))
     close(
         values.T @ solver.coefficients(columns), solver.coefficients_transposed(values).T @ columns
     )
-    model = torchko.KOModel(
+    model = ref.model_under(SMALL)(
         torch.tensor(x), torch.tensor(y), simulator, fit.theta.tolist(), lam=1e-3
     )
     exact = torchko.calibrate(simulator, x, y, START, lam=1e-3, solver="dense").predict(new)
@@ -199,20 +208,19 @@ def test_the_model_predicts_as_the_fit_does_and_has_gradients():
 @pytest.mark.parametrize("options", [{"noise": "ar1"}, {"kernel": gpytorch.kernels.RBFKernel()}])
 def test_correlated_noise_and_other_kernels_do_without_cells(options):
     x, y, _ = case("uniform", 2, 600)
-    fit = torchko.calibrate(simulator, x, y, START, **options)
+    fit = fit_under(SMALL, x, y, **options)
     assert str(solver_of(fit)) == "lowrank solver of rank 8"
 
 
-def test_which_data_get_cells(monkeypatch):
-    monkeypatch.undo()
-    on_cells = [SolverSpec("cells", rank) for rank in (512, 1024, 2048)]
-    for n, expected in [(60_000, [*on_cells, SolverSpec("lowrank", 2048)]), (300_000, on_cells)]:
+def test_which_data_get_cells():
+    cells = [SolverSpec("cells", rank) for rank in (512, 1024, 2048)]
+    for n, expected in [(60_000, [*cells, SolverSpec("lowrank", 2048)]), (300_000, cells)]:
         data = observations(case("uniform", 3, n)[0])
         assert fallbacks("auto", Matern(2.5, data.half_range), data, 1.0) == expected
 
 
 def test_a_ridge_that_named_no_solver_reopens_without_cells():
-    x, y, _ = case("uniform", 2)
+    x, y, _ = case("uniform", 2, MANY)
     ridge = torchko.kernel_ridge(x, y)
     ridge.__setstate__(ridge.__getstate__() | {"solver_spec": None, VERSION_KEY: VERSION})
     assert str(ridge._output.solver) == "lowrank solver of rank 256"  # the first of 0.1.0

@@ -13,18 +13,17 @@ from hypothesis import strategies as st
 from reference import close, wave, wave_data
 
 import torchko
-from torchko.model.data.observations import Observations
+from torchko.model.data.observations import Observations, OutputNoise
 from torchko.model.kernels.base import Kernel, Matern, StateSpaceForm
-from torchko.model.noise.base import OutputNoise
 from torchko.model.noise.correlation import INDEPENDENT, Full, NoiseMatrix, Serial
-from torchko.solvers import choice, lowrank, omission
-from torchko.solvers.cells import basis
+from torchko.solvers import lowrank
 from torchko.solvers.cells.basis import Basis, Cells, Tree
 from torchko.solvers.cells.features import NodeFeatures
 from torchko.solvers.cells.solver import CellLowRank
 from torchko.solvers.choice import SolverSpec, build_solver, fallbacks
 from torchko.solvers.conjugate import Conjugate
 from torchko.solvers.dense import Dense
+from torchko.solvers.limits import SolverLimits
 from torchko.solvers.lowrank import FullRank, LowRank, choose_centres
 from torchko.solvers.serial import SerialStateSpace
 from torchko.solvers.spectral import Spectrum
@@ -42,8 +41,8 @@ def filtered(kernel, x, noise):
     return (StateSpace if noise.is_diagonal else SerialStateSpace)(kernel, x, noise, 0)
 
 
-def on_cells(kernel, x, noise, shed=False):
-    cells = Cells(Tree(x, 1 / noise.diagonal, kernel.lengthscale), CELLS)
+def on_cells(kernel, x, noise, shed=False, block=128):
+    cells = Cells(Tree(x, 1 / noise.diagonal, kernel.lengthscale), CELLS, block)
     features = NodeFeatures(kernel, Basis(cells), x[::CENTRES])
     if shed:
         features.shed()
@@ -65,14 +64,20 @@ def interpolated(function, x, noise):
     return result
 
 
-CELL_MAKERS = {"cells": on_cells, "shed cells": functools.partial(on_cells, shed=True)}
+CELL_MAKERS = {
+    "cells": on_cells,
+    "short blocks": functools.partial(on_cells, block=7),
+    "shed cells": functools.partial(on_cells, shed=True, block=7),
+}
 MAKERS = {
     "dense": Dense,
     "spectral": lambda kernel, x, noise: Spectrum(kernel, x, of_output(noise))(1.0),
     "statespace": filtered,
     "lowrank": lambda kernel, x, noise: LowRank(kernel, x, noise, x[::CENTRES]),
     "full rank": FullRank,
-    "streamed": lambda kernel, x, noise: LowRank(kernel, x, noise, x[::CENTRES]),
+    "streamed": lambda kernel, x, noise: LowRank(
+        kernel, x, noise, x[::CENTRES], limits=SolverLimits(most_stored=0)
+    ),
     "conjugate": lambda kernel, x, noise: Conjugate(
         kernel, x, noise, choose_centres(kernel, x, 40)
     ),
@@ -162,20 +167,15 @@ def check_contract(name, x, nu, lam, lengthscale=0.5, kind="independent", rho=0.
     ("name", "d"),
     [(name, d) for name in MAKERS for d in (1, 10) if (name, d) != ("statespace", 10)],
 )
-def test_contract(name, d, nu, lam, clustered, monkeypatch):
-    if name == "streamed":
-        monkeypatch.setattr(lowrank, "MOST_STORED", 0)
+def test_contract(name, d, nu, lam, clustered):
     check_contract(name, design(90, d, clustered), nu, lam)
 
 
 @pytest.mark.parametrize("clustered", [False, True])
 @pytest.mark.parametrize("lam", [0.1, 1e-5])
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
-@pytest.mark.parametrize(
-    ("name", "d", "block"), [("cells", 2, 128), ("cells", 3, 7), ("shed cells", 2, 7)]
-)
-def test_contract_on_cells(name, d, block, nu, lam, clustered, monkeypatch):
-    monkeypatch.setattr(basis, "_BLOCK", block)
+@pytest.mark.parametrize(("name", "d"), [("cells", 2), ("short blocks", 3), ("shed cells", 2)])
+def test_contract_on_cells(name, d, nu, lam, clustered):
     check_contract(name, design(90, d, clustered), nu, lam)
 
 
@@ -191,8 +191,6 @@ def test_contract_on_cells(name, d, block, nu, lam, clustered, monkeypatch):
 )
 def test_contract_with_correlated_noise(name, kind, lam, rho, monkeypatch):
     monkeypatch.setattr(lowrank, "block_rows", lambda width: 29)
-    if name == "streamed":
-        monkeypatch.setattr(lowrank, "MOST_STORED", 0)
     check_contract(name, design(88, 1, clustered=rho < 0), 2.5, lam, kind=kind, rho=rho)
 
 
@@ -223,11 +221,11 @@ def test_statespace_at_any_size_and_scale(n, nu, log_lam, log_lengthscale, clust
 
 @pytest.mark.parametrize("solver", ["statespace", "lowrank"])
 @pytest.mark.parametrize("options", [{}, {"lam": "gcv"}, {"lam": "ml", "lengthscale": "learn"}])
-def test_whole_fits_with_replicates_agree(solver, options, monkeypatch):
-    monkeypatch.setattr(choice, "FIRST_RANK", 24)
+def test_whole_fits_with_replicates_agree(solver, options):
+    policies = {"limits": SolverLimits(first_rank=24)}
     x, y = wave_data(25, repeats=2)
     fit, exact = (
-        torchko.calibrate(wave, x, y, [2, 1.5], solver=name, **options)
+        ref.calibrate_under(policies, wave, x, y, [2, 1.5], solver=name, **options)
         for name in (solver, "dense")
     )
     assert fit.solver == solver
@@ -240,6 +238,25 @@ def test_whole_fits_with_replicates_agree(solver, options, monkeypatch):
         lambda f: f.loo().interval(),
     ):
         close(read(fit), read(exact), 1e-3 if options or solver == "lowrank" else 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["independent", "rising"])
+@pytest.mark.parametrize("nu", [1.5, 2.5])
+def test_the_filters_predictions_have_their_slope_at_the_data_points(nu, kind):
+    x = design(12, 1, False)
+    R, correlation = correlation_of(kind, 12, 0.5)
+    inverse, y = np.linalg.inv(ref.matern(x, x, nu, 0.5) + 0.1 * R), np.sin(5 * x)
+
+    def moments(new):
+        k = ref.matern(x, new, nu, 0.5)
+        return np.array([(k.T @ inverse @ y)[:, 0], 1 - np.sum(k * (inverse @ k), 0)])
+
+    new = torch.tensor(x, requires_grad=True)
+    noise = NoiseMatrix(new.new_full((12,), 0.1), correlation)
+    solver = filtered(Matern(nu, new.new_full((1,), 0.5)), new.detach(), noise)
+    found = solver.interpolant(torch.tensor(y))(new), solver.variance(new)
+    slopes = [torch.autograd.grad(values.sum(), new)[0][:, 0] for values in found]
+    close(torch.stack(slopes), (moments(x + 1e-6) - moments(x - 1e-6)) / 2e-6, atol=1e-6)
 
 
 def test_the_papers_example_at_a_million():
@@ -291,14 +308,12 @@ def surface(n, d, clustered=False):
         (3, 0.5, 1e-5, True),
     ],
 )
-def test_lowrank_raises_its_rank_until_it_is_accurate(d, nu, lam, clustered, monkeypatch):
+def test_lowrank_raises_its_rank_until_it_is_accurate(d, nu, lam, clustered):
     # Small limits bring probing and conjugate gradients within reach of a quick test.
-    monkeypatch.setattr(choice, "FIRST_RANK", 32)
-    monkeypatch.setattr(choice, "MOST_WORK", 700 * 256**2)
-    monkeypatch.setattr(omission, "ALL_PROBED", 0)
+    policies = {"limits": SolverLimits(first_rank=32, most_work=700 * 256**2, all_probed=0)}
     x, y = surface(700, d, clustered)
     fit, exact = (
-        torchko.calibrate(plane, x, y, [2, 2, 1], nu=nu, lam=lam, solver=s)
+        ref.calibrate_under(policies, plane, x, y, [2, 2, 1], nu=nu, lam=lam, solver=s)
         for s in ("lowrank", "dense")
     )
     close((fit.theta - exact.theta) / exact.stderr, 0, atol=0.05)
@@ -312,13 +327,11 @@ def test_lowrank_raises_its_rank_until_it_is_accurate(d, nu, lam, clustered, mon
     close(curve, truth, atol=0.02)
 
 
-def test_lowrank_says_how_far_off_it_is_when_it_can_do_no_more(monkeypatch):
-    monkeypatch.setattr(choice, "FIRST_RANK", 32)
-    monkeypatch.setattr(choice, "MOST_WORK", 0)
-    monkeypatch.setattr(choice, "MOST_REFINED", 0)
+def test_lowrank_says_how_far_off_it_is_when_it_can_do_no_more():
+    policies = {"limits": SolverLimits(first_rank=32, most_work=0, most_refined=0)}
     x, y = surface(700, 3)
     with pytest.warns(torchko.CalibrationWarning, match="standard errors") as caught:
-        fit = torchko.calibrate(plane, x, y, [2, 2, 1], lam=1e-3, solver="lowrank")
+        fit = ref.calibrate_under(policies, plane, x, y, [2, 2, 1], lam=1e-3, solver="lowrank")
     exact = torchko.calibrate(plane, x, y, [2, 2, 1], lam=1e-3)
     stated = float(str(caught[0].message).split("about ")[1].split()[0])
     assert 0.7 < stated / ((fit.theta - exact.theta) / exact.stderr).abs().max() < 10
@@ -341,14 +354,13 @@ def test_a_solver_that_does_not_apply_is_refused(options):
 
 
 @pytest.mark.parametrize("kind", ["independent", "shuffled"])
-def test_probes_estimate_what_the_approximation_leaves_out(kind, monkeypatch):
-    monkeypatch.setattr(omission, "ALL_PROBED", 0)
-    monkeypatch.setattr(omission, "PROBES", 100)
+def test_probes_estimate_what_the_approximation_leaves_out(kind):
+    limits = SolverLimits(all_probed=0, probes=100)
     x, y = map(torch.tensor, surface(1500, 3))
     kernel, columns = Matern(1.5, x.new_full((3,), 0.5)), torch.stack([y, x[:, 0]], 1)
     R, correlation = correlation_of(kind, 1500, 0.7)
     noise = NoiseMatrix(x.new_full((1500,), 20.0), correlation)
-    solver = LowRank(kernel, x, noise, choose_centres(kernel, x, 20))
+    solver = LowRank(kernel, x, noise, choose_centres(kernel, x, 20), limits=limits)
     solved = solver.solve(columns)
     omitted = solver.omission(columns)
     exact = solved.T @ (torch.tensor(ref.matern(x, x, 1.5, 0.5) + 20 * R) @ solved - columns)

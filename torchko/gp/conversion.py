@@ -70,11 +70,8 @@ def _adopt_noise(model: KOModel, experiment: PreparedExperiment) -> None:
 
 def _check_convertible(solution: Solution, settings: Settings) -> None:
     experiment = solution.problem.experiments[0]
-    if experiment.noise.kind != "normal" or experiment.noise.correlated:
-        option = (
-            "noise_cov" if experiment.noise.kind == "normal" else f'noise="{experiment.noise.kind}"'
-        )
-        raise ValueError(f"fit.model cannot hold {option}; use fit.predict.")
+    if not experiment.noise.is_plain:
+        raise ValueError(f"fit.model cannot hold {experiment.noise}; use fit.predict.")
     if settings.method is not KO:
         raise ValueError('fit.model needs method="ko"; use fit.predict.')
     if experiment.dataset.y.isnan().any():

@@ -39,6 +39,7 @@ from torchko.gp.solved.operators import TrainingPrior
 from torchko.gp.solved.strategy import Strategy, dense_process
 from torchko.gp.theta_uncertainty import mean_jacobian
 from torchko.solvers.base import check_pivots
+from torchko.solvers.limits import SolverLimits
 
 _MOST_ADDED = 32  # rows; each costs a solve in every prediction, so more are worth a new factor
 
@@ -51,6 +52,7 @@ class SimulatorGP(gpytorch.models.ExactGP):
     prediction_strategy: Any
 
     theta_uncertainty = False
+    _limits = SolverLimits()
 
     # After conditioning: the leading rows to which θ was fitted, and whether they need a gradient.
     _fitted_rows: int | None = None

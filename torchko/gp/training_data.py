@@ -16,7 +16,7 @@ from torchko._utils.checks import as_tensor, check_finite
 from torchko._utils.types import ArrayLike
 from torchko.model.data.dataset import Dataset
 from torchko.model.data.parsing import check_indexes, in_output_order, parse_data
-from torchko.model.noise.base import Noise
+from torchko.model.noise.base import NormalNoise
 
 Index = tuple[int, ...]
 
@@ -65,13 +65,13 @@ class TrainingData:
         """y as a model holds it."""
         return by_output(self.y)
 
-    def member(self, index: Index) -> tuple[Dataset, Noise]:
+    def member(self, index: Index) -> tuple[Dataset, NormalNoise]:
         """One data set, as `calibrate` would read it."""
         dataset = Dataset(self.x[index], self.y[index], self.flat, self.input_names)
         if self.variance is not None:
             mean_variance = self.variance[index].mean(0)
-            return dataset, Noise(mean_variance / self.variance[index], mean_variance)
-        return dataset, Noise(None if self.weight is None else self.weight[index])
+            return dataset, NormalNoise(mean_variance / self.variance[index], mean_variance)
+        return dataset, NormalNoise(None if self.weight is None else self.weight[index])
 
     @classmethod
     def parse(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.wording import option
 from torchko.inference.settings import DEFAULT_RULE, RULES, SGASP, Settings
 from torchko.model.data.observations import Observations, distinct_rows
 from torchko.model.kernels.base import Kernel, Matern
@@ -17,7 +18,7 @@ from torchko.solvers.base import Family, Solver
 from torchko.solvers.choice import SolverSpec, build_solver, fallbacks
 from torchko.solvers.conditioned import Scaled
 from torchko.solvers.diagonal import Diagonal
-from torchko.solvers.lowrank import LowRank
+from torchko.solvers.limits import SolverLimits
 from torchko.solvers.spectral import Spectrum
 
 
@@ -37,6 +38,7 @@ class Covariance:
     solver: str = "auto"
     spec: SolverSpec | None = None
     learns_lengthscale: bool = False
+    limits: SolverLimits = SolverLimits()
 
     def at(self, lengthscale: Tensor | None = None, nugget: float | None = None) -> Self:
         """The same covariance with other hyperparameters."""
@@ -45,7 +47,7 @@ class Covariance:
 
     def fallbacks(self, data: Observations) -> list[SolverSpec]:
         """The solvers to try, from the cheapest to the most exact."""
-        return fallbacks(self.solver, self.kernel, data, self.nugget)
+        return fallbacks(self.solver, self.kernel, data, self.nugget, self.limits)
 
     def solver_spec(self, data: Observations) -> SolverSpec:
         return self.spec or self.fallbacks(data)[0]
@@ -68,14 +70,12 @@ class Covariance:
         """On whichever solver is fastest. Scaling the nugget by the subsample's `share` keeps λ."""
         return replace(self, solver="auto", spec=None, nugget=self.nugget * share)
 
-    def factor(self, data: Observations) -> Solver:
-        return self._plain_solver(data, self.nugget)
+    def factor(self, data: Observations, earlier: Solver | None = None) -> Solver:
+        """The solver for A, which takes over what work it can of an `earlier` one."""
+        return self._plain_solver(data, self.nugget, earlier)
 
-    def factor_after(self, data: Observations, smaller: LowRank | None) -> Solver:
-        """As `factor`, with what it can take over from the low-rank solver that it had before."""
-        if smaller is None:
-            return self.factor(data)
-        return self._plain_solver(data, self.nugget, smaller)
+    def factor_after(self, data: Observations, earlier: Solver | None) -> Solver:
+        return self.factor(data) if earlier is None else self.factor(data, earlier)
 
     def family(self, data: Observations) -> Family:
         """Solvers for any nugget at this lengthscale, which share what work they can."""
@@ -92,14 +92,15 @@ class Covariance:
         return kernel(data.x, data.x) + _noise_matrices(data, nuggets)
 
     def _plain_solver(
-        self, data: Observations, nugget: float, smaller: LowRank | None = None
+        self, data: Observations, nugget: float, earlier: Solver | None = None
     ) -> Solver:
         """The solver for the kernel itself, under no constraint."""
         spacing = self.kernel.lengthscale
         if self.learns_lengthscale:
             # Low-rank centres that moved with the lengthscale would make the criterion jump.
             spacing = data.half_range.where(spacing.isfinite(), math.inf)
-        return build_solver(self.solver_spec(data), self.kernel, data, nugget, spacing, smaller)
+        spec = self.solver_spec(data)
+        return build_solver(spec, self.kernel, data, nugget, spacing, earlier, self.limits)
 
 
 def _noise_matrices(data: Observations, nuggets: Tensor) -> Tensor:
@@ -115,7 +116,7 @@ def _exact(spec: SolverSpec) -> SolverSpec:
 class NoiseOnly(Covariance):
     """A = nugget · N: least squares."""
 
-    def factor(self, data: Observations) -> Solver:
+    def factor(self, data: Observations, earlier: Solver | None = None) -> Solver:
         return Diagonal(data.noise.matrix(self.nugget))
 
     def matrices(self, data: Observations, kernel: Kernel, nuggets: Tensor) -> Tensor:
@@ -139,7 +140,7 @@ class ScaledGaSP(Constrained):
 
     lam_z: float | None = None
 
-    def factor(self, data: Observations) -> Solver:
+    def factor(self, data: Observations, earlier: Solver | None = None) -> Solver:
         return self._scaled(data, partial(self._plain_solver, data), self.nugget)
 
     def family(self, data: Observations) -> Family:
@@ -182,6 +183,7 @@ def initial_covariance(settings: Settings, data: Observations) -> Covariance:
     options: dict[str, Any] = {
         "solver": settings.solver,
         "learns_lengthscale": settings.learns_lengthscale,
+        "limits": settings.limits,
     }
     if not settings.method.has_discrepancy:
         return NoiseOnly(kernel, 1.0, **options)
@@ -232,8 +234,8 @@ def _initial_lengthscale(settings: Settings, data: Observations, columns: list[i
     if len(lengthscale) == width and lengthscale[left_out].isinf().all():
         return lengthscale[columns]  # as `fit.lengthscale` gives it
     raise ValueError(
-        f"lengthscale has {len(lengthscale)} values, but active_dims has {len(columns)}; "
-        "give one for each active column."
+        f"lengthscale has {len(lengthscale)} values, but {option('active_dims')} has "
+        f"{len(columns)}; give one for each active column."
     )
 
 
@@ -251,11 +253,12 @@ def _initial_lam(settings: Settings, data: Observations, kernel: Kernel) -> floa
 
 def _check_distinct(settings: Settings, data: Observations) -> None:
     distinct = len(distinct_rows(data.x[:, _columns(settings, data)])[0])
-    where = "" if settings.active_dims is None else " in its active_dims"
+    where = "" if settings.active_dims is None else f" in its {option('active_dims')}"
     if distinct < data.count:
         raise ValueError(
-            f"lam=0 interpolates the data, but x has repeated inputs{where} ({data.count} rows, "
-            f"{distinct} distinct). Use a positive lam, or keep one row for each input."
+            f"{option('lam', 0)} interpolates the data, but x has repeated inputs{where} "
+            f"({data.count} rows, {distinct} distinct). Use a positive {option('lam')}, or keep "
+            "one row for each input."
         )
 
 

@@ -18,8 +18,8 @@ from torch import Tensor
 from torchko._utils.diagnostics import FactorError
 from torchko._utils.memory import check_memory, in_blocks
 from torchko._utils.numerics import TINY
+from torchko.model.data.observations import OutputNoise
 from torchko.model.kernels.base import Kernel
-from torchko.model.noise.base import OutputNoise
 
 Interpolant = Callable[[Tensor], Tensor]
 """New inputs `(m, d)` to the values of c curves there, `(m, c)`."""
@@ -56,9 +56,12 @@ class Solver(ABC):
 
     Attributes:
         name: What `fit.solver` reports.
+        is_reusable: Whether it holds dear work that a later solver can take over. Any other is
+            best freed before the next is built.
     """
 
     name: str
+    is_reusable = False
 
     def __str__(self) -> str:
         return f"{self.name} solver"

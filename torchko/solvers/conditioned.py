@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.threads import cached_property
-from torchko.model.noise.base import OutputNoise
+from torchko.model.data.observations import OutputNoise
 from torchko.model.noise.correlation import INDEPENDENT, NoiseMatrix
 from torchko.solvers.base import (
     Family,

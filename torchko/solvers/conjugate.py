@@ -11,6 +11,7 @@ from torch import Tensor
 from torchko._utils.diagnostics import FactorError
 from torchko._utils.numerics import TINY
 from torchko._utils.threads import ignoring
+from torchko._utils.wording import option
 from torchko.solvers.base import Interpolant, expansion, square_root
 from torchko.solvers.lowrank import LowRank
 
@@ -40,7 +41,7 @@ class Conjugate(LowRank):
         if not residual < _STALLED:  # or NaN
             raise FactorError(
                 f"Conjugate gradients stalled at a residual of {residual:.1e}. "
-                'Raise lam, or use solver="dense".'
+                f"Raise {option('lam')}, or use {option('solver', 'dense')}."
             )
         return solved * norms
 

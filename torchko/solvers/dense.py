@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchko._utils.memory import allocate, check_memory, in_blocks
 from torchko._utils.threads import cached_property
+from torchko._utils.wording import option
 from torchko.model.kernels.base import Kernel
 from torchko.model.noise.correlation import NoiseMatrix
 from torchko.solvers.base import (
@@ -20,7 +21,6 @@ from torchko.solvers.base import (
     solve_transposed,
 )
 
-_MEMORY_REMEDY = 'Use solver="auto" with a positive lam, or fewer distinct inputs.'
 _FACTOR_COPIES = 1.2  # n × n matrices: A is factored in place, with a little workspace
 CORRELATED_COPIES = 4  # the noise is a matrix too, and takes room to build
 _INVERSE_COPIES = 2  # the inverse, and room to compute it
@@ -35,7 +35,7 @@ def lower_triangle(kernel: Kernel, x: Tensor, copies: float) -> Tensor:
         ValueError: If `copies` matrices of this size, which the caller needs, would not fit.
     """
     count = len(x)
-    check_memory(count, copies, x.device, _MEMORY_REMEDY)
+    check_memory(count, copies, x.device, _memory_remedy())
     upper = allocate(x, count, count)
     strip_rows = max(_STRIP_ENTRIES // count, _LEAST_STRIP_ROWS)
     for start in range(0, count, strip_rows):
@@ -70,7 +70,7 @@ class Dense(Solver):
         return solve_transposed(self.factor, self.whiten(columns))
 
     def inverse_diagonal(self) -> Tensor:
-        check_memory(len(self.x), _INVERSE_COPIES, self.x.device, _MEMORY_REMEDY)
+        check_memory(len(self.x), _INVERSE_COPIES, self.x.device, _memory_remedy())
         # A view of the diagonal would keep the whole inverse alive.
         return torch.cholesky_inverse(self.factor).diagonal().clone()
 
@@ -83,3 +83,7 @@ class Dense(Solver):
     def _variance(self, x: Tensor) -> Tensor:
         explained = self.whiten(self.kernel(x, self.x).T).square().sum(0)
         return self.kernel.diagonal(x) - explained
+
+
+def _memory_remedy() -> str:
+    return f"Use {option('solver', 'auto')} with a positive lam, or fewer distinct inputs."

@@ -30,8 +30,8 @@ import torch
 from torch import Tensor
 
 from torchko._utils.memory import FLOAT_BYTES, allocate, block_rows, free_memory, in_blocks
+from torchko.model.data.observations import OutputNoise
 from torchko.model.kernels.base import Kernel
-from torchko.model.noise.base import OutputNoise
 from torchko.model.noise.correlation import NoiseMatrix, Strip
 from torchko.solvers.base import (
     Interpolant,
@@ -46,9 +46,9 @@ from torchko.solvers.base import (
 )
 from torchko.solvers.dense import Dense
 from torchko.solvers.features import BLOCK, Features
+from torchko.solvers.limits import SolverLimits
 from torchko.solvers.omission import LowRankSolution, estimate_omission
 
-MOST_STORED = 2.1e9  # bytes of F, which is rank 256 at a million inputs; a larger F is recomputed
 _STORED_SHARE = 0.5  # of the free memory; the simulator and its Jacobian need the rest
 _WIDEST_STRIP = 512  # higher ranks get no fewer rows at a time, or their products would be slow
 
@@ -64,8 +64,8 @@ class LowRank(Solver):
     """Ã in place of A. `omission` says how much that matters.
 
     Args:
-        smaller: An earlier solver. If it has the same kernel and inputs, the features of the first
-            centres that the two share are not computed again.
+        earlier: If that solver has the same kernel and inputs, the features of the first centres
+            that the two share are not computed again.
 
     Attributes:
         features: The function f.
@@ -78,6 +78,7 @@ class LowRank(Solver):
     """
 
     name = "lowrank"
+    is_reusable = True
 
     def __init__(
         self,
@@ -85,8 +86,10 @@ class LowRank(Solver):
         x: Tensor,
         noise: NoiseMatrix,
         centres: Tensor,
-        smaller: Solver | None = None,
+        earlier: Solver | None = None,
+        limits: SolverLimits = SolverLimits(),
     ) -> None:
+        self.limits = limits
         self.kernel = kernel
         self.x = x
         self.centres = centres
@@ -95,8 +98,8 @@ class LowRank(Solver):
         self.strips = [slice(start, start + size) for start in range(0, len(x), size)]
         self.features = Features(kernel, centres)
         self.centre_factor = self.features.factor
-        known = self._known_features(smaller)
-        self.stored_features = _allocate_features(x, self.features, known)
+        known = self._known_features(earlier)
+        self.stored_features = _allocate_features(x, self.features, known, limits.most_stored)
         self.factor_with(noise, known)
 
     def __str__(self) -> str:
@@ -159,7 +162,7 @@ class LowRank(Solver):
             solved=self._solve(columns, weights),
             weights=weights,
         )
-        return estimate_omission(solution)
+        return estimate_omission(solution, self.limits)
 
     def _correlated_trace(self, noise: OutputNoise) -> float:
         """tr Ã⁻¹D = n − rank + tr C⁻¹, and D is the nugget times N."""
@@ -270,11 +273,13 @@ def _add_lower_gram(total: Tensor, blocks: list[slice], parts: list[Tensor]) -> 
         corner[half:, half:].addmm_(part[:, half:].T, part[:, half:])
 
 
-def _allocate_features(x: Tensor, features: Features, known: list[Tensor]) -> list[Tensor] | None:
+def _allocate_features(
+    x: Tensor, features: Features, known: list[Tensor], most_bytes: float
+) -> list[Tensor] | None:
     """The `known` blocks of F and room for the others, or None if F would take too much memory."""
     needed = FLOAT_BYTES * len(x) * len(features.centres)
     available = free_memory(x.device) + sum(block.nbytes for block in known)
-    if needed > min(MOST_STORED, _STORED_SHARE * available):
+    if needed > min(most_bytes, _STORED_SHARE * available):
         return None
     widths = [len(features.centres[block]) for block in features.blocks[len(known) :]]
     return [*known, *(allocate(x, len(x), width) for width in widths)]

@@ -22,9 +22,8 @@ from torch import Tensor
 from torchko._utils.numerics import TINY
 from torchko.model.kernels.base import Kernel
 from torchko.solvers.base import Interpolant, Omission
+from torchko.solvers.limits import SolverLimits
 
-PROBES = 192  # in each half; together they cost about one more pass at the first rank
-ALL_PROBED = 4000  # inputs up to which every row of Φ is affordable
 _UNIFORM_SHARE = 0.2  # of the probes' distribution; it bounds the importance weights
 _NEGLIGIBLE_VARIANCE = 1e-10  # smaller eigenvalues of R are rounding and jitter
 
@@ -64,11 +63,11 @@ class LowRankSolution:
         return (self.solved.T * self.kept_variance) @ self.solved
 
 
-def estimate_omission(solution: LowRankSolution) -> Omission:
+def estimate_omission(solution: LowRankSolution, limits: SolverLimits) -> Omission:
     """Z′EZ: exactly for few inputs, and from seeded probes for many."""
-    if len(solution.x) <= ALL_PROBED:
+    if len(solution.x) <= limits.all_probed:
         return _from_all_rows(solution)
-    return _from_probes(solution)
+    return _from_probes(solution, limits.probes)
 
 
 def _from_all_rows(solution: LowRankSolution) -> Omission:
@@ -78,17 +77,17 @@ def _from_all_rows(solution: LowRankSolution) -> Omission:
     return Omission(matrix, no_samples, curve=missed[:, 0].square().mean().item())
 
 
-def _from_probes(solution: LowRankSolution) -> Omission:
+def _from_probes(solution: LowRankSolution, half: int) -> Omission:
     count = len(solution.x)
     probability = _probe_probability(solution)
-    rows = _draw_rows(probability, 2 * PROBES)
+    rows = _draw_rows(probability, 2 * half)
     importance = 1 / probability[rows]
     probes = solution.x[rows]
     features = solution.features(probes)
     missed = solution.missed_at(probes, features)
 
     # The first half: a Nyström approximation of R itself.
-    centres = slice(PROBES)
+    centres = slice(half)
     residual_kernel = solution.kernel(probes, probes[centres]) - features @ features[centres].T
     negligible = _NEGLIGIBLE_VARIANCE * solution.kernel.variance
     inverse = torch.linalg.pinv(residual_kernel[centres], atol=negligible, hermitian=True)
@@ -96,7 +95,7 @@ def _from_probes(solution: LowRankSolution) -> Omission:
     explained = missed[centres].T @ coefficients
 
     # The second half: an importance sample of the rows of Z′(RZ − its approximation).
-    sampled = slice(PROBES, None)
+    sampled = slice(half, None)
     remainder = (missed - residual_kernel @ coefficients)[sampled]
     weighted = (solution.solved[rows] * importance[:, None])[sampled]
     samples = weighted[:, :, None] * remainder[:, None]

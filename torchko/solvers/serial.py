@@ -14,8 +14,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchko.model.data.observations import OutputNoise
 from torchko.model.kernels.base import StateSpaceForm
-from torchko.model.noise.base import OutputNoise
 from torchko.model.noise.correlation import Correlation, NoiseMatrix, Rows, Serial
 from torchko.solvers.kalman import KalmanFilter
 from torchko.solvers.scan import Layout, times, transposed
@@ -67,7 +67,7 @@ class SerialStateSpace(StateSpace):
     def _arrange(self, points: Tensor, noise: NoiseMatrix) -> tuple[Rows, Rows]:
         order = order_along(points, noise.correlation)
         if order is None:
-            raise ValueError('This filter needs AR(1) rows in the order of x. Use solver="auto".')
+            raise ValueError("This filter needs AR(1) rows in the order of x.")
         return order, order.argsort()
 
     def _build_filter(self, form: StateSpaceForm, gaps: Tensor, noise: NoiseMatrix) -> KalmanFilter:

@@ -46,7 +46,7 @@ class StateSpace(Solver):
     def __init__(self, kernel: Kernel, x: Tensor, noise: NoiseMatrix, column: int) -> None:
         form = kernel.state_space
         if form is None:
-            raise ValueError('This kernel has no state-space form. Use solver="auto".')
+            raise ValueError("This kernel has no state-space form.")
         self.column = column
         self.rate = form.rate[column]
         self.order, self.places = self._arrange(x[:, column], noise)
@@ -88,7 +88,7 @@ class StateSpace(Solver):
     def _arrange(self, points: Tensor, noise: NoiseMatrix) -> tuple[Rows, Rows]:
         """The index that sorts `points`, and its inverse. Sorted ones, as usual, cost no copies."""
         if not noise.is_diagonal:
-            raise ValueError('This filter needs independent noise. Use solver="auto".')
+            raise ValueError("This filter needs independent noise.")
         if bool((points[1:] >= points[:-1]).all()):
             return slice(None), slice(None)
         order = points.argsort(stable=True)

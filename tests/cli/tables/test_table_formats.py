@@ -1,5 +1,6 @@
 """Tables in every container, and large tables, which must be read just as small ones are."""
 
+import functools
 import gzip
 import io
 import random
@@ -11,8 +12,8 @@ import pandas as pd
 import pytest
 
 from torchko.cli.tables.columns import read_columns
-from torchko.cli.tables.io import text, thinning, unpacking
-from torchko.cli.tables.options import Layout
+from torchko.cli.tables.io import text, thinning
+from torchko.cli.tables.options import Layout, ReadingLimits
 from torchko.cli.tables.values import numbers
 
 TABLE = b"x,y\n0.5,0.33\n1250.5,-0.45\n2,6.5e-3\n"
@@ -115,12 +116,12 @@ def test_what_cannot_be_unpacked_is_named(read, make, layout, match):
         lambda rows: parquet(pd.read_csv(io.BytesIO(rows))),
     ],
 )
-def test_unpacking_is_bounded(read, monkeypatch, pack):
-    monkeypatch.setattr(unpacking, "MOST_BYTES", 10_000)
+def test_unpacking_is_bounded(read, pack):
+    limits = ReadingLimits(most_bytes=10_000)
     content = pack(b"x,y\n" + b"1,2\n" * 10_000)
-    assert len(content) < unpacking.MOST_BYTES
+    assert len(content) < limits.most_bytes
     with pytest.raises(ValueError, match=r"(unpacked|as text), .* larger than the limit"):
-        read(content)
+        read(content, limits=limits)
 
 
 @pytest.mark.parametrize(
@@ -152,16 +153,16 @@ def test_a_lack_of_memory_is_one_line(read, monkeypatch):
         read("x,y\n" + "".join(f"{k},2\n" for k in range(3000)))
 
 
-def test_the_advice_for_too_many_cells_works(read, monkeypatch):
-    monkeypatch.setattr(text, "MOST_CELLS", 5)
+def test_the_advice_for_too_many_cells_works(read):
+    read = functools.partial(read, limits=ReadingLimits(most_cells=5))
     with pytest.raises(ValueError, match=r"limit of 5 cells.*--lines"):
         read(TABLE)
     assert len(read(TABLE, lines=":3").values) == 2
 
 
 @pytest.mark.parametrize("mark", ".,")
-def test_a_large_table_keeps_every_digit_and_line(read, monkeypatch, mark):
-    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 10_000)
+def test_a_large_table_keeps_every_digit_and_line(read, mark):
+    read = functools.partial(read, limits=ReadingLimits(block_characters=10_000))
     rng = np.random.default_rng(1)
     values = rng.normal(size=(12_000, 2)) * 10.0 ** rng.integers(-300, 300, (12_000, 2))
     lines = ["x;y", *(f"{x!r};{y!r}".replace(".", mark) for x, y in values.tolist())]
@@ -249,17 +250,18 @@ def outcome(read, content, arguments):
     return values.to_numpy().tobytes(), list(values.index), found.labels, groups, found.diagnostics
 
 
-def test_reading_plain_lines_in_bulk_changes_no_result_or_message(read, monkeypatch):
+def test_reading_plain_lines_in_bulk_changes_no_result_or_message(read):
     thinned = refused = 0
     seeds = range(150)
     for seed in seeds:
         content, arguments = random_table(random.Random(seed))
-        monkeypatch.setattr(thinning, "_END_LINES", 1000)  # so that every line is split
-        expected = outcome(read, content, arguments)
-        monkeypatch.setattr(thinning, "_END_LINES", 30)
-        assert outcome(read, content, arguments) == expected, seed
+        expected = outcome(read, content, arguments)  # so few lines are all split
+        in_bulk = arguments | {"limits": ReadingLimits(end_lines=30)}
+        assert outcome(read, content, in_bulk) == expected, seed
         separator = text.detect_separator(content.splitlines()[:30], None)
-        thinned += any(thinning.plain_stretches(content.replace("\r", "") + "\n", separator, ()))
+        thinned += any(
+            thinning.plain_stretches(content.replace("\r", "") + "\n", separator, (), 30)
+        )
         refused += isinstance(expected, str)
     assert thinned > 0.8 * len(seeds)
     assert 0.1 * len(seeds) < refused < 0.7 * len(seeds)

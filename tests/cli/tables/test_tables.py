@@ -6,8 +6,7 @@ import reference as ref
 from reference import close
 
 from torchko.cli.tables.columns import read_columns
-from torchko.cli.tables.io import unpacking
-from torchko.cli.tables.options import Layout
+from torchko.cli.tables.options import Layout, ReadingLimits
 
 CLEAN = "height,time\n0.5,0.33\n1250.5,-0.45\n2,6.5e-3\n"
 VALUES = [[0.5, 0.33], [1250.5, -0.45], [2, 0.0065]]
@@ -184,10 +183,9 @@ def test_points_that_may_group_thousands_between_tabs(read):
     )
 
 
-def test_a_file_past_the_limit(read, monkeypatch):
-    monkeypatch.setattr(unpacking, "MOST_BYTES", 10)
+def test_a_file_past_the_limit(read):
     with pytest.raises(ValueError, match="larger than the limit"):
-        read(CLEAN)
+        read(CLEAN, limits=ReadingLimits(most_bytes=10))
 
 
 def test_xlsx(read, tmp_path):

@@ -90,7 +90,7 @@ def read_columns(
     """
     try:
         text_columns = ([] if group is None else [group]) + layout.where_columns
-        source = read_source(path, layout.member)
+        source = read_source(path, layout.member, layout.limits.most_bytes)
         table = _read(source, Wanted(columns, any_unit, text_columns), layout)
         found = interpret(table, layout, grouped=group is not None)
     except MemoryError:
@@ -138,7 +138,7 @@ def _read(source: Unpacked, wanted: Wanted, layout: Layout) -> Table:
         rows = [row for row in contents.rows if not is_rule(row)]
         location = locate(rows, wanted, layout.missing, separator)
         body = select_body(location, rows, separator, filtered=bool(layout.where))
-    lines, cells = contents.cells(body.rows, location.positions)
+    lines, cells = contents.cells(body.rows, location.positions, layout.limits)
     labels = [column_label(location.names, position) for position in location.positions]
     frame = pd.DataFrame(cells, lines, labels, dtype=object, copy=False)
     return Table(
@@ -180,7 +180,8 @@ def read_contents(content: bytes, layout: Layout) -> Contents:
     if is_parquet(content):
         if layout.separator or layout.encoding or layout.decimal:
             raise ValueError("--separator, --encoding and --decimal do not apply to parquet.")
-        return read_text(parquet_as_csv(content), replace(layout, separator=",", encoding="utf-8"))
+        text = parquet_as_csv(content, layout.limits.most_bytes)
+        return read_text(text, replace(layout, separator=",", encoding="utf-8"))
     return read_text(content, layout)
 
 

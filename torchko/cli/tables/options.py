@@ -100,6 +100,23 @@ def _unquoted(text: str) -> str:
 
 
 @dataclass(frozen=True)
+class ReadingLimits:
+    """These keep the reading of any file within 4 GB.
+
+    Attributes:
+        most_bytes: Of a table once it is unpacked. In memory it takes many times as much.
+        most_cells: In the wanted columns.
+        block_characters: How many are read at once, which bounds the size of the copies.
+        end_lines: The plain lines at either end of a large file that are still split one by one.
+    """
+
+    most_bytes: int = 200 * 2**20
+    most_cells: int = 25_000_000
+    block_characters: int = 2**22
+    end_lines: int = 1000
+
+
+@dataclass(frozen=True)
 class Layout:
     """The flags for reading a table. Whatever is None is detected.
 
@@ -130,6 +147,7 @@ class Layout:
     time_unit: str | None = None
     date_order: str | None = None
     timelines: Sequence[Timeline | None] = ()
+    limits: ReadingLimits = ReadingLimits()
 
     @property
     def day_order(self) -> str | None:

@@ -83,7 +83,7 @@ def factored(model: ExactGP, rows: Rows) -> Factored:
     store = store_of(model)
     if not holds(model, rows):
         store.pop(len(rows), None)  # frees the old factors before the new ones are built
-        store[len(rows)] = Factored.of(_ingredients(model, rows))
+        store[len(rows)] = Factored.of(_ingredients(model, rows), model._limits)  # noqa: SLF001
     return store[len(rows)]
 
 

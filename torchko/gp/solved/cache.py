@@ -21,6 +21,7 @@ from torchko.gp.solved.factors import without_repeats
 from torchko.model.data.observations import Observations
 from torchko.model.kernels.base import Kernel, Matern
 from torchko.model.kernels.options import kernel_on
+from torchko.solvers.limits import SolverLimits
 
 # σ² and the noise are stored as logarithms, so a new σ² moves their ratio by some roundings.
 _RATIO_ROUNDING = {torch.float64: 1e-10}
@@ -111,10 +112,10 @@ class Ingredients:
         """All but the ratio, which need only be close."""
         return [*attributes_of(self.kernel), _members(self.x, self.shape, 2)]
 
-    def factor(self, index: tuple[int, ...]) -> Factor:
+    def factor(self, index: tuple[int, ...], limits: SolverLimits) -> Factor:
         x = _members(self.x, self.shape, 2)[index].to(torch.float64, copy=True)
         ratio = _members(self.ratio, self.shape, 1)[index].to(torch.float64, copy=True)
-        return Factor.of(partial(self._kernel_on, index), x, ratio)
+        return Factor.of(partial(self._kernel_on, index), x, ratio, limits)
 
     def _kernel_on(self, index: tuple[int, ...], data: Observations) -> Kernel:
         """A copy, which later changes to the model do not reach."""
@@ -157,10 +158,10 @@ class Factored:
     checked_at: list[Any] = field(default_factory=list)
 
     @classmethod
-    def of(cls, ingredients: Ingredients) -> Self:
+    def of(cls, ingredients: Ingredients, limits: SolverLimits) -> Self:
         shape = ingredients.shape
         with torch.inference_mode(False), torch.no_grad():  # they outlive the present mode
-            members = tuple(map(ingredients.factor, np.ndindex(*shape)))
+            members = tuple(ingredients.factor(index, limits) for index in np.ndindex(*shape))
             ratio = _members(ingredients.ratio, shape, 1).clone()
             return cls(members, shape, copied(ingredients.values), ratio)
 

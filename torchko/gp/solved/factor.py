@@ -21,14 +21,14 @@ from torchko._utils.threads import cached_property
 from torchko.gp.kernel import frozen_matern
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.model.data.observations import Observations, distinct_rows
+from torchko.model.data.observations import Observations, OutputNoise, distinct_rows
 from torchko.model.kernels.base import Kernel, Matern, ModuleKernel
-from torchko.model.noise.base import OutputNoise
 from torchko.solvers.base import Interpolant, Solver, solve_lower, solve_transposed
 from torchko.solvers.cells.solver import CellLowRank
 from torchko.solvers.choice import SolverSpec
 from torchko.solvers.conjugate import Conjugate
 from torchko.solvers.dense import Dense
+from torchko.solvers.limits import SolverLimits
 from torchko.solvers.lowrank import LowRank
 
 _MOST_ENTRIES = 2**22  # of Φ at a time: 32 MiB, and enough columns to make a solve efficient
@@ -51,7 +51,13 @@ class Factor:
     _last_solve: list[Tensor] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
-    def of(cls, kernel_on: Callable[[Observations], Kernel], x: Tensor, noise: Tensor) -> Self:
+    def of(
+        cls,
+        kernel_on: Callable[[Observations], Kernel],
+        x: Tensor,
+        noise: Tensor,
+        limits: SolverLimits,
+    ) -> Self:
         """On the solver that `calibrate` would start with. A singular A raises `FactorError`."""
         distinct, place = distinct_rows(x)
         if len(distinct) < len(x) and not noise.all():
@@ -63,7 +69,8 @@ class Factor:
         total_weight = noise.new_zeros(len(distinct)).index_add_(0, place, weight)
         no_targets = torch.zeros_like(total_weight)
         data = Observations(distinct, no_targets, OutputNoise(total_weight, len(x)))
-        return cls(OutputLikelihood.of(data, Covariance(kernel_on(data), nugget)), noise, place)
+        covariance = Covariance(kernel_on(data), nugget, limits=limits)
+        return cls(OutputLikelihood.of(data, covariance), noise, place)
 
     def on_next_solver(self) -> Self:
         """On a more exact solver, or itself if there is none."""
@@ -75,7 +82,8 @@ class Factor:
 
     def as_covariance(self, nugget: float) -> Covariance:
         """For the same rows as `calibrate` collapses them, where D is `nugget` over the weights."""
-        return _HeldCovariance(self.kernel, nugget, spec=self.spec, held=self)
+        limits = self.output.covariance.limits
+        return _HeldCovariance(self.kernel, nugget, spec=self.spec, limits=limits, held=self)
 
     @property
     def solver(self) -> Solver:
@@ -264,7 +272,7 @@ class _HeldCovariance(Covariance):
 
     held: Factor
 
-    def factor(self, data: Observations) -> Solver:
+    def factor(self, data: Observations, earlier: Solver | None = None) -> Solver:
         held = self.held
         is_same = self.spec == held.spec and self.kernel is held.kernel
         if is_same and data.x.shape == held.output.data.x.shape:
@@ -272,7 +280,7 @@ class _HeldCovariance(Covariance):
             held_noise = held.output.data.noise.diagonal(held.output.nugget)
             if torch.allclose(noise, held_noise, _SAME_NOISE, atol=0):
                 return held.solver
-        return super().factor(data)
+        return super().factor(data, earlier)
 
 
 class _Curves:

@@ -115,7 +115,7 @@ def _code_table(halved: list[int], side: int) -> np.ndarray:
 
 
 class Cells:
-    """The layout of the inputs. Its slots are `(blocks, _BLOCK)`.
+    """The layout of the inputs. Its slots are `(blocks, block)`.
 
     Attributes:
         count: The number of cells.
@@ -123,18 +123,20 @@ class Cells:
         rows: The row of x in each slot.
         slots: The flat slot of each row of x.
         weight: The weight in each slot.
-        place: Where each slot lies in its cell, from −1 to 1, `(sides, blocks, _BLOCK)`.
+        place: Where each slot lies in its cell, from −1 to 1, `(sides, blocks, block)`.
         middle: The middle of each cell, `(cells, sides)`.
         radius: Half of each cell's sides, `(cells, sides)`.
     """
 
-    def __init__(self, tree: Tree, most: int) -> None:
+    def __init__(self, tree: Tree, most: int, block: int = _BLOCK) -> None:
         self.tree = tree
+        self.block = block
         device = tree.x.device
         bounds = tree.cut(most)
         self.count = len(bounds) - 1
-        self.cell, first, last = (torch.as_tensor(part, device=device) for part in _blocks(bounds))
-        positions = first[:, None] + torch.arange(_BLOCK, device=device)
+        blocks = _blocks(bounds, block)
+        self.cell, first, last = (torch.as_tensor(part, device=device) for part in blocks)
+        positions = first[:, None] + torch.arange(block, device=device)
         is_filling = positions > last[:, None]
         self.rows = tree.order[positions.minimum(last[:, None])]
         self.weight = tree.weight[self.rows].masked_fill_(is_filling, 0)
@@ -150,7 +152,7 @@ class Cells:
         self.place.div_(radius[self.cell].T[..., None])
 
     def laid_out(self, columns: Tensor) -> Tensor:
-        """V in the slots, `(blocks, c, _BLOCK)`."""
+        """V in the slots, `(blocks, c, block)`."""
         width = columns.shape[1]
         laid = columns.T.gather(1, self.rows.flatten().expand(width, -1))
         return laid.view(width, *self.rows.shape).transpose(0, 1)
@@ -232,7 +234,7 @@ class Basis:
         return result.flatten()[self.cells.slots]
 
     def _batches(self, width: int) -> Iterator[slice]:
-        size = max(_BATCH_ENTRIES // (width * _BLOCK), 1)
+        size = max(_BATCH_ENTRIES // (width * self.cells.block), 1)
         return (slice(start, start + size) for start in range(0, len(self.cells.cell), size))
 
     def _factors(self, blocks: slice) -> tuple[Tensor, Tensor]:
@@ -241,7 +243,7 @@ class Basis:
         return self._stored[0][blocks], self._stored[1][blocks]
 
     def _computed_factors(self, blocks: slice) -> tuple[Tensor, Tensor]:
-        """The first side's polynomials, and the products of the others', `(blocks, ·, _BLOCK)`."""
+        """The first side's polynomials, and the products of the others', `(blocks, ·, block)`."""
         place = self.cells.place[:, blocks]
         powers = [torch.ones_like(place)]
         for _ in range(1, self.order):
@@ -255,8 +257,8 @@ class Basis:
 
     def _all_factors(self) -> tuple[Tensor, Tensor]:
         count = len(self.cells.cell)
-        first = allocate(self.nodes, count, self.order, _BLOCK)
-        others = allocate(self.nodes, count, self.size // self.order, _BLOCK)
+        first = allocate(self.nodes, count, self.order, self.cells.block)
+        others = allocate(self.nodes, count, self.size // self.order, self.cells.block)
         for blocks in self._batches(self.size):
             first[blocks], others[blocks] = self._computed_factors(blocks)
         return first, others
@@ -267,8 +269,8 @@ def _outer(left: Tensor, right: Tensor) -> Tensor:
     return (left[:, :, None] * right[:, None]).flatten(1, 2)
 
 
-def _blocks(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _blocks(bounds: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each block: its cell, its first position in the sorted inputs, and its cell's last."""
-    firsts = [np.arange(start, stop, _BLOCK) for start, stop in pairwise(bounds)]
+    firsts = [np.arange(start, stop, block) for start, stop in pairwise(bounds)]
     cell = np.repeat(np.arange(len(firsts)), [len(first) for first in firsts])
     return cell, np.concatenate(firsts), bounds[1:][cell] - 1

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from torchko._utils.memory import allocate, block_rows
-from torchko.model.data.observations import Observations
+from torchko.model.data.observations import Observations, OutputNoise
 from torchko.model.kernels.base import Kernel, Matern
-from torchko.model.noise.base import OutputNoise
 from torchko.solvers.base import Interpolant, expansion, solve_lower, solve_transposed
 from torchko.solvers.cells.basis import Basis, Cells, Tree
 from torchko.solvers.features import CENTRE_JITTER

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchko._utils.memory import in_blocks
 from torchko._utils.threads import cached_property
-from torchko.model.noise.base import OutputNoise
+from torchko.model.data.observations import OutputNoise
 from torchko.solvers.base import (
     Interpolant,
     Omission,
@@ -28,7 +28,8 @@ from torchko.solvers.base import (
 )
 from torchko.solvers.cells.basis import ORDER, Basis
 from torchko.solvers.cells.features import NodeFeatures, kernel_sums
-from torchko.solvers.omission import PROBES, LowRankSolution, estimate_omission
+from torchko.solvers.limits import SolverLimits
+from torchko.solvers.omission import LowRankSolution, estimate_omission
 
 _CHECKING_ORDER = ORDER + 2  # so that a cell's leading errors, even and odd, are both seen
 
@@ -44,7 +45,10 @@ class CellLowRank(Solver):
 
     name = "lowrank"
 
-    def __init__(self, features: NodeFeatures, nugget: float) -> None:
+    def __init__(
+        self, features: NodeFeatures, nugget: float, limits: SolverLimits = SolverLimits()
+    ) -> None:
+        self.limits = limits
         self.features = features
         self.nugget = nugget
         self.kernel = features.kernel
@@ -136,7 +140,7 @@ class CellLowRank(Solver):
             nodes=finer.nodes,
             at_nodes=at_nodes,
         )
-        of_rank = estimate_omission(solution)
+        of_rank = estimate_omission(solution, self.limits)
         of_cells = true_weights.T @ true_weights - weights.T @ weights
         curve = self._curve_error(columns[:, 0], solution.solved[:, 0], weights, true_weights)
         return replace(of_rank, matrix=of_rank.matrix + of_cells, curve=of_rank.curve + curve)
@@ -148,7 +152,7 @@ class CellLowRank(Solver):
 
         The coefficients are off, and they were fitted to a curve that is not quite the predicted.
         """
-        rows = self.cells.tree.order[:: max(len(column) // PROBES, 1)]
+        rows = self.cells.tree.order[:: max(len(column) // self.limits.probes, 1)]
         features = self.features(self.cells.tree.x[rows])
         shift = torch.cholesky_solve(true_weights - weights, self.capacitance_factor)[:, 0]
         interpolated = column[rows] - self.noise[rows] * solved[rows]

@@ -13,7 +13,7 @@ PARQUET_SIGNATURE = b"PAR1"
 _BATCH_CELLS = 2**16  # unpacked at once, so that the size is checked before it is too late
 
 
-def parquet_as_csv(content: bytes) -> bytes:
+def parquet_as_csv(content: bytes, most_bytes: int) -> bytes:
     """The names are line 1. Each number has the shortest digits that give it back."""
     arrow = require("pyarrow", "tables")
     from pyarrow import csv, parquet
@@ -25,7 +25,7 @@ def parquet_as_csv(content: bytes) -> bytes:
         for batch in file.iter_batches(batch_rows, use_threads=False):
             table = arrow.table(list(map(_writable, batch.columns)), names=batch.schema.names)
             csv.write_csv(table, text, csv.WriteOptions(include_header=text.tell() == 0))
-            check_size(text.tell(), "as text, the table")
+            check_size(text.tell(), most_bytes, "as text, the table")
     except MemoryError:
         raise
     except (arrow.ArrowException, OSError) as error:

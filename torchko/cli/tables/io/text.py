@@ -16,16 +16,14 @@ from torchko.cli.tables.io.thinning import (
     skip_lines,
     skip_lines_back,
 )
-from torchko.cli.tables.options import Layout
+from torchko.cli.tables.options import Layout, ReadingLimits
 from torchko.cli.tables.rows import Row
 
 # These keep the reading of any file within 4 GB.
-MOST_CELLS = 25_000_000  # in the wanted columns
 _CELLS_PER_ROW = 5  # a Row takes the memory of this many cells besides its own
 _MOST_ODD_CELLS = _CELLS_PER_ROW * MOST_ODD_LINES  # in the lines that are split one by one
 
 _MOST_LINE_CHARACTERS = 100_000  # below the csv module's limit on one cell
-_BLOCK_CHARACTERS = 2**22  # read at once, which bounds the size of the copies
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _LINE_END = re.compile(r"\r*\n|\r")
@@ -72,13 +70,15 @@ class Contents:
             return self
         return _split(self.text, self.separator, self.first_line, [])
 
-    def cells(self, rows: list[Row], positions: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    def cells(
+        self, rows: list[Row], positions: Sequence[int], limits: ReadingLimits
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The number of each line that `rows` stand for, and its cells at `positions`."""
         counts = np.array([row.count for row in rows])
         total = int(counts.sum())
-        if total * len(positions) > MOST_CELLS:
+        if total * len(positions) > limits.most_cells:
             raise ValueError(
-                f"the wanted columns have more than the limit of {MOST_CELLS:,} cells; "
+                f"the wanted columns have more than the limit of {limits.most_cells:,} cells; "
                 "read a part with --lines, or read the file in Python."
             )
         places = counts.cumsum() - counts
@@ -90,7 +90,7 @@ class Contents:
         if leaders and self.separator is not None:
             present = [k for k, position in enumerate(positions) if position < leaders[0].width]
             unfilled = np.delete(np.arange(total), places)
-            for block in self._blocks(leaders):
+            for block in self._blocks(leaders, limits.block_characters):
                 plain = read_plain(block, self.separator, [positions[k] for k in present])
                 cells[unfilled[: len(plain), None], present] = plain
                 unfilled = unfilled[len(plain) :]
@@ -98,18 +98,18 @@ class Contents:
                 raise ValueError(f"the lines up to {lines[unfilled[0]]} could not all be read.")
         return lines, cells
 
-    def _blocks(self, leaders: list[Row]) -> Iterator[str]:
-        """The lines that `leaders` stand for, in blocks of about the same size."""
+    def _blocks(self, leaders: list[Row], characters: int) -> Iterator[str]:
+        """The lines that `leaders` stand for, in blocks of about so many `characters`."""
         pieces: list[str] = []
         size = 0
         for row in leaders:
             start, stop = self.stretches[row.line]
             while start < stop:
-                end = min(skip_lines(self.text, start + _BLOCK_CHARACTERS, 1), stop)
+                end = min(skip_lines(self.text, start + characters, 1), stop)
                 pieces.append(self.text[start:end])
                 size += end - start
                 start = end
-                if size >= _BLOCK_CHARACTERS:
+                if size >= characters:
                     yield "".join(pieces)
                     pieces, size = [], 0
         if pieces:
@@ -130,10 +130,10 @@ def read_text(content: bytes, layout: Layout) -> Contents:
     wanted = layout.line_slice()
     stop = None if wanted.stop is None else skip_lines(text, 0, wanted.stop)
     text = text[skip_lines(text, 0, wanted.start) : stop]
-    separator = separator or detect_separator(_ends(text), layout.decimal)
-    return _split(
-        text, separator, wanted.start + 1, plain_stretches(text, separator, layout.missing)
-    )
+    end_lines = count_end_lines(text, layout.limits.end_lines)
+    separator = separator or detect_separator(_ends(text, end_lines), layout.decimal)
+    plain = plain_stretches(text, separator, layout.missing, end_lines)
+    return _split(text, separator, wanted.start + 1, plain)
 
 
 def _with_line_feeds(text: str) -> str:
@@ -155,8 +155,7 @@ def _check_line_lengths(text: str) -> None:
             )
 
 
-def _ends(text: str) -> list[str]:
-    count = count_end_lines(text)
+def _ends(text: str, count: int) -> list[str]:
     head = skip_lines(text, 0, count)
     tail = max(skip_lines_back(text, len(text), count), head)
     return (text[:head] + text[tail:]).split("\n")

@@ -20,7 +20,6 @@ from torchko.cli.tables.values.numbers import MISSING_SIGNS
 
 MOST_ODD_LINES = 3_000_000  # no file with more can be read, so the search stops there
 
-_END_LINES = 1000  # plain lines that are kept at either end
 _END_CHARACTERS = 2**19  # fewer lines are kept if they are long
 _LEAST_END_LINES = 30  # more than are sampled for the shape of a table
 _NEIGHBOURS = 3  # plain lines that are kept on either side of an odd one
@@ -34,15 +33,17 @@ _NUMERIC_CHARACTERS = "0123456789.,eEdD+-:/TZ"
 _ASCII_SPACES = " \t\v\f\x1c\x1d\x1e\x1f"
 
 
-def plain_stretches(text: str, separator: str, codes: Sequence[str]) -> Iterator[tuple[int, int]]:
+def plain_stretches(
+    text: str, separator: str, codes: Sequence[str], end_lines: int
+) -> Iterator[tuple[int, int]]:
     """Where each stretch of lines that needs no look starts and stops in `text`.
 
     Args:
         text: Lines that each end in a line feed.
         separator: Of their cells.
         codes: The user's codes for a missing value.
+        end_lines: How many plain lines to leave out of the stretches at either end.
     """
-    end_lines = count_end_lines(text)
     if separator not in SEPARATORS or skip_lines(text, 0, 2 * end_lines) == len(text):
         return
     plain = re.compile(_plain_line(_sample(text, separator, end_lines), separator, codes))
@@ -81,10 +82,10 @@ def _odd_lines(text: str, plain: re.Pattern[str]) -> Iterator[int]:
     yield len(text)
 
 
-def count_end_lines(text: str) -> int:
+def count_end_lines(text: str, most: int) -> int:
     """How many lines at either end of `text` are enough to show its layout."""
     fitting = _END_CHARACTERS * text.count("\n") // max(len(text), 1)
-    return min(max(fitting, _LEAST_END_LINES), _END_LINES)
+    return min(max(fitting, _LEAST_END_LINES), most)
 
 
 def skip_lines(text: str, start: int, count: int) -> int:

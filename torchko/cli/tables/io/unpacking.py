@@ -15,7 +15,6 @@ from pathlib import PurePosixPath
 from typing import IO
 
 STANDARD_INPUT = "-"
-MOST_BYTES = 200 * 2**20  # in memory, a table takes many times the size of its file
 ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")  # the second is that of an empty archive
 
 _GZIP_SIGNATURE = b"\x1f\x8b"
@@ -35,14 +34,14 @@ class Unpacked:
     member: str | None = None
 
 
-def read_source(path: str, member: str | None) -> Unpacked:
+def read_source(path: str, member: str | None, most_bytes: int) -> Unpacked:
     """Read a local file, or standard input for "-". `member` chooses among the files of a zip."""
-    source = Unpacked(_read_path(path))
+    source = Unpacked(_read_path(path, most_bytes))
     for _ in range(_MOST_LAYERS + 1):
         if source.content.startswith(_GZIP_SIGNATURE):
-            source = Unpacked(_unpack_gzip(source.content), source.member)
+            source = Unpacked(_unpack_gzip(source.content, most_bytes), source.member)
         elif source.content.startswith(ZIP_SIGNATURES) and not _is_workbook(source.content):
-            source = _unpack_zip(source.content, None if source.member else member)
+            source = _unpack_zip(source.content, None if source.member else member, most_bytes)
         elif member is not None and source.member is None:
             raise ValueError("--member applies to zip archives only.")
         else:
@@ -50,45 +49,45 @@ def read_source(path: str, member: str | None) -> Unpacked:
     raise ValueError(f"the table is packed more than {_MOST_LAYERS} times; unpack it first.")
 
 
-def check_size(size: int, subject: str = "the file") -> None:
+def check_size(size: int, most_bytes: int, subject: str) -> None:
     """Refuse a table of `size` bytes if that is too many."""
-    if size > MOST_BYTES:
+    if size > most_bytes:
         raise ValueError(
-            f"{subject} is larger than the limit of {MOST_BYTES // 2**20} MiB; "
+            f"{subject} is larger than the limit of {most_bytes // 2**20} MiB; "
             "read it in Python instead."
         )
 
 
-def _read_path(path: str) -> bytes:
+def _read_path(path: str, most_bytes: int) -> bytes:
     if path == STANDARD_INPUT:
         if sys.stdin is None or sys.stdin.isatty():
             raise ValueError("nothing is piped to standard input.")
-        return _read_once(sys.stdin.buffer)
+        return _read_once(sys.stdin.buffer, most_bytes)
     with open(path, "rb") as file:
         if file.seekable():
-            check_size(file.seek(0, io.SEEK_END))
+            check_size(file.seek(0, io.SEEK_END), most_bytes, "the file")
             file.seek(0)
-        return _read_bounded(file, "the file")
+        return _read_bounded(file, most_bytes, "the file")
 
 
 @lru_cache(maxsize=1)
-def _read_once(stream: IO[bytes]) -> bytes:
+def _read_once(stream: IO[bytes], most_bytes: int) -> bytes:
     """A pipe gives its bytes only once, and a command may need its table twice."""
-    return _read_bounded(stream, "the input")
+    return _read_bounded(stream, most_bytes, "the input")
 
 
-def _read_bounded(stream: IO[bytes] | gzip.GzipFile, subject: str) -> bytes:
+def _read_bounded(stream: IO[bytes] | gzip.GzipFile, most_bytes: int, subject: str) -> bytes:
     content = io.BytesIO()
     while block := stream.read(_BLOCK_BYTES):
         content.write(block)
-        check_size(content.tell(), subject)
+        check_size(content.tell(), most_bytes, subject)
     return content.getvalue()
 
 
-def _unpack_gzip(content: bytes) -> bytes:
+def _unpack_gzip(content: bytes, most_bytes: int) -> bytes:
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
-            return _read_bounded(file, "unpacked, the file")
+            return _read_bounded(file, most_bytes, "unpacked, the file")
     except _DAMAGE as error:
         raise ValueError(f"this is not a readable gz file ({error}).") from None
 
@@ -105,14 +104,14 @@ def _is_workbook(content: bytes) -> bool:
     return not _WORKBOOK_MEMBERS.isdisjoint(open_zip(content).namelist())
 
 
-def _unpack_zip(content: bytes, member: str | None) -> Unpacked:
+def _unpack_zip(content: bytes, member: str | None, most_bytes: int) -> Unpacked:
     archive = open_zip(content)
     name = _choose_member(archive.namelist(), member)
     subject = f"unpacked, {name}"
-    check_size(archive.getinfo(name).file_size, subject)
+    check_size(archive.getinfo(name).file_size, most_bytes, subject)
     try:
         with archive.open(name) as file:
-            return Unpacked(_read_bounded(file, subject), name)
+            return Unpacked(_read_bounded(file, most_bytes, subject), name)
     except _DAMAGE as error:
         raise ValueError(f"{name} cannot be unpacked ({error}).") from None
 
