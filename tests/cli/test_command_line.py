@@ -1,6 +1,5 @@
 """The torchko command."""
 
-import ast
 import io
 import json
 import os
@@ -20,7 +19,6 @@ from reference import close, wave, wave_data
 import torchko
 from torchko.cli.formula import Formulas
 from torchko.cli.main import main
-from torchko.cli.respelling import SPELLINGS, in_flags
 
 X, Y = wave_data(15)
 FIT = "calibrate data.csv --x x --y y --model a*sin(b*x) --param a=0:5 --param b=1.3,1:2"
@@ -240,12 +238,7 @@ def test_x_that_is_also_a_column_names_the_input(run):
     assert "write `z` if you mean that input" in refusal
 
 
-def test_advice_is_respelt_across_a_line_end():
-    text = 'Try lam="reml", or another\n  theta0.'
-    assert in_flags(text, ["theta0"]) == "Try --lam reml, or another start in --param."
-
-
-def test_respelling_leaves_the_words_of_users_alone(run, tmp_path):
+def test_the_words_of_users_are_left_alone(run, tmp_path):
     name = 'another theta0 with method="ls"'
     flags = f"--model {shlex.quote(f'`{name}`*x')} --param {shlex.quote(f'{name}=1')}"
     assert f"\n{name} " in run(f"calibrate data.csv --x x --y y {flags}").out
@@ -253,17 +246,6 @@ def test_respelling_leaves_the_words_of_users_alone(run, tmp_path):
     assert name in run("calibrate data.csv --x x --y y --simulator m.py:f --param a=1", 1).err
     (tmp_path / "data.csv").write_text("x,y\n1,2\n2,another theta0\n3,4\n")
     assert "has 'another theta0'" in run(FIT, 1).err
-
-
-def test_every_respelt_phrase_is_still_said():
-    package = Path(torchko.__file__).parent
-    modules = [path for path in package.rglob("*.py") if path.parent.name != "cli"]
-    nodes = (node for path in modules for node in ast.walk(ast.parse(path.read_bytes())))
-    said = " ".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
-    # The others are put together from an argument's name, so they are tested by provoking them.
-    assembled = ("theta0 must be finite", "Check noise_std", "large as noise_std")
-    whole = [phrase for phrase in SPELLINGS if "=" not in phrase and phrase not in assembled]
-    assert [phrase for phrase in whole if phrase not in said] == []
 
 
 def test_error_bars_that_are_too_small_are_named_by_their_flag(run):
@@ -422,6 +404,20 @@ def test_groups_by_number_with_replicates(run):
     assert "line 2, column 1 has no label" in run(f"calibrate t.csv {flags}", 1).err
 
 
+@pytest.mark.parametrize("prior", ["", "--prior c[B]=normal(80,5)"])
+def test_a_start_for_one_group(run, prior):
+    x, lot = np.tile(np.linspace(0, 100, 101), 2), np.repeat(["A", "B"], 101)
+    y = np.exp(-((x - np.repeat([20, 80], 101)) ** 2) / 8) + 0.01 * np.sin(7 * x)
+    pd.DataFrame({"lot": lot, "x": x, "y": y}).to_csv("lots.csv", index=False)
+    command = "calibrate lots.csv --x x --y y --model exp(-(x-c)^2/8) --method ls --group lot"
+    command += f" --param c=21 {prior or '--param c[B]=79'}"
+    printed = json.loads(run(f"{command} --per-group c --json --save f").out)
+    assert printed["params"] == pytest.approx({"c[A]": 20, "c[B]": 80}, abs=0.05)
+    close(json.loads(run("predict f lots.csv --json").out)["mean"], y, atol=0.03)
+    assert "label 'C'" in run(f"{command} --per-group c --param c[C]=1", 1).err
+    assert "c[B], but c has one value for all the data. Give c --per-group" in run(command, 1).err
+
+
 def test_active_dims_by_name(run):
     flags = FIT.replace("--x x", "--x s --x x")
     printed = json.loads(run(f"{flags} --active-dims x --json").out)
@@ -435,7 +431,7 @@ def test_active_dims_by_name(run):
         ("--fix a=1 --fix a=2", "--fix a is given twice"),
         ("--fix a=9", "outside its bounds"),
         ("--fix a=1 --log a", "both --fix and --log"),
-        ("--fix a=1 --prior a=normal(0,1)", "can have no --prior"),
+        ("--fix a=1 --prior a=normal(0,1)", "can have no entry in --prior"),
         ("--log k", "--log k is none of the parameters"),
         ("--per-group a", "--per-group needs --group"),
         ("--group y", "both --group and --y"),

@@ -15,8 +15,7 @@ from torchko.cli.data import Measurements, find_active_dims, read_measurements
 from torchko.cli.file_simulator import simulator_file
 from torchko.cli.flags import number_or_text
 from torchko.cli.output import check_targets, merge_repeats, print_answer, print_warnings, quietly
-from torchko.cli.parameters import Params, as_theta0, parse_params, parse_priors
-from torchko.cli.respelling import errors_in_flags, in_flags
+from torchko.cli.parameters import Params, as_theta0, parameter_names, parse_params, parse_priors
 from torchko.cli.simulator import build_simulator, check_simulator_flags
 from torchko.cli.tables.names import name_or_number
 from torchko.results.export import (
@@ -58,11 +57,11 @@ def estimate(arguments: Namespace, command: str) -> None:
     measurements = read_measurements(arguments)
     if arguments.active_dims:
         options["active_dims"] = find_active_dims(arguments, measurements.inputs)
-    names = [*params.starts, *measurements.inputs, *measurements.outputs]
+    parameters = parameter_names(params, arguments)
 
     with quietly() as caught:
-        simulator, of_simulator = build_simulator(arguments, measurements, list(params.starts))
-        with errors_in_flags(names), rows_as_lines(measurements.lines):
+        simulator, of_simulator = build_simulator(arguments, measurements, parameters)
+        with rows_as_lines(measurements.lines):
             result = _run_task(arguments, simulator, measurements, params, options)
     of_input = [*merge_repeats(measurements.diagnostics), *merge_repeats(of_simulator)]
     result = with_diagnostics(result, [*of_input, *caught])
@@ -72,29 +71,25 @@ def estimate(arguments: Namespace, command: str) -> None:
         with rows_as_lines(measurements.lines):
             plain = as_plain(result) | {"source": measurements.source.as_plain()}
         print_answer(json.dumps(plain, indent=2, allow_nan=False) + "\n")
-        print_warnings(in_flags(message, names) for message in result.warnings)
+        print_warnings(result.warnings)
     else:
-        print_answer(f"{_summary(result, measurements, names)}\n")
+        print_answer(f"{_summary(result, measurements)}\n")
     with quietly():
         if arguments.save:
-            stored = _needed_to_predict(arguments, measurements, params)
+            stored = _needed_to_predict(arguments, measurements, parameters)
             save_result(result, arguments.save, stored)
         if arguments.report:
-            page = render_page(result, command, _summary(result, measurements, names))
+            page = render_page(result, command, _summary(result, measurements))
             write_atomically(arguments.report, page.encode(errors="backslashreplace"))
 
 
-def _summary(result: Result, measurements: Measurements, names: list[str]) -> Summary:
-    """That of the result, with its source, and in terms of flags and lines."""
+def _summary(result: Result, measurements: Measurements) -> Summary:
+    """That of the result, with its source, and in terms of lines."""
     with rows_as_lines(measurements.lines):  # the notes are made only now
         summary = summarise(result)
-    diagnostics = [
-        replace(found, message=in_flags(found.message, names))
-        for found in merge_repeats(summary.diagnostics, rest="--json lists them")
-    ]
-    details = [in_flags(line, names) for line in summary.details]
+    diagnostics = merge_repeats(summary.diagnostics, rest="--json lists them")
     source = measurements.source.describe()
-    return replace(summary, details=[*source, *details], diagnostics=diagnostics)
+    return replace(summary, details=[*source, *summary.details], diagnostics=diagnostics)
 
 
 def _given_options(arguments: Namespace) -> dict[str, Any]:
@@ -136,7 +131,7 @@ def _run_task(
 
 
 def _needed_to_predict(
-    arguments: Namespace, measurements: Measurements, params: Params
+    arguments: Namespace, measurements: Measurements, parameters: list[str]
 ) -> dict[str, list[Any]]:
     """What `predict` finds in the saved file. The keys are part of that file's format."""
     # Names are stored even for columns given by number, since a new table may order them otherwise.
@@ -149,5 +144,5 @@ def _needed_to_predict(
         stored["formulas"] = arguments.model
     if measurements.groups is not None:
         stored["group"] = [name_or_number(str(measurements.groups.name))]
-        stored["parameters"] = list(params.starts)  # without the labels of the groups
+        stored["parameters"] = parameters  # without the labels of the groups
     return stored

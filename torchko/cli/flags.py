@@ -13,6 +13,15 @@ _MAY_START_WITH_MINUS = (
     *("--model", "--missing", "--where", "--x", "--y", "--group", "--weights", "--sheet"),
     *("--noise-std", "--active-dims", "--param", "--fix", "--log", "--prior", "--per-group"),
 )
+# The arguments of the Python functions that go by another name here.
+_OTHER_NAMES = {
+    "theta0": "--param",
+    "bounds": "--param",
+    "priors": "--prior",
+    "groups": "--group",
+    "experiment": "--group",
+    "per_experiment": "--per-group",
+}
 _EXAMPLE = (
     "example: torchko calibrate drops.csv --x height --y time "
     '--model "sqrt(2*height/g)" --param g=6:14'
@@ -28,6 +37,7 @@ class _Parser(argparse.ArgumentParser):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
+        self.flags: dict[str, str] = {}  # by the name that the option has in Python
 
     def error(self, message: str) -> NoReturn:
         self.exit(_BAD_USAGE, f"torchko: error: {message} (see {self.prog} --help)\n")
@@ -53,7 +63,8 @@ class _Once(argparse.Action):
 class _Group:
     """Flags under one heading. Each may also be spelt with the underscores of its Python name."""
 
-    def __init__(self, parser: argparse.ArgumentParser, title: str) -> None:
+    def __init__(self, parser: _Parser, title: str) -> None:
+        self._flags = parser.flags
         self._group = parser.add_argument_group(title)
 
     def add(self, name: str, description: str, **options: Any) -> None:
@@ -61,6 +72,7 @@ class _Group:
         if "-" in name:
             spellings.append(f"--{name.replace('-', '_')}")
         self._group.add_argument(*spellings, help=description, **options)
+        self._flags[name.replace("-", "_")] = spellings[0]
 
     def add_repeatable(self, name: str, description: str, **options: Any) -> None:
         self.add(name, description, action="append", default=[], **options)
@@ -72,7 +84,7 @@ class _Group:
         self.add(name, description, action="store_true")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser() -> _Parser:
     """The parser of all three commands. An option of the estimator is None unless it is given."""
     parser = _Parser(
         prog="torchko", description="Calibrate a model against a table of measurements."
@@ -86,6 +98,9 @@ def build_parser() -> argparse.ArgumentParser:
         )
     )
     _add_predict(commands.add_parser("predict", help="predict at the rows of a table, as CSV"))
+    for command in commands.choices.values():
+        parser.flags |= command.flags
+    parser.flags |= _OTHER_NAMES
     return parser
 
 
@@ -119,7 +134,7 @@ def _attach_negative_values(words: list[str]) -> list[str]:
     return joined
 
 
-def _add_calibrate(parser: argparse.ArgumentParser) -> None:
+def _add_calibrate(parser: _Parser) -> None:
     _add_problem(parser)
     _add_estimator(parser, methods="ko, ls, l2, sgasp, orthogonal")
     _add_output(parser)
@@ -130,7 +145,7 @@ def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     _add_table(parser)
 
 
-def _add_sample(parser: argparse.ArgumentParser) -> None:
+def _add_sample(parser: _Parser) -> None:
     _add_problem(parser)
     _add_estimator(parser, methods="ko, ls, sgasp")
     _add_output(parser)
@@ -141,7 +156,7 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     _add_table(parser)
 
 
-def _add_predict(parser: argparse.ArgumentParser) -> None:
+def _add_predict(parser: _Parser) -> None:
     parser.add_argument("fit", help="a file from --save")
     group = _Group(parser, "prediction")
     group.add_repeatable("x", "the input columns, if they differ from the fit's", metavar="COLUMN")
@@ -155,7 +170,7 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     _add_table(parser)
 
 
-def _add_problem(parser: argparse.ArgumentParser) -> None:
+def _add_problem(parser: _Parser) -> None:
     group = _Group(parser, "the problem")
     group.add_repeatable(
         "x", "an input, by name or by number from 1; repeat for more", metavar="COLUMN"
@@ -191,10 +206,14 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         choices=list(SECONDS_IN),
     )
     group.add_once("group", "labels that split the rows into experiments", metavar="COLUMN")
-    group.add_repeatable("per-group", "estimate a parameter for each --group", metavar="NAME")
+    group.add_repeatable(
+        "per-group",
+        "estimate a parameter for each --group; --param a[B]=4 starts the group B elsewhere",
+        metavar="NAME",
+    )
 
 
-def _add_estimator(parser: argparse.ArgumentParser, methods: str) -> None:
+def _add_estimator(parser: _Parser, methods: str) -> None:
     group = _Group(parser, "the estimator, as in Python")
     group.add("method", f"one of {methods}; default ko")
     group.add("nu", "smoothness of the Matern kernel; default 2.5", type=float)
@@ -226,14 +245,14 @@ def _add_estimator(parser: argparse.ArgumentParser, methods: str) -> None:
     group.add("progress", "show a progress bar", action=argparse.BooleanOptionalAction)
 
 
-def _add_output(parser: argparse.ArgumentParser) -> None:
+def _add_output(parser: _Parser) -> None:
     group = _Group(parser, "output")
     group.add_switch("json", "print one JSON object instead of the summary")
     group.add("report", "write a self-contained page", metavar="FILE.html")
     group.add("save", "store the result for torchko predict", metavar="FILE")
 
 
-def _add_table(parser: argparse.ArgumentParser) -> None:
+def _add_table(parser: _Parser) -> None:
     parser.add_argument(
         "table", help="text, a spreadsheet, parquet, gz or zip; - for standard input"
     )

@@ -4,7 +4,7 @@ import io
 import shlex
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from torchko.cli.flags import build_parser, parse_flags
 
@@ -27,9 +27,10 @@ def main(words: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a console may lack a user's letters
-    arguments = parse_flags(build_parser(), words)
+    parser = build_parser()
+    arguments = parse_flags(parser, words)
     try:
-        _run(arguments, shlex.join(["torchko", *words]))
+        _run(arguments, shlex.join(["torchko", *words]), parser.flags)
     except (ValueError, TypeError, OSError, ImportError) as error:
         print("torchko: error:", _one_line(error), file=sys.stderr)
         return 1
@@ -41,15 +42,18 @@ def main(words: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(arguments: Namespace, command: str) -> None:
-    if arguments.command == "predict":
-        from torchko.cli.predict import predict
+def _run(arguments: Namespace, command: str, flags: Mapping[str, str]) -> None:
+    from torchko._utils.wording import options_as_flags
 
-        predict(arguments)
-    else:
-        from torchko.cli.estimate import estimate
+    with options_as_flags(flags):
+        if arguments.command == "predict":
+            from torchko.cli.predict import predict
 
-        estimate(arguments, command)
+            predict(arguments)
+        else:
+            from torchko.cli.estimate import estimate
+
+            estimate(arguments, command)
 
 
 def _one_line(error: Exception) -> str:

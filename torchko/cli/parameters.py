@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from torchko._utils.checks import as_tensor
 from torchko.cli.flags import FixedValue, number_or_text
 from torchko.model.param import Param
+from torchko.model.parameters.parsing import split_label
 
 # Each distribution, with the number of its arguments.
 _PRIORS: dict[str, tuple[type[Distribution], int]] = {
@@ -66,6 +67,13 @@ def _add_fixed(params: Params, text: str) -> None:
         raise ValueError(f"--fix {text} must look like c=0.1.")
     params.fixed[name] = number
     params.starts.setdefault(name, None)
+
+
+def parameter_names(params: Params, arguments: Namespace) -> list[str]:
+    """The simulator's parameters: all but those such as a[B], which give one group its start."""
+    # No formula has such a name, but the columns of --runs may.
+    owners = {*arguments.per_group, *(params.starts if arguments.model else ())}
+    return [name for name in params.starts if split_label(name, owners) is None]
 
 
 def as_theta0(

@@ -15,7 +15,6 @@ from torchko.cli.data import refuse_idle_date_order, refuse_repeats, table_layou
 from torchko.cli.file_simulator import load_simulator, simulator_file
 from torchko.cli.formula import Formulas
 from torchko.cli.output import check_targets, merge_repeats, print_answer, print_warnings, quietly
-from torchko.cli.respelling import errors_in_flags, in_flags
 from torchko.cli.tables.columns import Columns, read_columns
 from torchko.cli.tables.options import Timeline
 from torchko.cli.tables.values.diagnostics import name_mismatches
@@ -40,13 +39,11 @@ def predict(arguments: Namespace) -> None:
     outline = describe_stored(stored)
     inputs = _read_inputs(arguments, outline)
     mismatches = name_mismatches(inputs.labels, outline.input_names or ())
-    names = [*outline.parameter_names, *inputs.labels]
 
     with quietly() as caught:
         simulator = _rebuild_simulator(arguments, outline)
-        with errors_in_flags(names):
-            result = restore(stored, simulator)
-            table = _predict_rows(result, inputs, arguments)
+        result = restore(stored, simulator)
+        table = _predict_rows(result, inputs, arguments)
 
     text = _as_json(table) if arguments.json else _as_csv(table)
     if arguments.output:
@@ -54,7 +51,7 @@ def predict(arguments: Namespace) -> None:
     else:
         print_answer(text)
     messages = warning_messages([*merge_repeats(inputs.diagnostics), *mismatches, *caught])
-    print_warnings(in_flags(message, names) for message in messages)
+    print_warnings(messages)
 
 
 def _read_inputs(arguments: Namespace, outline: StoredOutline) -> Columns:

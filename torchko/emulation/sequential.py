@@ -27,7 +27,7 @@ from torchko.emulation.surrogate import Surrogate
 from torchko.inference.covariances import initial_covariance
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.methods.fitting import fit_problem
-from torchko.inference.noise.learning import fit_with_noise, learns_noise
+from torchko.inference.noise.learning import fit_with_noise
 from torchko.inference.problem import Member, Problem, assemble
 from torchko.inference.settings import KO, Settings
 from torchko.model.data.dataset import Dataset
@@ -98,10 +98,10 @@ class SequentialDesign:
 
     def _likelihood(self, surrogate: Surrogate) -> Likelihood:
         """What the next batch is to improve. λ, ℓ and the noise are learnt on the emulator."""
-        is_learnt = learns_noise(self._problem)
+        (experiment,) = self._problem.experiments
+        is_learnt = experiment.noise.is_learnt
         if not (self._settings.tuned or is_learnt):
             return self._initial_likelihood
-        (experiment,) = self._problem.experiments
         emulator = Emulator(_with_fixed(surrogate, self._problem.parameters))
         member = Member(emulator, experiment.dataset, experiment.noise)
         emulated = assemble(self._problem.parameters, [member])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.wording import option
 from torchko.inference.covariances import Covariance
 from torchko.inference.diagnostics.notes import omitted_values
 from torchko.inference.problem import Problem
@@ -53,7 +54,8 @@ def flat_likelihood(box: Box, best: Mode, posterior_std: np.ndarray) -> list[Dia
         return []
     message = (
         f"At the best fit found, the data say nothing of {box.names_where(~has_effect)}. "
-        "If they should, a narrow peak was missed: give theta0 or narrower bounds."
+        f"If they should, a narrow peak was missed: give a start in {option('theta0')}, "
+        "or narrower bounds."
     )
     return [Diagnostic.warning("flat_likelihood", message)]
 
@@ -75,7 +77,7 @@ def nuggets_on_edge(
             message = (
                 f"The draws of lam for {problem.labels[k]} lie on the lower edge of its prior: the "
                 "discrepancy dwarfs the known noise, and the intervals may be far too narrow. "
-                "Check the units of noise_std or noise_cov, or leave that argument out."
+                f"Check the units of {option('noise_std')} or noise_cov, or leave that out."
             )
             found.append(Diagnostic.warning("lam_on_edge", message))
     return found
@@ -88,7 +90,7 @@ def spent_budget(chains: Chains, ess: np.ndarray, budget: int) -> list[Diagnosti
     message = (
         f"Sampling did not converge in its budget of {budget:,} evaluations: R-hat is "
         f"{chains.worst_rhat:.3f} (under {GOOD_RHAT} is needed), with {ess.min():.0f} effective "
-        f"draws{drift}. Raise budget, or narrow the priors."
+        f"draws{drift}. Raise {option('budget')}, or narrow the priors."
     )
     return [Diagnostic.warning("not_converged", message)]
 

@@ -14,8 +14,7 @@ from torch import Tensor
 from torchko.inference.covariances import Covariance
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
-from torchko.model.data.observations import Observations
-from torchko.model.noise.base import OutputNoise
+from torchko.model.data.observations import Observations, OutputNoise, pools_of
 from torchko.sampling.grid import Grid
 from torchko.sampling.sample import Hyperparameters
 from torchko.sampling.target import BatchLikelihood
@@ -38,7 +37,7 @@ class MarginalLikelihood(BatchLikelihood):
         ]
         inputs = sum(len(experiment.x) for experiment in problem.experiments)
         self._batch_size = min(max(_BATCH_ENTRIES // inputs, 1), _LARGEST_BATCH)
-        self._pools = pools_of(problem, settings)
+        self._pools = pools_of(problem.data, settings.method.has_discrepancy)
         self._grids = []
         for pool in self._pools:
             data = stacked([problem.data[k] for k in pool])
@@ -77,17 +76,6 @@ class MarginalLikelihood(BatchLikelihood):
             for k, output in enumerate(experiment.outputs):
                 by_output.append(output.data.y - values[:, output.inputs, k])
         return [torch.cat([by_output[k] for k in pool], 1) for pool in self._pools]
-
-
-def pools_of(problem: Problem, settings: Settings) -> list[list[int]]:
-    """For each pool, where its outputs stand in `problem.data`."""
-    columns = [data.noise.pool for data in problem.data]
-    if settings.method.has_discrepancy or None in columns:
-        return [[k] for k in range(len(columns))]
-    return [
-        [k for k, column in enumerate(columns) if column == shared]
-        for shared in dict.fromkeys(columns)
-    ]
 
 
 def stacked(outputs: Sequence[Observations]) -> Observations:

@@ -15,7 +15,6 @@ from torch import Tensor
 from torchko._utils.numerics import TINY
 from torchko._utils.threads import cached_property
 from torchko.inference.covariances import Covariance
-from torchko.inference.noise import new_noise
 from torchko.inference.problem import PreparedExperiment
 from torchko.inference.settings import Settings
 from torchko.sampling.sample import Hyperparameters, PosteriorSample
@@ -132,8 +131,9 @@ class Predictive:
             discrepancy[group.draws, :, group.output] = group.interpolant(x).T
             variance[group.draws, :, group.output] = scales[:, None] * group.solver.variance(x)
         self._add_emulator_error(x, variance)
-        if observation_noise and self.experiment.noise.kind != "normal":
-            noise_variance = new_noise(self.experiment, simulator + discrepancy, noise_variance)
+        if observation_noise:
+            noise = self.experiment.noise
+            noise_variance = noise.new_variance(simulator + discrepancy, noise_variance)
         return PredictiveDraws(simulator, discrepancy, variance, noise_variance)
 
     def _solvers(self, k: int, covariance: Covariance) -> Iterator[tuple[list[int], Solver]]:

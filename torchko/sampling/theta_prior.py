@@ -6,6 +6,7 @@ Priors are on physical values. The points and the curves are in the free coordin
 import numpy as np
 import scipy
 
+from torchko._utils.wording import option
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
@@ -132,7 +133,7 @@ def check_inexact(problem: Problem, best: Linearisation) -> None:
         if best.fits_exactly(k):
             raise ValueError(
                 f"The simulator fits {label} exactly, so with the prior 1/sigma^2 the posterior "
-                "is improper. Give noise_std."
+                f"is improper. Give {option('noise_std')}."
             )
 
 
@@ -155,6 +156,7 @@ def _check_group_sizes(problem: Problem) -> None:
             if len(data) <= used and not data.noise.scatter:
                 raise ValueError(
                     f"{problem.labels[k]} has {len(data)} distinct inputs for {used} parameters "
-                    "and its own variance, so the posterior may be improper. Give noise_std, use "
-                    'method="ls", or make larger groups.'
+                    "and its own variance, so the posterior may be improper. "
+                    f"Give {option('noise_std')}, use {option('method', 'ls')}, "
+                    "or make larger groups."
                 )

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchko._utils.checks import all_finite, as_builtin
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.wording import option
 from torchko.model.data.observations import Observations
 from torchko.model.kernels.base import ModuleKernel
 
@@ -43,11 +44,13 @@ def as_active_dims(value: Any) -> ActiveDims | None:
     entries = tuple(map(as_builtin, given))
     if not all(type(entry) in (int, str) for entry in entries):
         raise TypeError(
-            f"active_dims must be a list of column numbers or column names, but is {value!r}."
+            f"{option('active_dims')} must be a list of column numbers or column names, "
+            f"but is {value!r}."
         )
     if not entries:
         raise ValueError(
-            'active_dims is empty; name a column of x, or use method="ls" for no discrepancy.'
+            f"{option('active_dims')} is empty; name a column of x, "
+            f"or use {option('method', 'ls')} for no discrepancy."
         )
     return entries
 
@@ -60,7 +63,9 @@ def active_columns(
         return list(range(width))
     columns = [_column(entry, width, names) for entry in active_dims]
     if len(set(columns)) < len(columns):
-        raise ValueError(f"active_dims must name each column once, but is {list(active_dims)}.")
+        raise ValueError(
+            f"{option('active_dims')} must name each column once, but is {list(active_dims)}."
+        )
     return columns
 
 
@@ -68,18 +73,19 @@ def _column(entry: int | str, width: int, names: Sequence[str] | None) -> int:
     if isinstance(entry, int):
         if not 0 <= entry < width:
             raise ValueError(
-                f"active_dims holds {entry}, but the columns of x are numbered 0 to {width - 1}."
+                f"{option('active_dims')} holds {entry}, "
+                f"but the columns of x are numbered 0 to {width - 1}."
             )
         return entry
     if not names:
         raise ValueError(
-            f"active_dims holds the name {entry!r}, but the columns of x have no names. "
-            "Give column numbers, or x as a pandas table."
+            f"{option('active_dims')} holds the name {entry!r}, but the columns of x have no "
+            "names. Give column numbers, or x as a pandas table."
         )
     if names.count(entry) != 1:
         raise ValueError(
-            f"active_dims holds {entry!r}, which must name exactly one of the columns of x, "
-            f"{list(names)}."
+            f"{option('active_dims')} holds {entry!r}, which must name exactly one of the "
+            f"columns of x, {list(names)}."
         )
     return names.index(entry)
 

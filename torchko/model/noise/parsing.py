@@ -1,3 +1,0 @@
-"""The kinds of noise that the command line spells."""
-
-KINDS = ("normal", "student", "ar1", "proportional")
