@@ -25,9 +25,8 @@ from torchko.solvers.conjugate import Conjugate
 from torchko.solvers.dense import Dense
 from torchko.solvers.limits import SolverLimits
 from torchko.solvers.lowrank import FullRank, LowRank, choose_centres
-from torchko.solvers.serial import SerialStateSpace
 from torchko.solvers.spectral import Spectrum
-from torchko.solvers.statespace import StateSpace
+from torchko.solvers.statespace import SerialStateSpace, StateSpace
 
 CENTRES = 23
 CELLS = 5

@@ -12,11 +12,10 @@ from torchko._utils.wording import rows_as_lines
 from torchko.api.calibrate import calibrate
 from torchko.api.sample_posterior import sample_posterior
 from torchko.cli.data import Measurements, find_active_dims, read_measurements
-from torchko.cli.file_simulator import simulator_file
 from torchko.cli.flags import number_or_text
 from torchko.cli.output import check_targets, merge_repeats, print_answer, print_warnings, quietly
 from torchko.cli.parameters import Params, as_theta0, parameter_names, parse_params, parse_priors
-from torchko.cli.simulator import build_simulator, check_simulator_flags
+from torchko.cli.simulator import build_simulator, check_simulator_flags, simulator_file
 from torchko.cli.tables.names import name_or_number
 from torchko.results.export import (
     Result,

@@ -12,9 +12,9 @@ from torchko._utils.files import write_atomically
 from torchko._utils.types import SimulatorFunction
 from torchko._utils.wording import rows_as_lines
 from torchko.cli.data import refuse_idle_date_order, refuse_repeats, table_layout
-from torchko.cli.file_simulator import load_simulator, simulator_file
 from torchko.cli.formula import Formulas
 from torchko.cli.output import check_targets, merge_repeats, print_answer, print_warnings, quietly
+from torchko.cli.simulator import load_simulator, simulator_file
 from torchko.cli.tables.columns import Columns, read_columns
 from torchko.cli.tables.options import Timeline
 from torchko.cli.tables.values.diagnostics import name_mismatches

@@ -24,12 +24,12 @@ from torchko._utils.threads import taking_turns
 from torchko.gp import arguments
 from torchko.gp.compat.snapshot import take_snapshot
 from torchko.gp.covariance import without_noise_floor
-from torchko.gp.custom_fit import CustomFitGP
 from torchko.gp.distributions import Normal
 from torchko.gp.exact import SimulatorGP, restoring_data
 from torchko.gp.fitting import covariance_of
 from torchko.gp.simulator_mean import theta_detached
 from torchko.gp.solved.operators import Deferred
+from torchko.gp.tied import CustomFitGP
 from torchko.gp.training_data import by_row
 
 

@@ -21,8 +21,7 @@ from torchko.solvers.conjugate import Conjugate
 from torchko.solvers.dense import CORRELATED_COPIES, Dense
 from torchko.solvers.limits import SolverLimits
 from torchko.solvers.lowrank import FullRank, LowRank, choose_centres
-from torchko.solvers.serial import SerialStateSpace, order_along
-from torchko.solvers.statespace import StateSpace
+from torchko.solvers.statespace import SerialStateSpace, StateSpace, order_along
 
 SOLVERS = ("auto", "dense", "statespace", "lowrank")
 

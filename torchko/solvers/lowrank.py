@@ -10,8 +10,9 @@ identity, everything follows from the Cholesky factor of the capacitance matrix 
 Beside correlated noise the residual variance would spoil D's cheap inverse, so there it is left
 out, and counts towards the measured error.
 
-F depends on neither the noise nor later centres, so a solver takes over what it can of an earlier
-one's. C is always formed anew, since D changes with both.
+L is triangular, so F depends on neither the noise nor later centres. It is computed in blocks of
+columns, each from those before it, and a solver takes over what blocks it can of an earlier one's.
+The arithmetic is the same either way. C is always formed anew, since D changes with both.
 
 Source: Snelson and Ghahramani (2006), Sparse Gaussian processes using pseudo-inputs, known as FITC.
 
@@ -23,6 +24,7 @@ to its residual variance, and this file in proportion to a power of it.
 """
 
 import copy
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -45,9 +47,11 @@ from torchko.solvers.base import (
     square_root,
 )
 from torchko.solvers.dense import Dense
-from torchko.solvers.features import BLOCK, Features
 from torchko.solvers.limits import SolverLimits
 from torchko.solvers.omission import LowRankSolution, estimate_omission
+
+BLOCK = 256  # centres; the ranks that a fit moves through are multiples of it
+CENTRE_JITTER = 1e-11  # only weakens the features, so it is part of their error and λ is unchanged
 
 _STORED_SHARE = 0.5  # of the free memory; the simulator and its Jacobian need the rest
 _WIDEST_STRIP = 512  # higher ranks get no fewer rows at a time, or their products would be slow
@@ -58,6 +62,57 @@ _CANDIDATES_PER_CENTRE = 4
 
 _NEGLIGIBLE_VARIANCE = 1e-10  # further centres would only make their own Φ singular
 _GREEDINESS = 8  # this power draws a pivot near the largest; argmax would hang on rounding in ties
+
+
+class Features:
+    """The function f.
+
+    Attributes:
+        blocks: The columns of each block.
+        factor: L.
+    """
+
+    def __init__(self, kernel: Kernel, centres: Tensor) -> None:
+        self.kernel = kernel
+        self.centres = centres
+        rank = len(centres)
+        self.blocks = [slice(start, start + BLOCK) for start in range(0, rank, BLOCK)]
+        self.factor = centres.new_zeros(rank, rank)
+        for count, block in enumerate(self.blocks):
+            own = centres[block]
+            residual = kernel(own, own).clone()
+            residual.diagonal().add_(CENTRE_JITTER * kernel.variance)
+            for earlier, part in zip(self.blocks, self.parts(own, count=count)):
+                self.factor[block, earlier] = part
+                residual.addmm_(part, part.T, alpha=-1)
+            self.factor[block, block] = torch.linalg.cholesky(residual)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """f(x), `(m, rank)`."""
+        return torch.cat(self.parts(x), 1)
+
+    def parts(
+        self, x: Tensor, known: Sequence[Tensor] = (), count: int | None = None
+    ) -> list[Tensor]:
+        """The blocks of f(x), or the first `count` of them. Those `known` are not computed."""
+        parts = list(known)
+        for block in self.blocks[len(parts) : count]:
+            residual = self.kernel(x, self.centres[block])
+            for earlier, part in zip(self.blocks, parts):
+                residual = torch.addmm(residual, part, self.factor[block, earlier].T, alpha=-1)
+            parts.append(solve_lower(self.factor[block, block], residual.T).T)
+        return parts
+
+    def shared_blocks(self, other: "Features") -> int:
+        """How many of the first blocks are also those of `other`."""
+        if other.kernel is not self.kernel:
+            return 0
+        for count, block in enumerate(self.blocks):
+            own = self.centres[block]
+            others = other.centres[block]
+            if own.shape != others.shape or not torch.equal(own, others):
+                return count
+        return len(self.blocks)
 
 
 class LowRank(Solver):

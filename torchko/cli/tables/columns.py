@@ -12,10 +12,16 @@ import pandas as pd
 from torchko._utils.diagnostics import Diagnostic, require
 from torchko.cli.tables.dates.instants import is_time
 from torchko.cli.tables.dates.times import Times, read_times
-from torchko.cli.tables.io.parquet import PARQUET_SIGNATURE, parquet_as_csv
 from torchko.cli.tables.io.sheets import frame_rows, read_sheet_rows
 from torchko.cli.tables.io.text import Contents, read_text
-from torchko.cli.tables.io.unpacking import ZIP_SIGNATURES, Unpacked, open_zip, read_source
+from torchko.cli.tables.io.unpacking import (
+    PARQUET_SIGNATURE,
+    ZIP_SIGNATURES,
+    Unpacked,
+    open_zip,
+    parquet_as_csv,
+    read_source,
+)
 from torchko.cli.tables.layout.body import Body, Table, is_rule, refuse_summaries, select_body
 from torchko.cli.tables.layout.header import Location, locate
 from torchko.cli.tables.layout.search import Wanted

@@ -4,7 +4,7 @@ GPyTorch keeps its prediction cache whatever happens to the parameters, and its 
 through `.data`, which leaves no trace on the tensor. So the values themselves are compared.
 """
 
-from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,17 +13,36 @@ from torch.nn import Module
 
 def take_snapshot(module: Module) -> list[Tensor]:
     """Copies of the parameters and the buffers."""
-    return [tensor.detach().clone() for tensor in _tensors(module)]
+    return copied([*module.parameters(), *module.buffers()])
 
 
-def has_changed(module: Module, snapshot: Sequence[Tensor]) -> bool:
-    tensors = _tensors(module)
-    return len(tensors) != len(snapshot) or not all(map(_identical, tensors, snapshot))
+def has_changed(module: Module, snapshot: list[Tensor]) -> bool:
+    return not are_equal([*module.parameters(), *module.buffers()], snapshot)
 
 
-def _tensors(module: Module) -> list[Tensor]:
-    return [*module.parameters(), *module.buffers()]
+def copied(values: list[Any]) -> list[Any]:
+    return [one.detach().clone() if isinstance(one, Tensor) else one for one in values]
 
 
-def _identical(left: Tensor, right: Tensor) -> bool:
-    return left.dtype == right.dtype and left.device == right.device and torch.equal(left, right)
+def are_equal(values: list[Any], others: list[Any], *tests: Tensor) -> bool:
+    """Whether they are equal and any further `tests` are true, at one trip to the host."""
+    if len(values) != len(others):
+        return False
+    results = list(tests)
+    for value, other in zip(values, others):
+        if isinstance(value, Tensor) and isinstance(other, Tensor):
+            if not are_alike(value, other):
+                return False
+            if not value.is_cpu:
+                results.append((value == other).all())
+            elif not torch.equal(value, other):
+                return False
+        elif type(value) is not type(other) or value != other:
+            return False
+    return not results or bool(
+        torch.stack([result.to(results[0].device) for result in results]).all()
+    )
+
+
+def are_alike(value: Tensor, other: Tensor) -> bool:
+    return (value.shape, value.dtype, value.device) == (other.shape, other.dtype, other.device)

@@ -1,11 +1,9 @@
 """A GP with a frozen covariance, on the solvers of `calibrate`.
 
 factor       one solver, on rows in the user's order and with gradients
-gradients    autograd's rules for a solver
 factors      a batch of them, as the covariance Σ = σ²Φ + noise
-refinement   the error control of the low-rank solver
 cache        when a model may keep its factors
-access       from a model to its factors, if it may use them at all
+access       from a model to its factors, with the error control of the low-rank solver
 operators    Σ and the posterior covariance as `LinearOperator`s
 regression   prediction, and conditioning on a few more rows
 strategy     a model's posterior from these

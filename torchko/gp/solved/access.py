@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.numerics import EPSILON
+from torchko.gp.compat.snapshot import are_equal, copied
 from torchko.gp.simulator_mean import free_theta
-from torchko.gp.solved.cache import Factored, Ingredients, are_equal, copied, is_frozen
+from torchko.gp.solved.cache import Factored, Ingredients, is_frozen
 from torchko.gp.solved.factor import Factor
 from torchko.gp.solved.factors import Factors, split, without_repeats
 from torchko.gp.theta_uncertainty import inverse_root, mean_jacobian

@@ -1,8 +1,4 @@
-"""When a model's factors still hold.
-
-They are compared by value with what they were built from, since neither a write through `.data`
-nor GPyTorch's `initialize` leaves any other trace.
-"""
+"""When a model's factors still hold: they are compared by value with what they were built from."""
 
 import copy
 from dataclasses import dataclass, field
@@ -15,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.threads import cached_property
+from torchko.gp.compat.snapshot import are_alike, are_equal, copied
 from torchko.gp.kernel import MaternKernel
 from torchko.gp.solved.factor import Factor
 from torchko.gp.solved.factors import without_repeats
@@ -47,29 +44,6 @@ def attributes_of(module: torch.nn.Module) -> list[Any]:
 
 def is_frozen(module: torch.nn.Module) -> bool:
     return not any(isinstance(one, Tensor) and one.requires_grad for one in attributes_of(module))
-
-
-def copied(values: list[Any]) -> list[Any]:
-    return [one.detach().clone() if isinstance(one, Tensor) else one for one in values]
-
-
-def are_equal(values: list[Any], others: list[Any], *tests: Tensor) -> bool:
-    """Whether they are equal and any further `tests` are true, at one trip to the host."""
-    if len(values) != len(others):
-        return False
-    results = list(tests)
-    for value, other in zip(values, others):
-        if isinstance(value, Tensor) and isinstance(other, Tensor):
-            if not _are_alike(value, other):
-                return False
-            results.append((value == other).all())
-        elif type(value) is not type(other) or value != other:
-            return False
-    return bool(torch.stack([result.to(results[0].device) for result in results]).all())
-
-
-def _are_alike(value: Tensor, other: Tensor) -> bool:
-    return (value.shape, value.dtype, value.device) == (other.shape, other.dtype, other.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +141,7 @@ class Factored:
 
     def holds_for(self, ingredients: Ingredients) -> bool:
         ratio = _members(ingredients.ratio, ingredients.shape, 1)
-        if not _are_alike(ratio, self.ratio):
+        if not are_alike(ratio, self.ratio):
             return False
         is_close = (ratio - self.ratio).abs() <= ratio_rounding(ratio.dtype) * self.ratio
         return are_equal(ingredients.values, self.values, is_close.all())

@@ -16,8 +16,7 @@ from torchko.model.data.observations import Observations, OutputNoise
 from torchko.model.kernels.base import Kernel, Matern
 from torchko.solvers.base import Interpolant, expansion, solve_lower, solve_transposed
 from torchko.solvers.cells.basis import Basis, Cells, Tree
-from torchko.solvers.features import CENTRE_JITTER
-from torchko.solvers.lowrank import choose_centres
+from torchko.solvers.lowrank import CENTRE_JITTER, choose_centres
 
 _STRIP_NODES = 512  # at a time: enough for fast products
 
