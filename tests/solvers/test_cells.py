@@ -14,7 +14,8 @@ from reference import close
 
 import torchko
 from torchko._utils.pickling import VERSION, VERSION_KEY
-from torchko.inference.adaptive import search
+from torchko.inference.tuning.policy import TuningPolicy
+from torchko.inference.uncertainty.average import Average
 from torchko.model.data.observations import Observations, OutputNoise
 from torchko.model.kernels.base import Matern
 from torchko.solvers.cells.solver import CellLowRank
@@ -163,8 +164,15 @@ def test_neither_units_nor_row_order_matter():
     close(found, plain._solution.predict(0, torch.tensor(x)).mean, atol=1e-7)
 
 
-def test_lam_and_the_adaptive_predictor(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_SPECTRAL", 0)  # both then walk the grid in the same way
+def test_lam_and_the_adaptive_predictor():
+    def correction(fit):
+        point = fit._solution.linearisation
+        (output,), (augmented,) = point.outputs, point.augmented
+        walk = TuningPolicy(most_spectral=0)  # both then walk the grid in the same way
+        average = Average.of(output.data, output.covariance, augmented, policy=walk)
+        mean, variance = average.predict(output.data.x[::30], augmented[::30, 1:])
+        return mean - augmented[::30, 0], variance.sqrt()
+
     x, y, _ = case("uniform", 2, 600)
     fit, exact = (
         fit_under(replace(SMALL, cell_ranks=(64,)), x, y, lam="reml", solver=name)
@@ -172,9 +180,9 @@ def test_lam_and_the_adaptive_predictor(monkeypatch):
     )
     assert isinstance(solver_of(fit), CellLowRank)
     close(fit.lam, exact.lam, 0.1)
-    found, expected = (one.predict(x[::30], adaptive=True) for one in (fit, exact))
-    close((found.mean - expected.mean) / expected.std, 0, atol=0.25)
-    close(found.std, expected.std, 0.1)
+    (mean, std), (exact_mean, exact_std) = map(correction, (fit, exact))
+    close((mean - exact_mean) / exact_std, 0, atol=0.25)
+    close(std, exact_std, 0.1)
 
 
 def test_a_saved_fit_and_its_model_predict_on_the_same_cells():

@@ -10,10 +10,11 @@ import torch
 from tqdm import tqdm
 
 import torchko
-from torchko.inference.tuning import search, surface, tuner
+from torchko.inference.tuning import search
+from torchko.inference.tuning.policy import TuningPolicy
 from torchko.model.kernels.base import Matern
 from torchko.model.noise.correlation import NoiseMatrix
-from torchko.solvers import lowrank
+from torchko.solvers.limits import SolverLimits
 from torchko.solvers.lowrank import LowRank, choose_centres
 
 RNG = np.random.default_rng(0)
@@ -44,14 +45,14 @@ def assert_is_fitc(solver, centres, nugget):
 
 
 @pytest.mark.parametrize("most_stored", [np.inf, 8 * 1300 * 300, 0])
-def test_a_grown_rank_is_the_solver_built_afresh(most_stored, monkeypatch):
-    monkeypatch.setattr(lowrank, "MOST_STORED", most_stored)
+def test_a_grown_rank_is_the_solver_built_afresh(most_stored):
+    limits = SolverLimits(most_stored=most_stored)
     kernel = Counted(2.5, LENGTHSCALE, [])
-    smaller = LowRank(kernel, X, noise(0.3), X[:256])
+    smaller = LowRank(kernel, X, noise(0.3), X[:256], limits=limits)
     kernel.entries.clear()
-    grown = LowRank(kernel, X, noise(0.1), X[:600], smaller)
+    grown = LowRank(kernel, X, noise(0.1), X[:600], smaller, limits)
     growing = sum(kernel.entries)
-    fresh = LowRank(kernel, X, noise(0.1), X[:600])
+    fresh = LowRank(kernel, X, noise(0.1), X[:600], limits=limits)
     afresh = sum(kernel.entries) - growing
     assert afresh - growing == (1300 * 256 if most_stored else 0)
     assert grown.log_det == pytest.approx(fresh.log_det, rel=1e-13)
@@ -105,11 +106,7 @@ def wavy(count, inputs):
     return line, x, 2 * x[:, 0] + np.sin(5 * x[:, -1]) + 0.1 * rng.normal(size=count), [1.0]
 
 
-def take_the_large_path(monkeypatch):
-    monkeypatch.setattr(search, "_DENSE_SCAN_SIZE", 100)
-    monkeypatch.setattr(search, "_LINEAR_SCAN_SIZE", 100)
-    monkeypatch.setattr(search, "LARGE", 200)
-    monkeypatch.setattr(tuner, "LARGE", 200)
+AS_IF_LARGE = {"tuning": TuningPolicy(most_spectral=100, most_filtered=100, large=200)}
 
 
 @pytest.mark.parametrize(("inputs", "solver"), [(1, "statespace"), (4, "lowrank")])
@@ -117,14 +114,13 @@ def test_the_large_path_finds_lam_and_moves_its_bar(inputs, solver, monkeypatch)
     problem = wavy(500, inputs)
     options = {"lam": "reml", "solver": solver, "starts": 1}
     exact = torchko.calibrate(*problem, **options | {"solver": "dense"})
-    take_the_large_path(monkeypatch)
     screen = io.StringIO()
 
     def eager_bar(progress, label):
         return tqdm(desc=label, disable=not progress, file=screen, mininterval=0, miniters=0)
 
-    monkeypatch.setattr(surface, "progress_bar", eager_bar)
-    fit = torchko.calibrate(*problem, progress=True, **options)
+    monkeypatch.setattr(search, "progress_bar", eager_bar)
+    fit = ref.calibrate_under(AS_IF_LARGE, *problem, progress=True, **options)
     assert fit.lam == pytest.approx(exact.lam, rel=0.02)
     assert abs(fit.theta - exact.theta) < 0.05 * exact.stderr
     for size in (100, 200, 500):
@@ -132,9 +128,9 @@ def test_the_large_path_finds_lam_and_moves_its_bar(inputs, solver, monkeypatch)
 
 
 @pytest.mark.parametrize("progress", [True, False])
-def test_the_bar_is_shown_on_request(progress, monkeypatch, capsys):
-    take_the_large_path(monkeypatch)
-    torchko.calibrate(*wavy(400, 1), lam="reml", solver="statespace", progress=progress)
+def test_the_bar_is_shown_on_request(progress, capsys):
+    options = {"lam": "reml", "solver": "statespace", "progress": progress}
+    ref.calibrate_under(AS_IF_LARGE, *wavy(400, 1), **options)
     assert ("passes over 400 inputs" in capsys.readouterr().err) == progress
 
 

@@ -1,8 +1,7 @@
 """One output's likelihood with σ² integrated out exactly, and ℓ and λ on a grid.
 
 The nodes are evenly spaced in the z of `hyperpriors.py`, so the integral is the sum over nodes of
-the prior times the likelihood. One eigendecomposition for each ℓ serves every nugget and every θ:
-with the basis B and the eigenvalues v of `Spectrum`, r′A⁻¹r = Σ (B′r)² / v.
+the prior times the likelihood. One eigendecomposition for each ℓ serves every nugget and every θ.
 
 Tensors over the nodes are `(lengthscales, B, nuggets)`, for a batch of B residuals.
 """
@@ -14,10 +13,11 @@ import torch
 from torch import Tensor
 
 from torchko._utils.memory import check_memory
-from torchko._utils.numerics import TINY
+from torchko._utils.wording import option
 from torchko.inference.covariances import Covariance
-from torchko.inference.output_likelihood import Deviance
+from torchko.inference.output_likelihood import Deviance, OutputLikelihood
 from torchko.inference.settings import Settings
+from torchko.inference.tuning.hypergrid import HyperGrid, SolvedSlice, SpectralSlice
 from torchko.model.data.observations import Observations
 from torchko.sampling.hyperpriors import (
     LENGTHSCALE_WIDTH,
@@ -26,7 +26,6 @@ from torchko.sampling.hyperpriors import (
     log_nugget_centre,
 )
 from torchko.sampling.sample import Hyperparameters
-from torchko.solvers.spectral import Spectrum
 
 _LENGTHSCALE_NODES = 19  # a factor of 1.5 apart; each costs an eigendecomposition
 _NUGGET_NODES = 41  # a factor of 2 apart
@@ -63,14 +62,17 @@ class Grid:
         else:
             self._nuggets = tensor([covariance.nugget])
 
-        self._forms: _OneForm | _SpectralForms
         if len(lengthscale_z) == len(nugget_z) == 1:
-            self._forms = _OneForm(data, covariance)
+            self._grid = HyperGrid([SolvedSlice(OutputLikelihood.of(data, covariance))])
         else:
-            self._forms = _SpectralForms(data, covariance, self._factors, self._nuggets)
+            remedy = f"Fix {option('lengthscale')} and {option('lam')}, or use calibrate."
+            check_memory(len(data), len(self._factors) + _WORKSPACE_COPIES, data.x.device, remedy)
+            rows = [covariance.at(covariance.kernel.lengthscale * f) for f in self._factors]
+            self._grid = HyperGrid(SpectralSlice.of(data, row, self._nuggets) for row in rows)
         # −2 log prior is as constant as log det A, and adding it here saves a pass over each batch.
         prior_deviance = tensor(lengthscale_z[:, None, None] ** 2 + nugget_z**2)
-        self._deviance = Deviance(data.noise, self._nuggets, self._forms.log_det + prior_deviance)
+        log_det = self._grid.log_det.view_as(prior_deviance)
+        self._deviance = Deviance(data.noise, self._nuggets, log_det + prior_deviance)
 
     @classmethod
     def over_prior(cls, data: Observations, covariance: Covariance, settings: Settings) -> Self:
@@ -128,7 +130,7 @@ class Grid:
 
     def _misfits(self, residuals: Tensor) -> Tensor:
         """Q at every node."""
-        return self._deviance.misfit(self._forms(residuals))
+        return self._deviance.misfit(self._grid.misfits(residuals))
 
     def _probabilities(self, misfits: Tensor) -> Tensor:
         """The posterior of the nodes given each residual, `(B, lengthscales · nuggets)`."""
@@ -151,38 +153,3 @@ def _refined_axis(axis: np.ndarray, probabilities: Tensor) -> np.ndarray:
 
 def _is_same_axis(new: np.ndarray, old: np.ndarray) -> bool:
     return len(new) == len(old) and np.allclose(new, old)
-
-
-class _OneForm:
-    """r′A⁻¹r and log det A at a single node, where any exact solver serves."""
-
-    def __init__(self, data: Observations, covariance: Covariance) -> None:
-        self._solver = covariance.factor(data)
-        self.log_det = self._solver.log_det
-
-    def __call__(self, residuals: Tensor) -> Tensor:
-        return self._solver.whiten(residuals.T).square().sum(0)[None, :, None]
-
-
-class _SpectralForms:
-    """r′A⁻¹r and log det A at every pair of a factor on ℓ and a nugget."""
-
-    def __init__(
-        self, data: Observations, covariance: Covariance, factors: Tensor, nuggets: Tensor
-    ) -> None:
-        remedy = "Fix lengthscale and lam, or use calibrate."
-        check_memory(len(data), len(factors) + _WORKSPACE_COPIES, data.x.device, remedy)
-        bases = []
-        spectra = []
-        for factor in factors:
-            node = covariance.at(lengthscale=covariance.kernel.lengthscale * factor)
-            spectrum = Spectrum(node.kernel, data.x, data.noise)
-            bases.append(spectrum.basis)
-            spectra.append(node.eigenvalues(data, spectrum.values[:, None], nuggets))
-        eigenvalues = torch.stack(spectra).clamp_min(TINY)  # (lengthscales, n, nuggets)
-        self._bases = torch.stack(bases)
-        self._precisions = 1 / eigenvalues
-        self.log_det = eigenvalues.log().sum(1, keepdim=True) + data.noise.log_det
-
-    def __call__(self, residuals: Tensor) -> Tensor:
-        return (residuals @ self._bases).square_() @ self._precisions

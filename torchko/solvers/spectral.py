@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torchko._utils.memory import in_blocks
 from torchko._utils.threads import cached_property
+from torchko.model.data.observations import OutputNoise
 from torchko.model.kernels.base import Kernel
-from torchko.model.noise.base import OutputNoise
 from torchko.solvers.base import Interpolant, Solver, check_pivots, expansion
 from torchko.solvers.dense import lower_triangle
 

@@ -94,6 +94,7 @@ def test_a_growing_spread_is_found_on_a_sample_of_large_data():
     assert set(notes(*noisy("growing_spread", 60_000, 0))) == {"growing_spread"}
 
 
+@pytest.mark.study
 def test_a_wrong_simulator_with_plain_noise_seldom_gets_a_note():
     assert sum(bool(notes(*noisy("plain", 40, seed))) for seed in range(60)) <= 2
 

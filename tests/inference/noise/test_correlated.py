@@ -8,6 +8,8 @@ import reference as ref
 import torch
 from reference import close
 from scipy import optimize
+from torchko.inference.tuning.gradients import deviance_gradient
+from torchko.inference.tuning.spectral_grid import SpectralGrid
 
 import torchko
 from torchko.inference.covariances import initial_covariance
@@ -19,9 +21,7 @@ from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Member, build_problem
 from torchko.inference.settings import L2, METHODS, Settings
 from torchko.inference.tuning.criteria import CRITERIA
-from torchko.inference.tuning.gradients import deviance_gradient
 from torchko.inference.tuning.hyperparameters import HyperparameterSpace
-from torchko.inference.tuning.spectral_grid import SpectralGrid
 from torchko.model.data.dataset import Dataset
 from torchko.model.kernels.base import Matern
 from torchko.model.noise.base import NormalNoise

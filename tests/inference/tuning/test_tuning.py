@@ -78,6 +78,7 @@ def test_an_edge_of_the_range_warns(rest, edge):
         torchko.calibrate(ref.line, x, x + rest, [0, 0], lam="ml")
 
 
+@pytest.mark.study
 def test_chosen_lam_halves_the_prediction_error():
     x, grid, errors = (
         np.linspace(0, 5, 200),

@@ -24,8 +24,9 @@ from torch.distributions import Laplace, Normal
 
 import torchko
 from torchko import Param
-from torchko.inference.adaptive import Average, average_of, search
-from torchko.inference.adaptive.reality import smooth_output
+from torchko.inference.tuning.policy import TuningPolicy
+from torchko.inference.uncertainty.average import Average
+from torchko.inference.uncertainty.reality import average_of, smooth_output
 from torchko.results import export
 from torchko.results.fit import solution_of
 from torchko.solvers.choice import SolverSpec
@@ -328,26 +329,30 @@ def test_too_few_rows_keep_the_fits_prediction_with_a_warning():
 
 
 @pytest.mark.parametrize("solver", ["dense", "statespace", "lowrank"])
-def test_a_search_finds_what_the_whole_grid_does(solver, monkeypatch):
-    x, y = wave_data(400)
-    found = torchko.calibrate(wave, x, y, [2, 1.5], solver=solver)
-    predicted = found.predict(NEW[1:], adaptive=True)
-    left_out = found.loo(adaptive=True)
-    monkeypatch.setattr(search, "_WHOLE_GRID", 400)
-    whole = torchko.calibrate(wave, x, y, [2, 1.5], solver="dense")
-    expected = whole.predict(NEW[1:], adaptive=True)
-    assert ((predicted.mean - expected.mean).abs() < 0.1 * expected.std).all()
-    close(predicted.std, expected.std, 0.05)
-    close(left_out.std, whole.loo(adaptive=True).std, 0.01)
+def test_a_search_finds_what_the_whole_grid_does(solver):
+    x, y = wave_data(120)
+    fit = torchko.calibrate(wave, x, y, [2, 1.5], solver=solver)
+    solution = solution_of(fit)
+    (output,), (augmented,) = solution.outputs, solution.linearisation.augmented
+    searched, whole = (
+        Average.of(output.data, output.covariance, augmented, policy=TuningPolicy(small=small))
+        for small in (80, 120)
+    )
+    new = torch.tensor(NEW[1:, None]), torch.tensor(wave_jacobian(NEW[1:], fit.theta.numpy()))
+    (mean, variance), (expected, expected_variance) = searched.predict(*new), whole.predict(*new)
+    assert ((mean - expected).abs() < 0.1 * expected_variance.sqrt()).all()
+    close(variance.sqrt(), expected_variance.sqrt(), 0.05)
+    rows = torch.arange(120), output.data.y, output.data.noise.weight
+    close(searched.leave_one_out(*rows)[1].sqrt(), whole.leave_one_out(*rows)[1].sqrt(), 0.01)
 
 
 def test_the_error_of_a_low_rank_widens_the_band(monkeypatch):
     omission = LowRank.omission
-    monkeypatch.setattr(search, "_WHOLE_GRID", 12)
     solution = solution_of(torchko.calibrate(wave, X, Y, [2, 1.5]))
     (output,) = solution.outputs
     covariance = replace(output.covariance, spec=SolverSpec("lowrank", 8))
-    average = Average.of(output.data, covariance, solution.linearisation.augmented[0])
+    (augmented,) = solution.linearisation.augmented
+    average = Average.of(output.data, covariance, augmented, policy=TuningPolicy(small=12))
     x = torch.tensor(NEW)[:, None]
     variances = []
     for error in (0.0, 0.25):
@@ -504,6 +509,7 @@ def test_other_bands_stay_the_papers():
         close(fit.predict(NEW).std ** 2, moments.variance[:, 0], 1e-12)
 
 
+@pytest.mark.study
 def test_bands_hold_a_fixed_truth():
     x = np.linspace(0.11, 3.01, 30)
     new = np.linspace(0.11, 3.01, 41)

@@ -21,6 +21,7 @@ def test_the_targets_are_right(benchmark):
     close(benchmark["limit_of"]("correct"), 1.7)
 
 
+@pytest.mark.study
 def test_intervals_hold_their_level(benchmark):
     cells = benchmark["run"](["bayarri", "plumlee", "wong", "park"], {20: 3, 100: 1})
     means = cells.mean()
@@ -31,5 +32,6 @@ def test_intervals_hold_their_level(benchmark):
     assert means["RMSE ratio"] <= 1.1
 
 
+@pytest.mark.study
 def test_l2_does_not_collapse_with_four_inputs_and_twenty_rows(benchmark):
     assert benchmark["score_cell"]("park", 20, "low", 6)["l2"] >= 0.8

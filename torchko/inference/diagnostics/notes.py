@@ -6,19 +6,20 @@ from collections.abc import Iterator
 import numpy as np
 from torch import Tensor
 
-from torchko._utils.diagnostics import Diagnostic, FactorError
-from torchko.inference.adaptive.reality import LEAST_DOF, QUICK_SIZE, can_adapt, quick_average
-from torchko.inference.adaptive.search import PILOT_SIZES, Grid
+from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.wording import option
 from torchko.inference.covariances import Covariance
 from torchko.inference.diagnostics.residual_checks import residual_notes
 from torchko.inference.linearisation import EXACT, Linearisation
-from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
 from torchko.inference.settings import RULES, Settings
 from torchko.inference.solution import Solution
-from torchko.inference.tuning.criteria import reml
+from torchko.inference.tuning.criteria import Trend
+from torchko.inference.tuning.hypergrid import grids
 from torchko.inference.tuning.hyperparameters import log_grid, nugget_range
 from torchko.inference.uncertainty.held_out import acting_count
+from torchko.inference.uncertainty.nodes import PILOT_SIZES, Lattice
+from torchko.inference.uncertainty.reality import LEAST_DOF, QUICK_SIZE, can_adapt, quick_average
 from torchko.model.kernels.base import Matern
 
 _CLEARLY_BETTER = 6.63  # in deviance: the 99% point of χ²₁. A stricter test leaves bands that fail.
@@ -78,16 +79,18 @@ def _rejected_rule(solution: Solution, settings: Settings) -> list[Diagnostic]:
         is_shorter = bool((better.kernel.lengthscale < present.kernel.lengthscale).any())
         is_smooth = is_shorter or better.nugget < present.nugget
         effect = "smooths the discrepancy away" if is_smooth else "is too small"
-        remedy = 'lam="reml" and lengthscale="learn"' if is_shorter else 'lam="reml"'
+        remedy = option("lam", "reml")
+        if is_shorter:
+            remedy += f" and {option('lengthscale', 'learn')}"
         where = f" for {solution.problem.labels[k]}" if len(solution.outputs) > 1 else ""
         noise_std = math.sqrt(quick_average(solution, k).noise_variance)
         shown = f"They show a noise std of about {noise_std:.2g}. "
         if math.isclose(noise_std**2, solution.noise_variances[k], rel_tol=_SAME_NOISE):
             shown = ""
         message = (
-            f'The data clearly reject lam="{settings.lam}"{where}: it {effect}. {shown}'
+            f"The data clearly reject {option('lam', settings.lam)}{where}: it {effect}. {shown}"
             "The bands of predictions count the bias; for a closer curve and narrower bands, "
-            f"predict with adaptive=True, or fit with {remedy}."
+            f"predict with {option('adaptive', True)}, or fit with {remedy}."
         )
         found.append(Diagnostic.note("lam_rejected", message))
     return found
@@ -144,33 +147,19 @@ def _at_shorter_lengthscales(point: Linearisation, k: int) -> Iterator[Covarianc
     augmented = point.augmented[k][rows]
     for share in _SHORTER_SHARES:
         shorter = present.at(present.kernel.lengthscale * share)
-        _, nodes = Grid.of(data, shorter, augmented, None).row(0, 0)
-        yield shorter.at(nugget=nodes.algebra.nuggets[nodes.deviance.argmin()].item())
+        _, nodes = Lattice.of(data, shorter, augmented).rows(0, [0])
+        yield shorter.at(nugget=nodes.best().grid.nuggets.item())
 
 
 def _deviances(
     point: Linearisation, k: int, rows: Tensor, covariance: Covariance, nuggets: list[float]
 ) -> list[float]:
-    """That of these rows of output k at each nugget; infinite where A is singular."""
+    """REML on these rows of output k at each nugget; infinite where A is singular."""
     data = point.outputs[k].data.take(rows)
-    augmented = point.augmented[k][rows]
+    trend = Trend.of(data, point.augmented[k][rows], None)
     # An eigendecomposition pays only for many nuggets.
-    family = covariance.family(data) if len(rows) <= QUICK_SIZE and len(nuggets) > 1 else None
-
-    def deviance(nugget: float) -> float:
-        trial = covariance.at(nugget=nugget)
-        try:
-            solver = trial.factor(data) if family is None else family(nugget)
-        except FactorError:
-            return math.inf
-        return _linearised_reml(OutputLikelihood(data, trial, solver), point.theta, augmented)
-
-    return list(map(deviance, nuggets))
-
-
-def _linearised_reml(output: OutputLikelihood, theta: np.ndarray, augmented: Tensor) -> float:
-    """REML with θ refitted as if the simulator were linear in it."""
-    r_factor = output.r_factor(augmented)
-    step = Linearisation(theta, [output], [augmented], [r_factor]).gauss_newton().step
-    r_factor[:, 0] -= r_factor[:, 1:] @ step
-    return reml(Linearisation(theta, [output], [augmented], [r_factor]))
+    decompose = len(rows) <= QUICK_SIZE and len(nuggets) > 1
+    deviances = []
+    for grid in grids(data, [covariance], nuggets, decompose):
+        deviances += [math.inf] if grid is None else trend.fit(grid).deviance.tolist()
+    return deviances

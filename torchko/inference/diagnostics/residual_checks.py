@@ -13,14 +13,14 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.numerics import TINY
-from torchko._utils.wording import name_rows
-from torchko.inference.adaptive.reality import can_adapt, quick_average, smooth_output
+from torchko._utils.wording import name_rows, option
 from torchko.inference.diagnostics.checks import DISCONTINUOUS, WORSE_THAN_CONSTANT
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import PreparedExperiment
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.inference.uncertainty.held_out import MeasuredRows, RowDeletion, acting_count
+from torchko.inference.uncertainty.reality import can_adapt, quick_average, smooth_output
 
 _FAILED_SEARCH = {DISCONTINUOUS, WORSE_THAN_CONSTANT}
 _FALSE_ALARMS = 0.005  # of each test; fixed discrepancies, unlike random ones, add a little
@@ -40,7 +40,7 @@ def residual_notes(solution: Solution, settings: Settings) -> list[Diagnostic]:
         return []
     found = []
     for index, experiment in enumerate(solution.problem.experiments):
-        if experiment.noise.kind != "normal" or experiment.noise.correlated:
+        if not experiment.noise.is_plain:
             continue
         for column, k in enumerate(solution.problem.outputs_of(index)):
             if _can_check(solution, settings, k):
@@ -114,10 +114,10 @@ class _Residuals:
         return f"The residuals of {labels[self.k]}" if len(labels) > 1 else "The residuals"
 
     def _spread_note(self) -> Diagnostic:
-        instead = " in place of noise_std" if self.experiment.noise.known else ""
+        instead = f" in place of {option('noise_std')}" if self.experiment.noise.known else ""
         message = (
             f"{self._subject} spread more as the signal grows, so intervals are too narrow where "
-            f'it is large. Try noise="proportional"{instead}.'
+            f"it is large. Try {option('noise', 'proportional')}{instead}."
         )
         return Diagnostic.note("growing_spread", message)
 
@@ -127,15 +127,17 @@ class _Residuals:
         rows = name_rows(numbers.sort().values)
         if len(outliers) == _MOST_OUTLIERS:
             rows += " and perhaps others"
-        message = f'{self._subject} show outliers, in {rows}. Check those, or try noise="student".'
+        remedy = option("noise", "student")
+        message = f"{self._subject} show outliers, in {rows}. Check those, or try {remedy}."
         return Diagnostic.note("outliers", message)
 
     def _serial_note(self, correlation: float) -> Diagnostic:
-        remedy = "adaptive=True" if self.settings.method.has_discrepancy else 'method="ko"'
+        has_discrepancy = self.settings.method.has_discrepancy
+        remedy = option("adaptive", True) if has_discrepancy else option("method", "ko")
         message = (
             f"{self._subject} correlate from row to row ({correlation:.2f}). If that is noise, "
-            f'intervals are too narrow: try noise="ar1". If it is a pattern that the simulator '
-            f"misses, {remedy} can follow it."
+            f"intervals are too narrow: try {option('noise', 'ar1')}. If it is a pattern that the "
+            f"simulator misses, {remedy} can follow it."
         )
         return Diagnostic.note("serial_correlation", message)
 

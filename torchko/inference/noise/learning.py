@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.wording import option
-from torchko.inference.adaptive import Average
 from torchko.inference.covariances import Covariance, initial_covariance
 from torchko.inference.diagnostics.checks import SEARCH_CODES
 from torchko.inference.noise.family import (
@@ -31,6 +30,7 @@ from torchko.inference.noise.family import (
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
+from torchko.inference.uncertainty.average import Average
 from torchko.model.data.observations import pools_of
 from torchko.model.noise.base import NoiseFamily
 

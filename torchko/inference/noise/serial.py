@@ -16,12 +16,12 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.numerics import TINY_ROOT
-from torchko.inference.adaptive import Average
 from torchko.inference.covariances import Covariance, NoiseOnly, initial_covariance
 from torchko.inference.linearisation import SINGULAR
 from torchko.inference.noise.family import LearntNoise, Pool, Shape
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import PreparedExperiment
+from torchko.inference.uncertainty.average import Average
 from torchko.model.data.dataset import Dataset
 from torchko.model.data.observations import Observations, OutputNoise
 from torchko.model.noise.correlation import Serial
@@ -148,7 +148,7 @@ def _rho_with_discrepancy(
         for start in (min(alone, _MOST_FIRST_RHO), _first_rho(averages[0])):
             if all(_distance(start, other, data.count) > _SEEN for other in averages):
                 averages[start] = average_at(start)
-    rho, average = min(averages.items(), key=lambda pair: _deviance(pair[1]))
+    rho, average = min(averages.items(), key=lambda pair: pair[1].deviance)
     for _ in range(_MOST_MOVES):
         mean = math.sin(_mean_angle(average))
         if _distance(mean, rho, data.count) < _NEAR:
@@ -161,12 +161,6 @@ def _rho_with_discrepancy(
 def _distance(rho: float, other: float, count: int) -> float:
     """In standard errors."""
     return abs(math.asin(rho) - math.asin(other)) * math.sqrt(count)
-
-
-def _deviance(average: Average) -> float:
-    """Of all its nodes together."""
-    log_weights = torch.cat([-nodes.deviance / 2 for nodes in average.slices])
-    return -2 * log_weights.logsumexp(0).item()
 
 
 def _first_rho(average: Average) -> float:

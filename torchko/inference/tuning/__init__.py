@@ -1,11 +1,10 @@
 """Choosing λ and ℓ from the data.
 
-criteria         maximum likelihood, REML and GCV
+hypergrid        the algebra with A on a grid of (ℓ, λ), which the average and the sampler share
+criteria         the linearised model on such a grid, and maximum likelihood, REML and GCV
 hyperparameters  the coordinates and ranges of the search
-expansion        the simulator's Taylor expansion, on which θ is refitted cheaply
-surface          a criterion as a function of the coordinates, with `gradients`
-scan             its minima on a grid, with `spectral_grid`
+surface          a criterion as a function of the coordinates, on an expansion of the simulator
+scan             its minima on a grid
 tuner            descent from those minima
-search           the whole search, on subsamples first
-edges            the ends of the ranges, and their warnings
+search           `choose`: the whole search, from few inputs to all, and the edges of the ranges
 """

@@ -1,4 +1,4 @@
-"""Which nodes of the grid carry weight.
+"""Which nodes of the adaptive average carry weight.
 
 A node has ℓ = 2^row times the fit's, a nugget η that grows by a constant factor from column to
 column, and one of the noise's variants. Its prior deviance is (log 2^row)² + (log(η/0.01)/4)², with
@@ -11,24 +11,25 @@ belongs to the model and not to n, so a sample's η needs no scaling.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import FactorError
 from torchko._utils.threads import cached_property
-from torchko.inference.adaptive.slices import SolvedSlice, SpectralSlice
-from torchko.inference.adaptive.trend import Nodes, Trend
 from torchko.inference.covariances import Covariance
+from torchko.inference.output_likelihood import OutputLikelihood
+from torchko.inference.tuning.criteria import Nodes, Trend
+from torchko.inference.tuning.hypergrid import HyperGrid, SolvedSlice, SpectralSlice
 from torchko.inference.tuning.hyperparameters import nugget_range
-from torchko.model.data.observations import Observations
+from torchko.inference.tuning.policy import TuningPolicy
+from torchko.model.data.observations import Observations, OutputNoise
 from torchko.model.kernels.base import Matern
-from torchko.model.noise.base import OutputNoise
-from torchko.model.parameters.penalty import LocalPenalty
 from torchko.solvers.choice import SolverSpec
-from torchko.solvers.spectral import Spectrum
 
 WINDOW = 2 * math.log(100)
 """In deviance: a node with less than a hundredth of the largest weight is left out."""
@@ -48,9 +49,7 @@ _PRIOR_NUGGET = 0.01
 _PRIOR_NUGGET_SPREAD = 4.0  # in the logarithm
 _LONG_STRIDE = 4  # columns, to cross the grid in a few steps
 
-_WHOLE_GRID = 300  # inputs up to which every row is worth an eigendecomposition
-_MOST_SPECTRAL = 1500  # inputs up to which a row costs less than its few Cholesky factors
-_LEAST_FILTERED = 600  # inputs from which the filter is faster still
+_LEAST_FILTERED = 600  # inputs from which the filter is faster than an eigendecomposition
 
 # Work is in units of n · rank², of which one core does about 1e10 a second.
 _MOST_WORK = 5e10
@@ -68,28 +67,22 @@ class Place(NamedTuple):
     column: int
 
 
-class Grid:
-    """The nodes for one output, on all its inputs or on a sample of them.
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """The places of the nodes for one output, on all its inputs or on a sample of them.
 
-    The nugget of `covariance` is the unit of η. `variants` are noises with their prior deviance.
+    Attributes:
+        covariance: A plain one, whose nugget is the unit of η.
+        prior_root: That of the curvature of θ's prior.
+        variants: Noises with their prior deviance.
     """
 
-    def __init__(
-        self,
-        data: Observations,
-        covariance: Covariance,
-        augmented: Tensor,
-        prior: LocalPenalty | None,
-        variants: list[tuple[OutputNoise, float]],
-    ) -> None:
-        self.data = data
-        self.covariance = covariance
-        self.augmented = augmented
-        self.prior = prior
-        self.unit = covariance.nugget
-        self.trend = Trend.of(data, augmented, prior)
-        self.columns = self.trend.columns(augmented)
-        self.variants = variants
+    data: Observations
+    covariance: Covariance
+    augmented: Tensor
+    prior_root: np.ndarray | None
+    variants: list[tuple[OutputNoise, float]]
+    policy: TuningPolicy
 
     @classmethod
     def of(
@@ -97,29 +90,39 @@ class Grid:
         data: Observations,
         covariance: Covariance,
         augmented: Tensor,
-        prior: LocalPenalty | None,
+        prior_root: np.ndarray | None = None,
+        policy: TuningPolicy = TuningPolicy(),
     ) -> Self:
         """Of a fit's `covariance`, only the kernel and the choice of solver count."""
         kernel = covariance.kernel
         unit = data.noise.mean_weight * kernel.variance
         plain = Covariance(
-            kernel, unit, solver=covariance.solver, spec=covariance.spec, learns_lengthscale=True
+            kernel,
+            unit,
+            solver=covariance.solver,
+            spec=covariance.spec,
+            learns_lengthscale=True,
+            limits=covariance.limits,
         )
-        return cls(data, plain, augmented, prior, data.noise.variants())
+        return cls(data, plain, augmented, prior_root, data.noise.variants(), policy)
+
+    @cached_property
+    def trend(self) -> Trend:
+        return Trend.of(self.data, self.augmented, self.prior_root)
 
     def search(self) -> dict[Place, Nodes]:
-        """Slices that hold the nodes of most weight, each under the place of its best node."""
-        if len(self.data) <= _WHOLE_GRID:
+        """Grids that hold the nodes of most weight, each under the place of its best node."""
+        if len(self.data) <= self.policy.small:
             variants = range(len(self.variants))
-            return dict(self.row(variant, row) for variant in variants for row in self._rows)
+            return dict(self.rows(variant, self._rows) for variant in variants)
         start = _best(self._pilot().search())
-        if self._spec.name == "dense" and len(self.data) <= _MOST_SPECTRAL:
+        if self._spec.name == "dense" and len(self.data) <= self.policy.most_spectral:
             return self._spread_by_rows(start)
         return _Walk(self).from_place(start)
 
-    def _pilot(self) -> "Grid":
-        """A cheaper grid, whose best node is the start."""
-        size = _WHOLE_GRID
+    def _pilot(self) -> "Lattice":
+        """A cheaper one, whose best node is the start."""
+        size = self.policy.small
         covariance = self.covariance.for_subsample()
         if self.most_visits < _ENOUGH_VISITS:
             for name, affordable in PILOT_SIZES.items():
@@ -129,7 +132,10 @@ class Grid:
                     break
         rows = self.data.sample(size)
         data = self.data.take(rows)
-        return Grid(data, covariance, self.augmented[rows], self.prior, [(data.noise, 0.0)])
+        variants = [(data.noise, 0.0)]
+        return Lattice(
+            data, covariance, self.augmented[rows], self.prior_root, variants, self.policy
+        )
 
     @cached_property
     def _spec(self) -> SolverSpec:
@@ -178,7 +184,8 @@ class Grid:
     @cached_property
     def _nugget_columns(self) -> range:
         ends = nugget_range(self.data, self.covariance.kernel.variance)
-        low, high = (math.log(end / self.unit / _FIRST_NUGGET) / _NUGGET_STEP for end in ends)
+        first = self.covariance.nugget * _FIRST_NUGGET
+        low, high = (math.log(end / first) / _NUGGET_STEP for end in ends)
         return range(round(low), math.ceil(high))
 
     @property
@@ -208,23 +215,21 @@ class Grid:
         data, covariance = self._model(place.variant, place.row)
         nugget = self._nuggets(range(place.column, place.column + 1)).item()
         try:
-            algebra = SolvedSlice(
-                data, replace(covariance, nugget=nugget, spec=self._spec), self.columns
-            )
+            output = OutputLikelihood.of(data, replace(covariance, nugget=nugget, spec=self._spec))
         except FactorError:
             return None
-        nodes = self.trend.fit(algebra, self._prior(place.variant, place.row, algebra.nuggets))
-        algebra.shed()
+        node = SolvedSlice(output)
+        nodes = self._fit(HyperGrid([node]), place.variant, [place.row])
+        node.shed(self.trend.columns)
         return nodes
 
-    def row(self, variant: int, row: int) -> tuple[Place, Nodes]:
-        """All the nodes of one lengthscale, and the place of the best."""
-        data, covariance = self._model(variant, row)
-        spectrum = Spectrum(covariance.kernel, data.x, data.noise)
+    def rows(self, variant: int, rows: Sequence[int]) -> tuple[Place, Nodes]:
+        """The place of the best node at these lengthscales, and all their nodes."""
         nuggets = self._nuggets(self._nugget_columns)
-        algebra = SpectralSlice(data, covariance, self.columns, nuggets, spectrum)
-        nodes = self.trend.fit(algebra, self._prior(variant, row, nuggets))
-        return Place(variant, row, self._nugget_columns[int(nodes.deviance.argmin())]), nodes
+        grid = HyperGrid(SpectralSlice.of(*self._model(variant, row), nuggets) for row in rows)
+        nodes = self._fit(grid, variant, rows)
+        row, column = divmod(int(nodes.deviance.argmin()), len(nuggets))
+        return Place(variant, rows[row], self._nugget_columns[column]), nodes
 
     def _spread_by_rows(self, start: Place) -> dict[Place, Nodes]:
         """Whole rows, outwards from `start` for as long as the next one could carry weight."""
@@ -236,7 +241,7 @@ class Grid:
             if (variant, row) in seen:
                 continue
             seen.add((variant, row))
-            place, nodes = self.row(variant, row)
+            place, nodes = self.rows(variant, [row])
             scored[place] = nodes
             # Near its minimum the deviance is about quadratic, so the next row lies far higher.
             if _least(nodes) < _least(scored[_best(scored)]) + WINDOW / 2:
@@ -249,27 +254,38 @@ class Grid:
         return replace(self.data, noise=noise), self.covariance.at(lengthscale)
 
     def _nuggets(self, columns: range) -> Tensor:
-        return self.unit * _FIRST_NUGGET * (_NUGGET_STEP * self.columns.new_tensor(columns)).exp()
+        steps = _NUGGET_STEP * self.augmented.new_tensor(columns)
+        return self.covariance.nugget * _FIRST_NUGGET * steps.exp()
 
-    def _prior(self, variant: int, row: int, nuggets: Tensor) -> Tensor:
+    def _fit(self, grid: HyperGrid, variant: int, rows: Sequence[int]) -> Nodes:
+        """REML and the prior's deviance, on a `grid` that has a slice for each of the `rows`.
+
+        The slope of θ's prior is left out: θ̂ has already followed it, and without curvature, as in
+        a Laplace prior, it would pull for ever.
+        """
         _, of_noise = self.variants[variant]
-        of_nuggets = (torch.log(nuggets / self.unit / _PRIOR_NUGGET) / _PRIOR_NUGGET_SPREAD) ** 2
-        distance = min(abs(row), abs(row - self._origin))
-        return of_noise + (distance * math.log(2)) ** 2 + of_nuggets
+        distances = grid.nuggets.new_tensor(
+            [min(abs(row), abs(row - self._origin)) for row in rows]
+        )
+        of_rows = (distances[:, None] * math.log(2)) ** 2
+        ratios = grid.nuggets.view(len(rows), -1) / self.covariance.nugget / _PRIOR_NUGGET
+        prior = of_noise + of_rows + (torch.log(ratios) / _PRIOR_NUGGET_SPREAD) ** 2
+        nodes = self.trend.fit(grid)
+        return replace(nodes, deviance=nodes.deviance + prior.flatten())
 
 
 class _Walk:
     """Node by node: downhill, and then around the best, until the work allowed is spent."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice = lattice
         self.deviances: dict[Place, float] = {}
         self.held: dict[Place, Nodes] = {}
 
     def from_place(self, start: Place) -> dict[Place, Nodes]:
-        place = self.grid.nearest(start)
+        place = self.lattice.nearest(start)
         while math.isinf(self._visit(place)):
-            noisier = self.grid.nearest(place._replace(column=place.column + _LONG_STRIDE))
+            noisier = self.lattice.nearest(place._replace(column=place.column + _LONG_STRIDE))
             if noisier == place:
                 raise FactorError("No covariance fits these data; use adaptive=False.")
             place = noisier
@@ -279,11 +295,11 @@ class _Walk:
 
     @property
     def _is_spent(self) -> bool:
-        return bool(self.held) and len(self.deviances) >= self.grid.most_visits
+        return bool(self.held) and len(self.deviances) >= self.lattice.most_visits
 
     def _descend(self, place: Place) -> None:
         while True:
-            around = self.grid.neighbours(place, _LONG_STRIDE)
+            around = self.lattice.neighbours(place, _LONG_STRIDE)
             lower = (other for other in around if self._visit(other) < self.deviances[place])
             better = next(lower, None)
             if better is None:
@@ -297,18 +313,18 @@ class _Walk:
             if self.deviances[place] > min(self.deviances.values()) + WINDOW / 2:
                 return
             done.add(place)
-            for other in self.grid.neighbours(place, 1):
+            for other in self.lattice.neighbours(place, 1):
                 self._visit(other)
 
     def _visit(self, place: Place) -> float:
         """The deviance at `place`; infinite if it cannot be had."""
         if place in self.deviances or self._is_spent:
             return self.deviances.get(place, math.inf)
-        nodes = self.grid.node(place)
+        nodes = self.lattice.node(place)
         self.deviances[place] = math.inf if nodes is None else _least(nodes)
         if nodes is not None and math.isfinite(self.deviances[place]):
             self.held[place] = nodes
-            if len(self.held) > self.grid.most_held:
+            if len(self.held) > self.lattice.most_held:
                 del self.held[max(self.held, key=self.deviances.__getitem__)]
         return self.deviances[place]
 

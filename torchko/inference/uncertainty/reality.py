@@ -5,12 +5,12 @@ from functools import partial
 
 from torch import Tensor
 
-from torchko.inference.adaptive.average import Average
-from torchko.inference.adaptive.search import Grid
-from torchko.inference.adaptive.trend import Trend
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.solution import Corrector, Moments, Solution
+from torchko.inference.tuning.criteria import Trend
+from torchko.inference.uncertainty.average import Average
+from torchko.inference.uncertainty.nodes import Lattice
 from torchko.model.data.observations import Observations
 from torchko.model.kernels.base import Matern
 from torchko.model.parameters.penalty import LocalPenalty
@@ -52,8 +52,8 @@ def smooth_output(solution: Solution, k: int) -> OutputLikelihood:
         return best
     data, covariance, augmented, prior = _sample(solution, k)
     longer = covariance.at(kernel.lengthscale.maximum(default))
-    _, nodes = Grid.of(data, longer, augmented, prior).row(0, 0)
-    (output,) = nodes.take(nodes.deviance.argmin()[None]).algebra.outputs()
+    _, nodes = Lattice.of(data, longer, augmented, prior and prior.root).rows(0, [0])
+    (output,) = nodes.best().grid.outputs()
     return output
 
 
@@ -74,7 +74,8 @@ def can_adapt(solution: Solution, k: int) -> bool:
     def compute() -> bool:
         data = solution.outputs[k].data
         augmented = solution.linearisation.augmented[k]
-        spent = Trend.of(data, augmented, solution.linearisation.penalty).flat_count
+        prior = solution.linearisation.penalty
+        spent = Trend.of(data, augmented, prior and prior.root).flat_count
         return len(data) > spent and (solution.noise_is_known or data.count >= spent + LEAST_DOF)
 
     return solution.once(("can adapt", k), compute)

@@ -1,0 +1,184 @@
+"""The adaptive predictor for one output: at θ̂, the discrepancy averaged over ℓ and λ.
+
+The paper's λ is chosen to estimate θ. It smooths too much to predict, and its band knows nothing of
+that. Here θ̂ is held, and the residuals are modelled anew, with J as a trend, on a grid of (ℓ, λ).
+
+Each node is universal kriging. With e = r − Jβ and g = J(x) − J′A⁻¹k(x), it adds to the simulator
+
+    J(x)β + k(x)′A⁻¹e,  with the variance  σ²(Φ(x, x) − k(x)′A⁻¹k(x)) + g′ Cov(β) g.
+
+The mixture weighs the nodes by exp(−deviance/2), and its variance counts their disagreement.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchko._utils.memory import block_rows
+from torchko._utils.threads import cached_property
+from torchko.inference.covariances import Covariance
+from torchko.inference.output_likelihood import OutputLikelihood
+from torchko.inference.tuning.criteria import Nodes, Trend
+from torchko.inference.tuning.policy import TuningPolicy
+from torchko.inference.uncertainty.held_out import HeldOutRows, MeasuredRows
+from torchko.inference.uncertainty.nodes import WINDOW, Lattice
+from torchko.model.data.observations import Observations, OutputNoise
+from torchko.model.parameters.penalty import LocalPenalty
+from torchko.solvers.base import expansion
+
+
+@dataclass(frozen=True, eq=False)
+class BestNode:
+    """The node of most weight, on all the inputs.
+
+    Attributes:
+        beta: The trend as a step in θ, `(p,)`.
+        residual: r − Jβ, `(n,)`.
+        scale: σ².
+    """
+
+    output: OutputLikelihood
+    beta: Tensor
+    residual: Tensor
+    scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """What to add to the simulator at θ̂. Below, `jacobian` is its Jacobian at `x`, `(m, p)`."""
+
+    trend: Trend
+    nodes: Nodes
+
+    @classmethod
+    def of(
+        cls,
+        data: Observations,
+        covariance: Covariance,
+        augmented: Tensor,
+        prior: LocalPenalty | None = None,
+        policy: TuningPolicy = TuningPolicy(),
+    ) -> Self:
+        """From [r J] at θ̂. Of `covariance`, only the kernel and the choice of solver count."""
+        lattice = Lattice.of(data, covariance, augmented, prior and prior.root, policy)
+        nodes = Nodes.joined(list(lattice.search().values()))
+        return cls(lattice.trend, nodes.take(nodes.deviance <= nodes.deviance.min() + WINDOW))
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """Those of the nodes. They add up to 1."""
+        return (-self.nodes.deviance / 2).softmax(0)
+
+    @property
+    def deviance(self) -> float:
+        """That of all the nodes together."""
+        return -2 * (-self.nodes.deviance / 2).logsumexp(0).item()
+
+    @cached_property
+    def noise_variance(self) -> float:
+        """τ² at weight 1."""
+        return (self.weights @ (self.nodes.grid.nuggets * self.nodes.scale)).item()
+
+    @property
+    def noises(self) -> list[tuple[OutputNoise, float]]:
+        """The variants of the noise that carry weight, each with that weight."""
+        totals: dict[OutputNoise, float] = {}
+        for part, weights in self.nodes.grid.by_slice(self.weights):
+            totals[part.data.noise] = totals.get(part.data.noise, 0.0) + weights.sum().item()
+        return list(totals.items())
+
+    @cached_property
+    def best(self) -> BestNode:
+        node = self.nodes.best()
+        (output,) = node.grid.outputs()
+        (beta,) = node.beta
+        residual = self.trend.columns[:, 0] - self.trend.columns[:, 1:] @ beta
+        return BestNode(output, self.trend.basis @ beta, residual, node.scale.item())
+
+    @cached_property
+    def _curve_error(self) -> float:
+        """The mean square error that an approximate solver leaves in the correction."""
+        omission = self.best.output.solver.omission(self.best.residual[:, None])
+        return 0.0 if omission is None else omission.curve
+
+    def predict(self, x: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
+        """The correction at `x` and its variance, each `(m,)`."""
+        count, width = self.trend.columns.shape
+        is_dense = self.best.output.solver.name == "dense"  # other solvers make their own blocks
+        rows = block_rows(len(self.weights) * width + (count if is_dense else 0))
+        blocks = map(self._predict_block, x.split(rows), jacobian.split(rows))
+        mean, variance = map(torch.cat, zip(*blocks))
+        return mean, variance + self._curve_error
+
+    def _predict_block(self, x: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
+        means, sensitivity, variances = self._krige(x, jacobian)
+        through_trend = torch.linalg.vecdot(sensitivity @ self.nodes.beta_cov, sensitivity)
+        return self._mixed(means, variances + through_trend)
+
+    def smoother(self, x: Tensor, jacobian: Tensor) -> Tensor:
+        """The weight of each residual in the correction at `x`, `(m, n)`."""
+        nodes = self.nodes
+        _, sensitivity, _ = self._krige(x, jacobian)
+        solved = [output.solver.solve(self.trend.columns)[:, 1:] for output in nodes.grid.outputs()]
+        gain = sensitivity @ nodes.beta_cov * (self.weights / nodes.scale)[:, None, None]
+        through_trend = torch.einsum("gmq,gnq->mn", gain, torch.stack(solved))
+        return nodes.grid.smoother(x, self.weights) + through_trend
+
+    def functional(self, x: Tensor, jacobian: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the covariance of `weights`′ · correction(x), for `(m, s)` weights."""
+        nodes = self.nodes
+        remaining = []
+        for part in nodes.grid.slices:
+            weighted_kernel = expansion(part.covariance.kernel, x, weights)
+            explained = part.gram(weighted_kernel(part.data.x))
+            remaining.append(weights.T @ weighted_kernel(x) - explained)
+        means, sensitivity, _ = self._krige(x, jacobian)
+        gain = weights.T @ sensitivity
+        covs = nodes.scale[:, None, None] * _positive_part(torch.cat(remaining))
+        covs += gain @ nodes.beta_cov @ gain.mT
+        mean = self.weights @ means @ weights
+        offsets = means @ weights - mean
+        return mean, torch.tensordot(self.weights, covs, 1) + (offsets.T * self.weights) @ offsets
+
+    def leave_one_out(self, place: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """The error of predicting each row from all the others, and its variance with the noise.
+
+        β is fitted anew each time, while θ̂, σ² and the weights of the nodes are held.
+
+        Args:
+            place: Each row's input.
+            y: Each row's measurement.
+            weight: Each row's weight.
+        """
+        nodes = self.nodes
+        rows = MeasuredRows(place, y, weight)
+        errors = []
+        variances = []
+        fits = zip(nodes.grid.outputs(), nodes.beta, nodes.beta_cov, nodes.scale)
+        for output, beta, beta_cov, scale in fits:
+            held_out = HeldOutRows.of(output, rows, self.trend.columns, beta, beta_cov / scale)
+            errors.append(held_out.errors)
+            variances.append(scale * held_out.variances)
+        return self._mixed(torch.stack(errors), torch.stack(variances))
+
+    def _krige(self, x: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each node's mean `(G, m)`, its g `(G, m, q)`, and its variance if β were known."""
+        curves, variance = self.nodes.grid.krige(x, self.trend.columns)
+        sensitivity = jacobian @ self.trend.basis - curves[..., 1:]
+        mean = curves[..., 0] + (sensitivity @ self.nodes.beta[..., None])[..., 0]
+        return mean, sensitivity, self.nodes.scale[:, None] * variance
+
+    def _mixed(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        mean = self.weights @ means
+        return mean, self.weights @ (variances + (means - mean).square())
+
+
+def _positive_part(matrices: Tensor) -> Tensor:
+    """Without the negative eigenvalues that cancellation leaves, in any units."""
+    norms = matrices.diagonal(dim1=1, dim2=2).abs().sqrt()
+    norms = norms.where(norms > 0, 1.0)
+    outer = norms[:, :, None] * norms[:, None, :]
+    values, vectors = torch.linalg.eigh(matrices / outer)
+    return (vectors * values.clamp_min(0)[:, None, :]) @ vectors.mT * outer
