@@ -83,8 +83,11 @@ def through_a_new_pickle(value):
     return loaded
 
 
-def test_the_present_version_has_files():
-    assert list((FORMATS / str(VERSION)).glob("*.torchko"))
+def test_every_released_version_has_files():
+    """A new release must bring files of the version that it writes."""
+    released = {"0.1.0": 1, "0.2.0": 2}.get(torchko.__version__, VERSION)
+    for version in range(1, released + 1):
+        assert list((FORMATS / str(version)).glob("*.torchko"))
 
 
 @frozen("*.torchko")

@@ -1,7 +1,11 @@
 """Saving and loading."""
 
+import hashlib
+import io
 import os
 import pickle
+import re
+import struct
 import zipfile
 
 import numpy as np
@@ -10,6 +14,7 @@ import torch
 from reference import ROOT, close, wave, wave_data
 
 import torchko
+from torchko._utils.checks import as_builtin
 from torchko._utils.diagnostics import Diagnostic
 from torchko.api.experiment import prepare
 from torchko.inference.methods.solve import solve
@@ -129,6 +134,83 @@ def test_damaged_foreign_and_newer_files(path, tmp_path):
         torchko.load(path, wave)
 
 
+def assert_refused(path):
+    with pytest.raises(ValueError, match="damaged"):
+        torchko.load(path, wave)
+
+
+def leaves(value, place=()):
+    """Each tensor and plain value, by the keys that lead to it."""
+    if not isinstance(value, dict | list):
+        return {place: value}
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    return {at: leaf for key, item in items for at, leaf in leaves(item, (*place, key)).items()}
+
+
+def plain_leaves(path):
+    return {at: ascii(as_builtin(leaf)) for at, leaf in leaves(storage.read(path)).items()}
+
+
+def test_a_flipped_bit_is_refused_or_harmless(path):
+    good = path.read_bytes()
+    expected = plain_leaves(path)
+    directory = [found.start() for found in re.finditer(b"PK\x01\x02", good)]
+    anywhere = np.random.default_rng(0).choice(8 * len(good), 400, replace=False)
+    in_an_entry = range(8 * directory[-3], 8 * (directory[-3] + 46))
+    folder_flags = [8 * (entry + 38) + 4 for entry in directory]
+    refused = 0
+    for bit in (*anywhere, *in_an_entry, *folder_flags):
+        damaged = bytearray(good)
+        damaged[bit // 8] ^= 1 << bit % 8
+        path.write_bytes(damaged)
+        try:
+            found = plain_leaves(path)
+        except ValueError:
+            assert_refused(path)
+            refused += 1
+        else:
+            assert found == expected, bit
+    assert refused > 200
+
+
+def changed(value):
+    """A value as like it as can be."""
+    if isinstance(value, torch.Tensor):
+        entries = value.numpy().flatten()
+        entries.view(np.uint8)[0] ^= 1
+        return torch.from_numpy(entries).reshape(value.shape)
+    if isinstance(value, float):
+        return float(np.nextafter(value, 0.123))
+    return 0 if value is None else None
+
+
+def test_the_checksum_covers_every_value(path):
+    """These archives are whole, so only the checksum can tell."""
+    good = path.read_bytes()
+    for *way, last in leaves(torch.load(path, weights_only=True)):
+        holder = stored = torch.load(io.BytesIO(good), weights_only=True)
+        for key in way:
+            holder = holder[key]
+        holder[last] = changed(holder[last])
+        torch.save(stored, path)
+        assert_refused(path)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_with_a_checksum_cannot_pass_for_an_older_one(path, version):
+    torch.save(torch.load(path, weights_only=True) | {"version": version}, path)
+    assert_refused(path)
+
+
+def test_the_checksum_is_the_one_that_the_manual_defines(tmp_path):
+    table = torch.tensor([[1.0, 3.0], [2.0, 4.0]], dtype=torch.float64).T
+    storage.write({"b": (0.1, None, True, "é"), "a": table}, tmp_path / "file")
+    text = b"dict 2\n'a'\ntensor float64 [2, 2]\n" + struct.pack("<4d", 1, 2, 3, 4)
+    text += b"'b'\nlist 4\n0.1\nNone\nTrue\n'\\xe9'\n"
+    written = torch.load(tmp_path / "file", weights_only=True)
+    assert written["checksum"] == hashlib.sha256(text).hexdigest()
+
+
 def test_torch_is_not_handed_the_formats_in_which_it_may_run_code(path, monkeypatch):
     loaded, prefixed = [], b"another format" + path.read_bytes()
     monkeypatch.setattr(torch, "load", lambda *arguments, **options: loaded.append(arguments))
@@ -157,7 +239,7 @@ def test_warnings_keep_their_codes(tmp_path):
     with pytest.warns(torchko.CalibrationWarning):
         fit = torchko.calibrate(wave, X, Y, [1, 1.5], bounds=[(0, 1), (1, 2)])
     fit.save(tmp_path / "fit")
-    assert torch.load(tmp_path / "fit", weights_only=True)["version"] == 2
+    assert torch.load(tmp_path / "fit", weights_only=True)["version"] == 3
     for copy in (torchko.load(tmp_path / "fit", wave), pickle.loads(pickle.dumps(fit))):
         assert "on_bound" in [found.code for found in copy.diagnostics]
         assert copy.warnings == fit.warnings

@@ -7,7 +7,7 @@ to them can break it. An emulator's state and the command line's values are the 
 from typing import Any, TypeAlias
 
 FORMAT = "torchko"
-VERSION = 2
+VERSION = 3
 
 Stored: TypeAlias = dict[str, Any]
 """A stored result, or a part of one."""
@@ -29,7 +29,14 @@ def upgrade(stored: Stored, source: str = "The stored result") -> Stored:
         )
     if stored["version"] == 1:
         stored = _to_version2(stored)
+    if stored["version"] == 2:
+        stored = _to_version3(stored)
     return stored
+
+
+def _to_version3(old: Stored) -> Stored:
+    """What is new is the checksum, which belongs to the file."""
+    return old | {"version": 3}
 
 
 def _to_version2(old: dict[str, Any]) -> dict[str, Any]:
