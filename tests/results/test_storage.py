@@ -23,7 +23,7 @@ from torchko.inference.settings import Settings
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.parsing import parse_parameters
 from torchko.results import export, storage
-from torchko.results.restore import restore
+from torchko.results.export import restore
 from torchko.solvers import choice
 
 X, Y = wave_data(12, repeats=2)

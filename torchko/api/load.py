@@ -9,9 +9,9 @@ from torchko._utils.checks import pick_device
 from torchko._utils.pickling import public
 from torchko._utils.types import Device, FilePath, SimulatorFunction
 from torchko.results import storage
+from torchko.results.export import restore
 from torchko.results.fit import Fit
 from torchko.results.posterior import Posterior
-from torchko.results.restore import restore
 
 if TYPE_CHECKING:
     from gpytorch.kernels import Kernel

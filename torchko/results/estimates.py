@@ -44,6 +44,10 @@ class Estimates:
         return problem.parameters.to_physical(problem.tensor(self.solution.theta))
 
     @property
+    def params(self) -> dict[str, float]:
+        return dict(zip(self.names, self.theta.tolist()))
+
+    @property
     def cov(self) -> Tensor:
         return self._physical_covariance(self.solution.cov)
 
@@ -110,11 +114,6 @@ def correlations(parameters: ParameterSet, cov: Tensor) -> Tensor:
     corr = torch.eye(len(parameters.names), dtype=cov.dtype, device=cov.device)
     corr[places[:, None], places] = free
     return corr
-
-
-def sample_correlations(parameters: ParameterSet, draws: Tensor) -> Tensor:
-    """`(p, p)`, from draws of the physical values, `(draws, p)`."""
-    return correlations(parameters, torch.atleast_2d(draws[:, parameters.places].T.cov()))
 
 
 @taking_turns()  # pandas swaps the warning filters

@@ -1,4 +1,4 @@
-"""What the command line does with a result, whether that is a `Fit` or a `Posterior`."""
+"""What `load` and the command line do with a result, whether that is a `Fit` or a `Posterior`."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -13,8 +13,7 @@ from torchko.inference.adaptive.reality import can_adapt
 from torchko.inference.problem import Problem
 from torchko.results import fit, goodness, posterior, storage
 from torchko.results.fit import Fit
-from torchko.results.posterior import Posterior
-from torchko.results.posterior_summary import summarise_posterior
+from torchko.results.posterior import Posterior, summarise_posterior
 from torchko.results.storage.unpacking import StoredOutline as StoredOutline
 from torchko.results.storage.unpacking import describe_stored as describe_stored
 from torchko.results.summary import Summary, emulator_of, summarise_fit
@@ -22,6 +21,20 @@ from torchko.results.summary import Summary, emulator_of, summarise_fit
 Result: TypeAlias = Fit | Posterior
 
 _LEVEL = 0.95  # that of the summary's intervals
+
+
+def restore(stored: storage.Stored, simulator: storage.Simulators, kernel: object = None) -> Result:
+    """The result that `stored` holds, in any format version. The pickles of 0.1.0 call this.
+
+    Args:
+        stored: What `storage.read` returns, or the stored form inside a pickle.
+        simulator: As in `torchko.load`.
+        kernel: Likewise.
+    """
+    stored = storage.upgrade(stored)
+    if "fit" in stored:
+        return Fit(*storage.unpack_fit(stored, simulator, kernel))
+    return Posterior(*storage.unpack_posterior(stored, simulator, kernel))
 
 
 def save_result(result: Result, path: FilePath, command_line: dict[str, Any]) -> None:
@@ -65,7 +78,7 @@ def summarise(result: Result) -> Summary:
     """What printing the result would show."""
     if isinstance(result, Fit):
         return summarise_fit(fit.solution_of(result), fit.settings_of(result), result.diagnostics)
-    return summarise_posterior(posterior.sample_of(result), posterior.settings_of(result))
+    return summarise_posterior(result)
 
 
 def render_page(result: Result, command: str, summary: Summary | None = None) -> str:

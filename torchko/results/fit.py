@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, emit, warning_messages
@@ -14,7 +15,7 @@ from torchko.emulation.emulator import Emulator, Runs, runs_of
 from torchko.inference.diagnostics.notes import notes
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
-from torchko.results import goodness, hyperparameters, storage
+from torchko.results import goodness, storage
 from torchko.results.derived import Derived, Quantity, derive_from_solution
 from torchko.results.estimates import Estimates, interval_of, parameter_frame
 from torchko.results.prediction import (
@@ -58,7 +59,7 @@ class Fit(Versioned):
     @property
     def params(self) -> dict[str, float]:
         """The estimate by name."""
-        return dict(zip(Estimates(self._solution).names, self.theta.tolist()))
+        return Estimates(self._solution).params
 
     @property
     def cov(self) -> Tensor:
@@ -212,7 +213,10 @@ class Fit(Versioned):
     @property
     def lam(self) -> float | Tensor | None:
         """The noise ratio λ: a number, `(k,)` for k outputs, or None without a discrepancy."""
-        return hyperparameters.lam(self._solution, self._settings)
+        if not self._settings.method.has_discrepancy:
+            return None
+        outputs = self._solution.outputs
+        return self._by_output([output.nugget / output.data.count for output in outputs])
 
     @property
     def lengthscale(self) -> Tensor | list[Tensor] | None:
@@ -221,7 +225,12 @@ class Fit(Versioned):
         It is infinite for a constant input, and for one outside `active_dims`. With k outputs it
         is `(k, d)`, or a list if experiments differ in d.
         """
-        return hyperparameters.lengthscale(self._solution, self._settings)
+        if not self._settings.method.has_discrepancy or self._settings.kernel is not None:
+            return None
+        lengthscales = [output.covariance.kernel.lengthscale for output in self._solution.outputs]
+        if len(set(map(len, lengthscales))) > 1:
+            return [values.clone() for values in lengthscales]
+        return torch.stack(lengthscales).squeeze(0)
 
     @property
     def noise_std(self) -> float | Tensor:
@@ -229,7 +238,7 @@ class Fit(Versioned):
 
         For known noise it is the root mean square of what was given.
         """
-        return hyperparameters.noise_std(self._solution)
+        return self._by_output([variance**0.5 for variance in self._solution.noise_variances])
 
     @property
     def log_likelihood(self) -> float:
@@ -408,6 +417,10 @@ class Fit(Versioned):
 
     def _summary(self) -> Summary:
         return summarise_fit(self._solution, self._settings, self.diagnostics)
+
+    def _by_output(self, values: list[float]) -> float | Tensor:
+        """A single output has no axis."""
+        return float(values[0]) if len(values) == 1 else self._solution.problem.tensor(values)
 
 
 def solution_of(fit: Fit) -> Solution:

@@ -13,23 +13,36 @@ from torchko._utils.diagnostics import Diagnostic, emit, warning_messages
 from torchko._utils.pickling import Versioned
 from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike, FilePath
+from torchko.inference.covariances import initial_covariance
 from torchko.inference.settings import Settings
 from torchko.results import storage
 from torchko.results.derived import Derived, Quantity, derive_from_sample
-from torchko.results.estimates import parameter_frame, sample_correlations
-from torchko.results.posterior_estimates import PosteriorEstimates
-from torchko.results.posterior_prediction import PosteriorPrediction, predict_from_draws
-from torchko.results.posterior_summary import summarise_posterior
+from torchko.results.estimates import correlations, parameter_frame
+from torchko.results.posterior_prediction import (
+    PosteriorPrediction,
+    equal_tails,
+    predict_from_draws,
+)
 from torchko.results.prediction import find_experiment
-from torchko.results.summary import notebook_html
+from torchko.results.summary import (
+    Summary,
+    describe_convergence,
+    describe_emulators,
+    describe_parameters,
+    notebook_html,
+    parameter_rows,
+    to_error,
+)
 from torchko.sampling.convergence import as_arviz
 from torchko.sampling.diagnostics import all_diagnostics
 from torchko.sampling.predictive import Predictive
-from torchko.sampling.sample import RUNS, PosteriorSample
+from torchko.sampling.sample import RUNS, Hyperparameters, PosteriorSample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+_LEAST_DIGITS = 4  # further ones are Monte Carlo error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,12 +66,12 @@ class Posterior(Versioned):
     @property
     def theta(self) -> Tensor:
         """The draws, `(draws, p)`, run after run."""
-        return self._estimates.theta
+        return self._sample.physical_theta
 
     @property
     def params(self) -> dict[str, float]:
         """The posterior means by name."""
-        return dict(zip(self._estimates.names, self._estimates.mean.tolist()))
+        return dict(zip(self._sample.problem.parameters.names, self._mean.tolist()))
 
     @property
     def stderr(self) -> Tensor:
@@ -85,12 +98,13 @@ class Posterior(Versioned):
             >>> low < 2 < high
             True
         """
-        return self._estimates.interval(level)
+        return self.theta.quantile(self.theta.new_tensor(equal_tails(level)), dim=0).T
 
     @property
     def corr(self) -> Tensor:
         """The correlations of the draws, `(p, p)`; 0 with a fixed parameter."""
-        return sample_correlations(self._sample.problem.parameters, self.theta)
+        parameters = self._sample.problem.parameters
+        return correlations(parameters, torch.atleast_2d(self.theta[:, parameters.places].T.cov()))
 
     def derive(self, function: Quantity) -> Derived:
         """A function of θ, such as a half-life or a ratio, worked out at every draw.
@@ -135,19 +149,18 @@ class Posterior(Versioned):
             2.0
         """
         parameters = self._sample.problem.parameters
-        mean = self._estimates.mean
         further = {"median": self.theta.median(0).values, "ess": self.ess, "rhat": self.rhat}
-        return parameter_frame(parameters, mean, self.stderr, self.interval(level), further)
+        return parameter_frame(parameters, self._mean, self.stderr, self.interval(level), further)
 
     @property
     def ess(self) -> Tensor:
         """The bulk effective sample size, `(p,)`; the number of draws for a fixed parameter."""
-        return self._estimates.ess
+        return self._with_fixed(self._sample.ess, len(self._sample.theta))
 
     @property
     def rhat(self) -> Tensor:
         """The rank-normalised split R-hat over four independent runs, `(p,)`; 1 if fixed."""
-        return self._estimates.rhat
+        return self._with_fixed(self._sample.rhat, 1)
 
     @property
     def converged(self) -> bool:
@@ -172,13 +185,16 @@ class Posterior(Versioned):
     @property
     def noise_std(self) -> Tensor:
         """Draws of the noise's standard deviation at weight 1, `(draws,)` or `(draws, k)`."""
-        return self._estimates.noise_std.squeeze(1)
+        return self._hyperparameters.noise_variance.sqrt().squeeze(1)
 
     @property
     def lam(self) -> Tensor | None:
         """Draws of λ, `(draws,)` or `(draws, k)`; None without a discrepancy."""
-        lam = self._estimates.lam
-        return None if lam is None else lam.squeeze(1)
+        if not self._settings.method.has_discrepancy:
+            return None
+        problem = self._sample.problem
+        counts = problem.tensor([data.count for data in problem.data])
+        return (self._hyperparameters.nugget / counts).squeeze(1)
 
     @property
     def lengthscale(self) -> Tensor | None:
@@ -186,8 +202,12 @@ class Posterior(Versioned):
 
         It is None without a discrepancy or with `kernel`, and infinite outside `active_dims`.
         """
-        lengthscale = self._estimates.lengthscale
-        return None if lengthscale is None else lengthscale.squeeze(1)
+        settings = self._settings
+        if not settings.method.has_discrepancy or settings.kernel is not None:
+            return None
+        covariances = [initial_covariance(settings, data) for data in self._sample.problem.data]
+        initial = torch.stack([covariance.kernel.lengthscale for covariance in covariances])
+        return (self._hyperparameters.lengthscale_factor[..., None] * initial).squeeze(1)
 
     def predict(
         self,
@@ -281,7 +301,7 @@ class Posterior(Versioned):
             (4, 1000)
         """
         named = {"noise_std": self.noise_std, "lam": self.lam, "lengthscale": self.lengthscale}
-        named |= dict(zip(self._estimates.names, self.theta.T))
+        named |= dict(zip(self.params, self.theta.T))
         length = len(self.theta) // RUNS
         chains = {
             name: draws[: RUNS * length].unflatten(0, (RUNS, length)).cpu().numpy()
@@ -310,10 +330,10 @@ class Posterior(Versioned):
         storage.write(storage.pack_posterior(self._sample, self._settings), path)
 
     def __repr__(self) -> str:
-        return str(summarise_posterior(self._sample, self._settings))
+        return str(summarise_posterior(self))
 
     def _repr_html_(self) -> str:
-        return notebook_html(summarise_posterior(self._sample, self._settings))
+        return notebook_html(summarise_posterior(self))
 
     def __getstate__(self) -> dict[str, Any]:
         stored = storage.pack_posterior(self._sample, self._settings)
@@ -326,8 +346,21 @@ class Posterior(Versioned):
         Posterior.__init__(self, sample, settings)
 
     @property
-    def _estimates(self) -> PosteriorEstimates:
-        return PosteriorEstimates(self._sample, self._settings)
+    def _mean(self) -> Tensor:
+        """`(p,)`. Summing the draws would round a fixed value."""
+        theta = self.theta
+        return theta.mean(0).where((theta != theta[0]).any(0), theta[0])
+
+    @property
+    def _hyperparameters(self) -> Hyperparameters:
+        return Hyperparameters.from_stacked(self._sample.hyperparameters)
+
+    def _with_fixed(self, free: Tensor, if_fixed: float) -> Tensor:
+        """A value for each of the p parameters, from those of the `free` ones."""
+        parameters = self._sample.problem.parameters
+        values = free.new_full((len(parameters.names),), if_fixed)
+        values[parameters.places] = free
+        return values
 
     @cached_property
     def _predictives(self) -> dict[int, Predictive]:
@@ -351,3 +384,64 @@ def sample_of(posterior: Posterior) -> PosteriorSample:
 
 def settings_of(posterior: Posterior) -> Settings:
     return posterior._settings  # noqa: SLF001
+
+
+def summarise_posterior(posterior: Posterior) -> Summary:
+    sample = sample_of(posterior)
+    problem = sample.problem
+    method = settings_of(posterior).method
+    convergence = describe_convergence(sample.converged)
+    return Summary(
+        title=f"{method.title} posterior from {problem.count:,} observations",
+        rows=_table(posterior),
+        details=[
+            *describe_parameters(problem.parameters, posterior.corr),
+            *_describe_outputs(posterior, problem.labels),
+            *describe_emulators(problem),
+            f"{len(sample.theta):,} draws from {RUNS} runs; {convergence}",
+        ],
+        diagnostics=posterior.diagnostics,
+    )
+
+
+def _table(posterior: Posterior) -> list[list[str]]:
+    fixed = sample_of(posterior).problem.parameters.fixed
+    params = posterior.params
+    std = posterior.stderr
+    medians = posterior.theta.median(0).values
+    moments = parameter_rows(params, std, posterior.interval(), _LEAST_DIGITS, fixed)
+    rows = [["parameter", "mean", "std. dev.", "95% interval", "median", "ESS", "R-hat"]]
+    columns = zip(params, moments, medians, std, posterior.ess, posterior.rhat)
+    for name, cells, median, error, ess, rhat in columns:
+        if name in fixed:
+            rows.append([*cells, "", "", ""])
+        else:
+            middle = to_error(median.item(), error.item(), _LEAST_DIGITS)
+            rows.append([*cells, middle, f"{ess:.0f}", f"{rhat:.3f}"])
+    return rows
+
+
+def _describe_outputs(posterior: Posterior, labels: list[str]) -> list[str]:
+    """A line for each output, with the medians of its hyperparameters."""
+    hyperparameters = {
+        "noise std": posterior.noise_std,
+        "lengthscale": posterior.lengthscale,
+        "lam": posterior.lam,
+    }
+    lines = []
+    for k, label in enumerate(labels):
+        prefix = f"{label}: " if len(labels) > 1 else ""
+        medians = [
+            f"{name} {_describe_median(draws[:, k] if len(labels) > 1 else draws)}"
+            for name, draws in hyperparameters.items()
+            if draws is not None
+        ]
+        lines.append(f"{prefix}median {'; '.join(medians)}")
+    return lines
+
+
+def _describe_median(draws: Tensor) -> str:
+    """Inputs that the discrepancy does not depend on have an infinite ℓ, which is left out."""
+    medians = draws.median(0).values.flatten()
+    finite = medians[medians.isfinite()]
+    return ", ".join(f"{value:.3g}" for value in (finite if len(finite) else medians).tolist())

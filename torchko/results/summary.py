@@ -5,8 +5,8 @@ import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
-from itertools import combinations
 
+import numpy as np
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
@@ -89,8 +89,7 @@ def _aligned(rows: list[list[str]]) -> list[str]:
 
 
 def parameter_rows(
-    names: Sequence[str],
-    estimates: Tensor,
+    params: Mapping[str, float],
     stderr: Tensor,
     interval: Tensor,
     least_digits: int = _FIT_DIGITS,
@@ -98,7 +97,7 @@ def parameter_rows(
 ) -> list[list[str]]:
     """For each parameter the cells of its name, estimate, error and interval."""
     rows = []
-    columns = zip(names, estimates.tolist(), stderr.tolist(), interval.tolist())
+    columns = zip(params, params.values(), stderr.tolist(), interval.tolist())
     for name, value, error, (low, high) in columns:
         if name in fixed:
             rows.append([name, in_full(value), "fixed", ""])
@@ -112,13 +111,13 @@ def parameter_rows(
 def describe_parameters(parameters: ParameterSet, corr: Tensor) -> list[str]:
     """Lines for the strong correlations, and for the parameters on the log scale."""
     names = parameters.names
-    values = corr.tolist()
-    pairs = combinations(range(len(names)), 2)
-    strong = [(i, j) for i, j in pairs if abs(values[i][j]) >= _STRONG_CORRELATION]
-    strong.sort(key=lambda pair: -abs(values[pair[0]][pair[1]]))
+    values = corr.cpu().numpy()
+    sizes = np.abs(np.triu(values, 1))
+    strong = np.argwhere(sizes >= _STRONG_CORRELATION)
+    order = np.argsort(-sizes[strong[:, 0], strong[:, 1]], kind="stable")
     lines = [
-        f"correlation of {names[i]} and {names[j]}: {near_one(values[i][j])}"
-        for i, j in strong[:_MOST_CORRELATIONS]
+        f"correlation of {names[i]} and {names[j]}: {near_one(values[i, j])}"
+        for i, j in strong[order[:_MOST_CORRELATIONS]]
     ]
     if len(strong) > len(lines):
         lines.append(f"further strong correlations: {len(strong) - len(lines):,}")
@@ -130,8 +129,7 @@ def describe_parameters(parameters: ParameterSet, corr: Tensor) -> list[str]:
 def _solution_rows(solution: Solution, least_digits: int) -> list[list[str]]:
     estimates = Estimates(solution)
     return parameter_rows(
-        estimates.names,
-        estimates.theta,
+        estimates.params,
         estimates.stderr,
         estimates.interval(),
         least_digits,
