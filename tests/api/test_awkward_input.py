@@ -9,7 +9,7 @@ from torch.distributions import Gamma, Independent, LogNormal, Normal, Uniform
 
 import torchko
 from torchko import Experiment, Param
-from torchko.model.parameters.priors import parameter_diagnostics, parse_priors
+from torchko.model.parameters.priors import parse_priors
 
 X = np.linspace(1, 4, 12)
 Y = 2 * X + 1 + np.random.default_rng(0).normal(0, 0.1, 12)
@@ -114,13 +114,13 @@ def test_a_prior_in_float32_holds_in_any_units(unit):
     ids=str,
 )
 def test_a_prior_that_float32_has_moved_is_noticed(prior, is_rounded):
-    found = parameter_diagnostics(parse_priors({"date": prior}, {"date": 2459000.5}, None))
+    found = parse_priors({"date": prior}, {"date": 2459000.5}, None).diagnostics
     assert [warning.code for warning in found] == (["rounded_prior"] if is_rounded else [])
 
 
 def test_a_joint_prior_that_float32_has_moved_is_noticed():
     prior = Independent(Normal(torch.tensor([1.0, 2459000.123]), 0.001), 1)
-    (found,) = parameter_diagnostics(parse_priors(prior, {"depth": None, "date": None}, None))
+    (found,) = parse_priors(prior, {"depth": None, "date": None}, None).diagnostics
     assert "prior of date is" in found.message
 
 

@@ -11,7 +11,7 @@ import zipfile
 import numpy as np
 import pytest
 import torch
-from reference import ROOT, close, wave, wave_data
+from reference import ROOT, calibrate_under, close, wave, wave_data
 
 import torchko
 from torchko._utils.checks import as_builtin
@@ -24,7 +24,7 @@ from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.parsing import parse_parameters
 from torchko.results import export, storage
 from torchko.results.export import restore
-from torchko.solvers import choice
+from torchko.solvers.limits import SolverLimits
 
 X, Y = wave_data(12, repeats=2)
 VERSION_1 = ROOT / "tests/contracts/formats" / "1"
@@ -68,13 +68,11 @@ def assert_same(fit, loaded, **where):
     ],
     ids=str,
 )
-def test_a_loaded_fit_is_identical(options, tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        # The file must bring its solver along, whatever a later release would choose.
-        patch.setattr(choice, "FIRST_RANK", 4)
-        patch.setattr(choice, "MOST_WORK", 12 * 8**2)
-        fit = torchko.calibrate(wave, X, Y, [2, 1.5], **options)
-        fit.save(tmp_path / "fit")
+def test_a_loaded_fit_is_identical(options, tmp_path):
+    # The file must bring its solver along, whatever a later release would choose.
+    limits = SolverLimits(first_rank=4, most_work=12 * 8**2)
+    fit = calibrate_under({"limits": limits}, wave, X, Y, [2, 1.5], **options)
+    fit.save(tmp_path / "fit")
     assert_same(fit, torchko.load(tmp_path / "fit", wave))
 
 

@@ -132,6 +132,7 @@ def calibrate_expensive(
         _check_solvable(problem, settings)
         design = sequential.SequentialDesign(problem, settings, budget, batch_size)
         run_log = RunLog(log, dataset, parameters)
+        emit(parameters.diagnostics)  # while the budget is still whole
 
         # If run leaves the working folder, come back, or the same call would not find its log.
         is_relative = log is not None and not Path(log).is_absolute()
@@ -140,7 +141,7 @@ def calibrate_expensive(
         emulator = sequential.emulate_log(run_log, dataset, parameters)
         emulated = build_problem(parameters, [Member(emulator, dataset, member.noise)])
         solution = _with_budget_warning(solve(emulated, settings))
-        emit(solution.diagnostics)
+        emit([found for found in solution.diagnostics if found not in parameters.diagnostics])
         return Fit(solution, settings)
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import FilePath
-from torchko.inference.adaptive.reality import can_adapt
 from torchko.inference.problem import Problem
+from torchko.inference.uncertainty.reality import can_adapt
 from torchko.results import fit, goodness, posterior, storage
 from torchko.results.fit import Fit
 from torchko.results.posterior import Posterior, summarise_posterior

@@ -13,12 +13,13 @@ from torchko._utils.checks import all_finite, as_flag, as_level, describe_rows
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.pickling import VERSION_KEY, Versioned
 from torchko._utils.types import ArrayLike
-from torchko.inference.adaptive import Average, average_of, reality
-from torchko.inference.adaptive.reality import can_adapt
 from torchko.inference.diagnostics.notes import rejected_outputs
 from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Moments, Solution
+from torchko.inference.uncertainty import reality
+from torchko.inference.uncertainty.average import Average
+from torchko.inference.uncertainty.reality import average_of, can_adapt
 from torchko.model.data.parsing import label_text
 from torchko.model.noise.base import NoiseFamily
 

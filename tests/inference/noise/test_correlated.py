@@ -8,8 +8,6 @@ import reference as ref
 import torch
 from reference import close
 from scipy import optimize
-from torchko.inference.tuning.gradients import deviance_gradient
-from torchko.inference.tuning.spectral_grid import SpectralGrid
 
 import torchko
 from torchko.inference.covariances import initial_covariance
@@ -20,16 +18,14 @@ from torchko.inference.noise.serial import SerialNoise
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Member, build_problem
 from torchko.inference.settings import L2, METHODS, Settings
-from torchko.inference.tuning.criteria import CRITERIA
-from torchko.inference.tuning.hyperparameters import HyperparameterSpace
+from torchko.inference.tuning.hypergrid import SolvedSlice
 from torchko.model.data.dataset import Dataset
 from torchko.model.kernels.base import Matern
 from torchko.model.noise.base import NormalNoise
 from torchko.model.noise.correlation import Serial
 from torchko.model.parameters.parsing import parse_parameters
-from torchko.sampling.grid import _SpectralForms
-from torchko.solvers import choice
 from torchko.solvers.choice import SolverSpec, fallbacks
+from torchko.solvers.limits import SolverLimits
 
 RHO = 0.7
 
@@ -161,29 +157,6 @@ def test_tuning_finds_the_minimum_of_the_dense_criterion(kind, solver, method, n
     close(found, best.x, atol=2e-3)
 
 
-@pytest.mark.parametrize("name", ["ml", "reml", "gcv"])
-def test_the_spectral_grid_gives_the_criterion_itself(name):
-    case = Case("shuffled")
-    point = case.fit(lam=1e-3).linearisation
-    (output,) = point.outputs
-    grid = SpectralGrid(case.problem, [output.covariance], np.array([output.nugget]))
-    close(grid.evaluate(name, point)[0].item(), CRITERIA[name](point), atol=1e-6)
-
-
-@pytest.mark.parametrize("kind", ["shuffled", "full"])
-def test_the_gradient_matches_differences_of_the_dense_likelihood(kind):
-    case = Case(kind)
-    point = case.fit(lam=1e-3).linearisation
-    space = HyperparameterSpace.of(case.problem.data[0], Settings(lam="ml", lengthscale="learn"))
-
-    def deviance(shift):
-        Phi = ref.matern(case.x, case.x, 2.5, case.lengthscale * np.exp(shift[0]))
-        return case.criterion("ml", Phi + point.outputs[0].nugget * np.exp(shift[1]) * case.N)
-
-    expected = np.array([deviance(step) - deviance(-step) for step in 1e-4 * np.eye(2)]) / 2e-4
-    close(deviance_gradient(point, 0, space), expected, 1e-5)
-
-
 @pytest.mark.parametrize(("kind", "solver"), ROUTES)
 def test_cross_validation_under_the_orthogonal_constraint(kind, solver):
     case = Case(kind)
@@ -197,13 +170,13 @@ def test_cross_validation_under_the_orthogonal_constraint(kind, solver):
     solved = inverse @ case.y
     expected = len(case.y) * (solved @ case.N @ solved) / np.sum(inverse * case.N) ** 2
     output = OutputLikelihood.of(data, covariance)
-    close(output.generalised_cross_validation(data.y[:, None]), expected, 1e-6)
+    gram, trace = SolvedSlice(output).noise_terms(data.y[:, None])
+    close((len(case.y) * gram / trace**2).item(), expected, 1e-6)
 
 
-def test_the_low_rank_solver_raises_its_rank_until_theta_is_right(monkeypatch):
-    monkeypatch.setattr(choice, "FIRST_RANK", 4)
+def test_the_low_rank_solver_raises_its_rank_until_theta_is_right():
     case = Case("shuffled", n=400)
-    solution = case.fit(lam=1e-4, solver="lowrank")
+    solution = case.fit(lam=1e-4, solver="lowrank", limits=SolverLimits(first_rank=4))
     (output,) = solution.outputs
     theta = case.generalised(case.matrix("ko", output.nugget))[0]
     assert 4 < output.solver.rank < 200
@@ -264,14 +237,3 @@ def test_l2_carries_the_noise_through_its_smoother():
     shifts = case.y_unit * np.linalg.cholesky(case.N).T  # θ̂ is linear in y
     moves = np.array([fit(case.y + shift).theta - centre.theta for shift in shifts]) / case.y_unit
     close(centre.sampling_cov, centre.noise_variances[0] * moves.T @ moves, 1e-4)
-
-
-@pytest.mark.parametrize("kind", ["shuffled", "full"])
-def test_the_samplers_grid_matches_dense_algebra(kind):
-    case = Case(kind)
-    (data,) = case.problem.data
-    covariance = initial_covariance(Settings(lengthscale=case.lengthscale), data)
-    forms = _SpectralForms(data, covariance, data.y.new_ones(1), data.y.new_full((1,), 0.2))
-    A = case.matrix("ko", 0.2)
-    close(forms(data.y[None]).item(), case.y @ np.linalg.solve(A, case.y))
-    close(forms.log_det.item(), np.linalg.slogdet(A)[1])

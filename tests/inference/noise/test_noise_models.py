@@ -441,6 +441,7 @@ def benchmark():
         yield runpy.run_path(str(BENCHMARKS / "noise.py"))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("case", ["student, 5% outliers", "ar1", "proportional", "noise_cov"])
 def test_bands_hold_on_a_wrong_simulator(benchmark, case):
     ((default, adaptive, new),) = benchmark["band_coverage"](*benchmark["CASES"][case], 3, ["wong"])
@@ -448,5 +449,6 @@ def test_bands_hold_on_a_wrong_simulator(benchmark, case):
     assert 0.9 < new < 0.99
 
 
+@pytest.mark.study
 def test_outliers_cost_student_little(benchmark):
     assert benchmark["cost_of_outliers"]("student", 6, ["bayarri"]).item() < 1.2

@@ -18,7 +18,3 @@ def noise_from_state(stored: dict[str, Any], pooled: bool) -> NoiseFamily:
     if kind not in FAMILIES:
         raise ValueError(f'The stored result has noise="{kind}"; upgrade torchko to read it.')
     return FAMILIES[kind].from_state(stored, pooled)
-
-
-def new_noise(experiment: Any, mean: Any, variance: Any) -> Any:
-    return experiment.noise.new_variance(mean, variance)
