@@ -29,6 +29,10 @@ def field(name):
     return pd.read_csv(outside(name) / "field.csv")
 
 
+def double(values):
+    return torch.as_tensor(values, dtype=torch.float64)
+
+
 def close(actual, expected, rtol=1e-7, atol=0.0):
     actual, expected = (
         v.detach().numpy() if isinstance(v, torch.Tensor) else v for v in (actual, expected)
@@ -87,6 +91,18 @@ def wave_data(n=30, seed=0, repeats=1):
 
 def line(x, theta):
     return theta[0] + theta[1] * x
+
+
+def slope(x, theta):
+    return theta[0] * x
+
+
+def exponential(x, theta):
+    return theta[0] * torch.exp(-theta[1] * x)
+
+
+def offset_decay(x, theta):
+    return exponential(x, theta) + theta[2]
 
 
 def fall(height, theta):

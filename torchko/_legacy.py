@@ -54,7 +54,7 @@ OLD_PATHS = {
         "calibrate_joint": "torchko:calibrate_joint",
         "compare": "torchko:compare",
         "load": "torchko:load",
-        "restore": "torchko.results.restore:restore",
+        "restore": "torchko.results.export:restore",
         "sample_posterior": "torchko:sample_posterior",
     },
     "workflows.calibration": {"Calibration": _RECORD},

@@ -9,12 +9,14 @@ import torch
 from reference import ROOT, outside
 
 SCRIPTS = [
-    path for path in sorted(ROOT.glob("examples/**/*.py")) if "__main__" in path.read_text("utf-8")
+    pytest.param(path, id=path.stem, marks=[pytest.mark.study] * (path.parent.name == "benchmarks"))
+    for path in sorted(ROOT.glob("examples/**/*.py"))
+    if "__main__" in path.read_text("utf-8")
 ]
 
 
 @pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning", "ignore::RuntimeWarning:botorch")
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_example(script, tmp_path, monkeypatch, capsys):
     if "outside_data(" in script.read_text("utf-8"):
         outside("")

@@ -21,6 +21,7 @@ import pytest
 import threadpoolctl
 import torch
 from botorch.fit import fit_gpytorch_mll
+from reference import exponential
 
 import torchko
 from torchko._utils import memory
@@ -45,7 +46,7 @@ def pause():
 
 def decay(x, theta):
     pause()
-    return theta[0] * torch.exp(-theta[1] * x)
+    return exponential(x, theta)
 
 
 class Decay(torch.nn.Module):
@@ -152,7 +153,7 @@ def expensive_fit(index):
         prior_draws,
         gp_model,
         chain_statistics,
-        expensive_fit,
+        pytest.param(expensive_fit, marks=pytest.mark.study),
     ],
 )
 def test_threads_give_the_serial_results_and_leave_the_process_as_it_was(task):

@@ -148,7 +148,9 @@ def test_a_posterior_without_noise_has_the_spread_of_the_exact_simulator():
     close((emulated.mean - exact.mean) / exact.std, 0, atol=0.2)
 
 
-@pytest.mark.parametrize("method", ["ko", "sgasp", "ls"])
+@pytest.mark.parametrize(
+    "method", ["ko", *(pytest.param(name, marks=pytest.mark.study) for name in ("sgasp", "ls"))]
+)
 def test_the_posterior_counts_its_error(method):
     x, theta, _ = runs(12)
     emulator = torchko.emulate(x, theta[:, 1], 2 * np.sin(theta[:, 1] * x))

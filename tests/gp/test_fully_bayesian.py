@@ -166,6 +166,7 @@ def test_a_draw_beyond_the_bounds_is_refused():
         log_likelihood(gp, {"mean_module.theta_prior": X.new_tensor([-1.0])})
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("build", [plain_gp, ko_model])
 def test_a_chain_matches_quadrature_and_its_draws_predict(build):
     gp = with_prior(build())

@@ -117,15 +117,6 @@ close(801 * mll(model(*model.train_inputs), model.train_targets), fit.log_likeli
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parent)
 
 
-def test_calibrate_does_not_import_botorch():
-    script = (
-        "import sys, torchko; torchko.calibrate(lambda x, t: t * x, [1, 2, 3], [1, 3, 2], [1]); "
-    )
-    subprocess.run(
-        [sys.executable, "-c", script + "assert 'botorch' not in sys.modules"], check=True
-    )
-
-
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_units_of_y(unit):
     def simulator(x, theta):

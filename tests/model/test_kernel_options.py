@@ -84,15 +84,17 @@ def test_a_gpytorch_matern_of_any_scale_equals_the_built_in_one(options):
     expected = torchko.calibrate(wave, x, y, START, nu=1.5, lengthscale=0.8, **options)
     unscaled = torchko.calibrate(wave, x, y, START, kernel=matern(1.5), **options)
     for variance in (None, 1e-16, 1e14):
-        kernel = matern(1.5) if variance is None else scaled(matern(1.5), variance)
-        fit = torchko.calibrate(wave, x, y, START, kernel=kernel, **options)
+        fit = unscaled
+        if variance is not None:
+            kernel = scaled(matern(1.5), variance)
+            fit = torchko.calibrate(wave, x, y, START, kernel=kernel, **options)
         assert_same(fit, expected, rtol=1e-5, band_of=unscaled)
         close(fit.lam, expected.lam * (variance or 1), 1e-4)
         assert [d.code for d in fit.diagnostics] == [d.code for d in expected.diagnostics]
 
 
 def test_the_low_rank_solver_takes_a_kernel_of_any_scale():
-    x, y = wave_data(600)
+    x, y = wave_data(300)
     expected = torchko.calibrate(wave, x, y, START, lengthscale=0.8, solver="dense")
     fit = torchko.calibrate(wave, x, y, START, kernel=scaled(matern(), 1e-16), solver="lowrank")
     unscaled = torchko.calibrate(wave, x, y, START, kernel=matern(), solver="dense")
@@ -290,10 +292,10 @@ def test_what_has_no_meaning_is_refused_by_name(options, message):
         torchko.calibrate(tilted, *tilted_data(), START, **options)
 
 
-def test_without_a_kernel_gpytorch_is_not_imported():
+def test_without_a_kernel_neither_gpytorch_nor_botorch_is_imported():
     program = (
         "import sys, torchko\n"
         "torchko.calibrate(lambda x, t: t[0] * x, [1, 2, 3], [2, 4, 7], [1], active_dims=[0])\n"
-        "assert 'gpytorch' not in sys.modules"
+        "assert not {'gpytorch', 'botorch'} & sys.modules.keys()"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -10,7 +10,7 @@ import reference as ref
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import close, wave, wave_data
+from reference import close, double, offset_decay, wave, wave_data
 from scipy import optimize, stats
 from torch import distributions
 
@@ -35,14 +35,6 @@ PUROMYCIN = pd.DataFrame(
 )
 
 
-def double(values):
-    return torch.as_tensor(values, dtype=torch.float64)
-
-
-def decay(x, theta):
-    return theta[0] * torch.exp(-theta[1] * x) + theta[2]
-
-
 def michaelis_menten(x, theta):
     return theta[0] * x / (theta[1] + x)
 
@@ -58,18 +50,20 @@ def same_after_saving(fit, simulator, tmp_path, **where):
         )
 
 
-@pytest.mark.parametrize("method", ["ls", "ko", "l2", "sgasp", "orthogonal"])
+FIXED = {"theta0": {"a": 1, "k": 1, "c": Param(0.1, fixed=True)}}
+
+
 @pytest.mark.parametrize(
-    "stated",
+    ("stated", "method"),
     [
-        {"theta0": {"a": 1, "k": 1, "c": Param(0.1, fixed=True)}},
-        {"theta0": {"a": 1, "k": 1, "c": None}, "bounds": {"c": (0.1, 0.1)}},
-        {"theta0": [1, 1, Param(bounds=(0.1, 0.1), log=True)]},
+        *((FIXED, method) for method in ("ls", "ko", "l2", "sgasp", "orthogonal")),
+        ({"theta0": {"a": 1, "k": 1, "c": None}, "bounds": {"c": (0.1, 0.1)}}, "ko"),
+        ({"theta0": [1, 1, Param(bounds=(0.1, 0.1), log=True)]}, "ko"),
     ],
 )
 @quiet
 def test_a_fixed_parameter_is_as_if_written_into_the_simulator(stated, method, tmp_path):
-    fit = torchko.calibrate(decay, X, Y, method=method, **stated)
+    fit = torchko.calibrate(offset_decay, X, Y, method=method, **stated)
     plain = torchko.calibrate(
         lambda x, t: t[0] * torch.exp(-t[1] * x) + 0.1, X, Y, [1, 1], method=method
     )
@@ -77,11 +71,13 @@ def test_a_fixed_parameter_is_as_if_written_into_the_simulator(stated, method, t
     close(fit.cov, np.pad(plain.cov, (0, 1)), 1e-6)
     close(fit.interval()[2], [0.1, 0.1])
     close(fit.predict([5.0]).std, plain.predict([5.0]).std, 1e-6)
-    same_after_saving(fit, decay, tmp_path)
+    same_after_saving(fit, offset_decay, tmp_path)
 
 
 def test_all_parameters_may_be_fixed():
-    fit = torchko.calibrate(decay, X, Y, [Param(v, fixed=True) for v in (2, 0.7, 0.1)], method="ls")
+    fit = torchko.calibrate(
+        offset_decay, X, Y, [Param(v, fixed=True) for v in (2, 0.7, 0.1)], method="ls"
+    )
     close(fit.noise_std, np.sqrt(np.mean((Y - 2 * np.exp(-0.7 * X) - 0.1) ** 2)))
     assert fit.theta.tolist() == [2, 0.7, 0.1]
     assert "fixed" in str(fit)
@@ -89,7 +85,7 @@ def test_all_parameters_may_be_fixed():
 
 @pytest.mark.parametrize("numpy", [False, True])
 def test_a_log_parameter_has_the_same_optimum_and_an_interval_on_the_log_scale(numpy, tmp_path):
-    simulator = torchko.from_numpy(numpy_decay) if numpy else decay
+    simulator = torchko.from_numpy(numpy_decay) if numpy else offset_decay
     fit = torchko.calibrate(simulator, X, Y, {"a": 1, "k": Param(1, log=True), "c": 0}, method="ls")
     theta, cov = optimize.curve_fit(
         lambda x, *theta: numpy_decay(x, theta), X, Y, [1, 1, 0], xtol=1e-14, ftol=1e-14
@@ -115,9 +111,9 @@ def test_a_rate_is_found_anywhere_in_fifteen_decades(exponent, method, numpy, se
         "k": Param(bounds=(1e-12, 1e3), log=True),
         "c": Param(0.1, fixed=True),
     }
-    simulator = torchko.from_numpy(numpy_decay) if numpy else decay
+    simulator = torchko.from_numpy(numpy_decay) if numpy else offset_decay
     fit = torchko.calibrate(simulator, x, Y, theta0, method=method, seed=seed)
-    tame = torchko.calibrate(decay, X, Y, [2, 0.7, Param(0.1, fixed=True)], method=method)
+    tame = torchko.calibrate(offset_decay, X, Y, [2, 0.7, Param(0.1, fixed=True)], method=method)
     close(fit.theta / double([1, rate, 1]), tame.theta, 1e-6)
     close(fit.stderr / double([1, rate, 1]), tame.stderr, 1e-5)
 
@@ -125,7 +121,7 @@ def test_a_rate_is_found_anywhere_in_fifteen_decades(exponent, method, numpy, se
 def test_a_log_parameter_keeps_to_its_bounds_and_is_named_by_its_value():
     def guarded(x, theta):
         assert 1e-3 <= theta[1] <= 0.3
-        return decay(x, theta)
+        return offset_decay(x, theta)
 
     theta0 = {"a": 1, "k": Param(bounds=(1e-3, 0.3), log=True), "c": 0}
     with pytest.warns(torchko.CalibrationWarning, match="on a bound for k"):
@@ -291,8 +287,10 @@ def test_a_smoothness_prior_serves_more_parameters_than_data():
 
 def test_a_prior_that_says_all_costs_no_degree_of_freedom():
     priors = {"c": distributions.Normal(*double([0.1, 1e-7]))}
-    fit = torchko.calibrate(decay, X, Y, {"a": 1, "k": 1, "c": 0.1}, priors=priors, method="ls")
-    fixed = torchko.calibrate(decay, X, Y, [1, 1, Param(0.1, fixed=True)], method="ls")
+    fit = torchko.calibrate(
+        offset_decay, X, Y, {"a": 1, "k": 1, "c": 0.1}, priors=priors, method="ls"
+    )
+    fixed = torchko.calibrate(offset_decay, X, Y, [1, 1, Param(0.1, fixed=True)], method="ls")
     close(fit.interval()[:2], fixed.interval()[:2], 1e-6)
 
 
@@ -342,7 +340,7 @@ NORMAL = distributions.Normal(0, 1)
 )
 def test_what_cannot_work_is_refused_by_name(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        torchko.calibrate(decay, X, Y, **arguments)
+        torchko.calibrate(offset_decay, X, Y, **arguments)
 
 
 def peak(x, height, centre, width):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import reference as ref
 import torch
-from reference import close, decay, wave, wave_data
+from reference import close, decay, line, slope, wave, wave_data
 from scipy import special, stats
 from torch.distributions import LogNormal, MultivariateNormal, Normal, Poisson
 
@@ -24,10 +24,6 @@ PHI = ref.matern(X, X, 2.5, 0.8)
 
 def rate(x, theta):
     return 2 * torch.sin(theta[0] * x)
-
-
-def slope(x, theta):
-    return theta[0] * x
 
 
 def misfits(simulator, grid, A, y=Y):
@@ -128,7 +124,7 @@ def test_several_outputs_multiply_their_densities():
 
 def test_predictions_of_a_linear_model_are_students_t():
     post, fit = (
-        task(ref.line, X, Y, bounds=[(-30, 30)] * 2, **FIXED)
+        task(line, X, Y, bounds=[(-30, 30)] * 2, **FIXED)
         for task in (sample_posterior, torchko.calibrate)
     )
     for noise in (False, True):
@@ -142,6 +138,7 @@ def test_predictions_of_a_linear_model_are_students_t():
     )
 
 
+@pytest.mark.study
 def test_simulation_based_calibration():
     rng, ranks, x = np.random.default_rng(0), [], np.linspace(0.1, 3, 10)
     for seed in range(24):
@@ -158,6 +155,7 @@ def test_simulation_based_calibration():
     assert stats.kstest(ranks, "uniform").pvalue > 0.05
 
 
+@pytest.mark.study
 def test_bayarri_with_a_constant():
     data = ref.field("bayarri2007")
     post = sample_posterior(
@@ -167,6 +165,7 @@ def test_bayarri_with_a_constant():
     close(post.interval()[0], [2.22, 3.95], atol=0.1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "simulator", "bounds"),
     [("ball", ref.fall, [(6, 14)]), ("bayarri2007", decay, [(0, 50)])],
@@ -297,11 +296,15 @@ def test_command_line(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "page.html").read_text().count("<img") == 2
 
 
+@pytest.fixture(scope="module")
+def of_a_lambda():
+    return sample_posterior(lambda x, t: rate(x, t), X, Y, bounds=[(1, 2)], draws=16, **FIXED)
+
+
 @pytest.mark.parametrize("noise", [False, True])
 @pytest.mark.parametrize("count", [0, 3, 1030])
-def test_a_pickled_prediction_keeps_its_intervals_and_needs_no_simulator(count, noise):
-    post = sample_posterior(lambda x, t: rate(x, t), X, Y, bounds=[(1, 2)], draws=16, **FIXED)
-    prediction = post.predict(np.linspace(0, 3, count), noise)
+def test_a_pickled_prediction_keeps_its_intervals_and_needs_no_simulator(of_a_lambda, count, noise):
+    prediction = of_a_lambda.predict(np.linspace(0, 3, count), noise)
     copied = pickle.loads(pickle.dumps(prediction))
     assert type(copied) is type(prediction)
     assert torch.equal(copied.mean, prediction.mean)
@@ -341,10 +344,6 @@ def test_priors_give_starts_bounds_and_a_density_without_the_sampler():
     density = log_prior(parameters, theta)
     close(density[:2], stats.lognorm.logpdf([2, 5], 0.5, scale=np.e), 1e-6)
     assert (density[2:] == -np.inf).all()
-
-
-def line(x, theta):
-    return theta[0] + theta[1] * x
 
 
 def assert_normal(draws, design, y, noise_std, prior_mean, prior_cov):
@@ -568,6 +567,7 @@ def test_a_known_noise_covariance_against_quadrature(case, tmp_path):
     assert torch.equal(torchko.load(tmp_path / "post", rate).predict(new).std, prediction.std)
 
 
+@pytest.mark.study
 def test_a_known_noise_covariance_adds_to_the_error_of_an_emulator():
     runs = np.random.default_rng(0).uniform([X.min(), 0.9], [X.max(), 2.1], (40, 2))
     emulator = torchko.emulate(runs[:, 0], runs[:, 1:], 2 * np.sin(runs.prod(1)))

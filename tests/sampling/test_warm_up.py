@@ -45,7 +45,9 @@ def sample(**options):
     return torchko.sample_posterior(lambda x, theta: theta[0] * x, x, np.sin(x), **settings)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.study) for k in (1, 2, 3))]
+)
 def test_a_slow_transient_is_outwaited(transient, seed):
     post = sample(seed=seed)
     shrinkage = 1 / (1 + transient.WIDTH**2)
@@ -116,6 +118,7 @@ def test_walkers_that_hardly_move_have_not_forgotten_their_starts():
     assert not has_forgotten(autoregression(rng, 1))
 
 
+@pytest.mark.study
 def test_the_spot_welds_against_quadrature(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples/benchmarks")
     from weld_quadrature import BAND, BOUNDS, INPUTS, mass_in_band

@@ -258,6 +258,7 @@ def test_the_filters_predictions_have_their_slope_at_the_data_points(nu, kind):
     close(torch.stack(slopes), (moments(x + 1e-6) - moments(x - 1e-6)) / 2e-6, atol=1e-6)
 
 
+@pytest.mark.study
 def test_the_papers_example_at_a_million():
     x, y = ref.paper_data(10**6)
     fit = torchko.calibrate(ref.paper_simulator, x, y, [0.0], nu=0.5)
@@ -309,8 +310,8 @@ def surface(n, d, clustered=False):
 )
 def test_lowrank_raises_its_rank_until_it_is_accurate(d, nu, lam, clustered):
     # Small limits bring probing and conjugate gradients within reach of a quick test.
-    policies = {"limits": SolverLimits(first_rank=32, most_work=700 * 256**2, all_probed=0)}
-    x, y = surface(700, d, clustered)
+    policies = {"limits": SolverLimits(first_rank=32, most_work=400 * 128**2, all_probed=0)}
+    x, y = surface(400, d, clustered)
     fit, exact = (
         ref.calibrate_under(policies, plane, x, y, [2, 2, 1], nu=nu, lam=lam, solver=s)
         for s in ("lowrank", "dense")

@@ -20,11 +20,17 @@ from torchko.cli.tables.options import Timeline
 from torchko.cli.tables.values.diagnostics import name_mismatches
 from torchko.model.data.parsing import label_text
 from torchko.results import storage
-from torchko.results.export import Result, StoredOutline, describe_stored, json_ready, output_labels
+from torchko.results.export import (
+    Result,
+    StoredOutline,
+    describe_stored,
+    json_ready,
+    output_labels,
+    restore,
+)
 from torchko.results.fit import Fit
 from torchko.results.posterior_prediction import PosteriorPrediction
 from torchko.results.prediction import Prediction
-from torchko.results.restore import restore
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run a cell that starts so
 

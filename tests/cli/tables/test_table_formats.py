@@ -250,9 +250,11 @@ def outcome(read, content, arguments):
     return values.to_numpy().tobytes(), list(values.index), found.labels, groups, found.diagnostics
 
 
-def test_reading_plain_lines_in_bulk_changes_no_result_or_message(read):
+@pytest.mark.parametrize(
+    "seeds", [range(50), pytest.param(range(50, 150), marks=pytest.mark.study)]
+)
+def test_reading_plain_lines_in_bulk_changes_no_result_or_message(read, seeds):
     thinned = refused = 0
-    seeds = range(150)
     for seed in seeds:
         content, arguments = random_table(random.Random(seed))
         expected = outcome(read, content, arguments)  # so few lines are all split

@@ -329,7 +329,12 @@ def random_mix(seed, length):
 
 
 @pytest.mark.parametrize(
-    ("seeds", "lengths"), [(range(400), (4, 6, 12, 40)), (range(600, 625), (3000,))]
+    ("seeds", "lengths"),
+    [
+        (range(150), (4, 6, 12, 40)),
+        pytest.param(range(150, 400), (4, 6, 12, 40), marks=pytest.mark.study),
+        pytest.param(range(600, 625), (3000,), marks=pytest.mark.study),
+    ],
 )
 def test_random_mixes_are_read_right_or_refused_with_their_cause(read, seeds, lengths):
     outcomes = Counter()

@@ -3,12 +3,10 @@
 import ast
 import io
 import json
-import os
 import random
 import re
 import shlex
-import subprocess
-import sys
+from contextlib import redirect_stdout
 from datetime import UTC, datetime, timedelta, timezone
 from pathlib import Path
 
@@ -408,10 +406,6 @@ def test_every_diagnostic_can_be_printed_on_a_windows_console():
 
 def test_the_command_prints_any_name_on_a_windows_console():
     write(**{"φ": range(4), "y": NOISE})
-    done = subprocess.run(
-        [sys.executable, "-m", "torchko", *f"calibrate t.csv --x φ --y y {LINE}".split()],
-        env=os.environ | {"PYTHONIOENCODING": "cp1252"},
-        capture_output=True,
-        check=True,
-    )
-    assert rb"x = \u03c6" in done.stdout
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1252")) as console:
+        assert main(f"calibrate t.csv --x φ --y y {LINE}".split()) == 0
+    assert rb"x = \u03c6" in console.buffer.getvalue()

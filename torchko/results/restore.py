@@ -1,3 +1,0 @@
-"""The former home of `restore`."""
-
-from torchko.results.export import restore as restore
