@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.wording import option
+from torchko.inference.estimator import lam_by_rule
 from torchko.inference.settings import DEFAULT_RULE, RULES, SGASP, Settings
 from torchko.model.data.observations import Observations, distinct_rows
 from torchko.model.kernels.base import Kernel, Matern
@@ -73,9 +74,6 @@ class Covariance:
     def factor(self, data: Observations, earlier: Solver | None = None) -> Solver:
         """The solver for A, which takes over what work it can of an `earlier` one."""
         return self._plain_solver(data, self.nugget, earlier)
-
-    def factor_after(self, data: Observations, earlier: Solver | None) -> Solver:
-        return self.factor(data) if earlier is None else self.factor(data, earlier)
 
     def family(self, data: Observations) -> Family:
         """Solvers for any nugget at this lengthscale, which share what work they can."""
@@ -243,7 +241,7 @@ def _initial_lam(settings: Settings, data: Observations, kernel: Kernel) -> floa
     if isinstance(settings.lam, str):
         rule = settings.lam if settings.lam in RULES else DEFAULT_RULE
         dimension = max(len(varying_columns(settings, data)), 1)
-        lam = _lam_by_rule(rule, data.count, dimension, settings.nu)
+        lam = lam_by_rule(rule, data.count, dimension, settings.nu)
         # Neither a common factor of the weights nor one of the kernel may change the estimate.
         return lam * data.noise.mean_weight * kernel.variance
     if settings.lam == 0:
@@ -260,10 +258,3 @@ def _check_distinct(settings: Settings, data: Observations) -> None:
             f"({data.count} rows, {distinct} distinct). Use a positive {option('lam')}, or keep "
             "one row for each input."
         )
-
-
-def _lam_by_rule(rule: str, count: int, dimension: int, nu: float) -> float:
-    """n^(−2m/(4m+d)) if "improved" and n^(−2m/(2m+d)) if "standard", where m = ν + d/2."""
-    order = nu + dimension / 2
-    multiple = {"improved": 4, "standard": 2}[rule]
-    return count ** (-2 * order / (multiple * order + dimension))

@@ -11,8 +11,10 @@ from torch import Tensor
 from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import NotFiniteError
 from torchko._utils.numerics import HUGE_ROOT
+from torchko._utils.threads import cached_property
+from torchko._utils.wording import option
 from torchko.inference.covariances import Covariance
-from torchko.inference.linearisation import Linearisation
+from torchko.inference.linearisation import Columns, Linearisation
 from torchko.inference.output_likelihood import OutputLikelihood, pooled
 from torchko.inference.problem import Problem
 from torchko.model.parameters.penalty import DensityPenalty, Penalty
@@ -84,14 +86,19 @@ class Likelihood:
         gradient = gradient + prior_gradient
         return (objective, gradient) if np.isfinite([objective, *gradient]).all() else None
 
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.problem.places, len(self.problem.box))
+
     def linearise(
-        self, theta: np.ndarray, augmented: Sequence[Tensor] | None = None
+        self, theta: np.ndarray, augmented: Sequence[Tensor] | None = None, rough: bool = False
     ) -> Linearisation | None:
         """None where the simulator, its Jacobian or the prior is not finite.
 
         Args:
             theta: Where to linearise.
             augmented: [r J] of each output there, if known, which spares running the simulator.
+            rough: Whether a Jacobian that is only good enough to steer by will do.
         """
         if self.on_evaluation is not None:
             self.on_evaluation()
@@ -99,14 +106,19 @@ class Likelihood:
         local = None if penalty is None else penalty.around(theta)
         if penalty is not None and local is None:
             return None
+        rough = rough and augmented is None and self.problem.takes_differences
         if augmented is None:
-            augmented = self.problem.augmented_residuals(theta)
-        if not all(map(all_finite, augmented)):
-            return None
-        r_factors = [output.r_factor(part) for output, part in zip(self.outputs, augmented)]
-        if not all(np.abs(r_factor).max() < HUGE_ROOT for r_factor in r_factors):
-            return None
-        return Linearisation(theta, self.outputs, augmented, r_factors, local)
+            blocks = self.problem.blocks(theta, rough=rough)
+        else:
+            blocks = self.columns.narrowed(augmented)
+        triangles = []
+        for output, block in zip(self.outputs, blocks):
+            if not all_finite(block):
+                return None
+            triangles.append(output.r_factor(block))
+            if not np.abs(triangles[-1]).max() < HUGE_ROOT:
+                return None
+        return Linearisation(theta, self.outputs, self.columns, blocks, triangles, local, rough)
 
     def at(self, theta: np.ndarray, augmented: Sequence[Tensor] | None = None) -> Linearisation:
         """As `linearise`, at a θ where failure is the user's to mend."""
@@ -114,7 +126,7 @@ class Likelihood:
         if linearisation is None:
             raise NotFiniteError(
                 "The simulator or its derivative is not finite, or overflows, at "
-                f"{self.problem.box.describe(theta)}. Change theta0 or bounds."
+                f"{self.problem.box.describe(theta)}. Change {option('theta0')} or bounds."
             )
         return linearisation
 

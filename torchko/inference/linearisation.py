@@ -8,22 +8,105 @@ matrix, and frees everything that follows from the size of the data.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchko._utils.numerics import TINY_ROOT
+from torchko._utils.linalg import SINGULAR, column_norms, reciprocal_norms
 from torchko._utils.threads import cached_property
+from torchko.inference.optimise.quadratics import Dense, Grouped, Layout, Quadratic
 from torchko.inference.output_likelihood import OutputLikelihood, pooled
 from torchko.model.parameters.penalty import LocalPenalty
-
-SINGULAR = 1e-7
-"""Below this, a singular value of a Jacobian with unit columns counts as 0."""
 
 EXACT = 1e4
 """Residuals within this many roundings of y leave nothing to fit, and no errors to judge by."""
 
+_MOST_DENSE = 40  # parameters up to which one triangle costs less than a block for each group
 _EXACT_MARGIN = 1e5  # residuals within this many roundings of y are no measurement noise
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Which of the p parameters act on each output.
+
+    Attributes:
+        places: Those of each output, in rising order.
+    """
+
+    places: Sequence[np.ndarray]
+    size: int
+
+    @cached_property
+    def are_all(self) -> bool:
+        return all(len(own) == self.size for own in self.places)
+
+    def narrowed(self, augmented: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Each output's [r J], without the columns of other outputs."""
+        if self.are_all:
+            return augmented
+        if isinstance(augmented, _Widened):
+            return augmented.blocks
+        return [part[:, self.in_table(k).tolist()] for k, part in enumerate(augmented)]
+
+    def in_table(self, k: int) -> np.ndarray:
+        """The columns of [r J] that output k has."""
+        return np.concatenate([[0], 1 + self.places[k]])
+
+    def stacked(self, tables: Sequence[np.ndarray]) -> np.ndarray:
+        """The outputs' narrow tables one below the other, with all 1 + p columns."""
+        if self.are_all:
+            return np.concatenate(tables)
+        edges = np.cumsum([0, *map(len, tables)])
+        whole = np.zeros((edges[-1], 1 + self.size))
+        for k, table in enumerate(tables):
+            whole[edges[k] : edges[k + 1], self.in_table(k)] = table
+        return whole
+
+    @cached_property
+    def groups(self) -> "_Groups | None":
+        """None unless there are many parameters, and as many that belong to each group alone."""
+        if self.are_all or self.size <= _MOST_DENSE or len(set(map(len, self.places))) > 1:
+            return None
+        places, members = np.unique(self.places, axis=0, return_inverse=True)
+        is_shared = (places == places[0]).all(0)
+        own = places[:, ~is_shared]
+        if own.size + is_shared.sum() != self.size or len(np.unique(own)) < own.size:
+            return None
+        order = np.r_[0, 1 + np.argsort(is_shared, kind="stable")]
+        return _Groups(Layout(own, places[0, is_shared]), members.ravel(), order)
+
+
+@dataclass(frozen=True, eq=False)
+class _Groups:
+    """Each output's group among those of `layout`, and the `order` that puts own columns first."""
+
+    layout: Layout
+    members: np.ndarray
+    order: np.ndarray
+
+    def model(self, triangles: Sequence[np.ndarray]) -> Grouped:
+        ordered = np.stack(triangles)[..., self.order]
+        grams = np.zeros((len(self.layout.own), len(self.order), len(self.order)))
+        np.add.at(grams, self.members, ordered.swapaxes(1, 2) @ ordered)
+        return Grouped.of(grams[None], self.layout)
+
+
+@dataclass(frozen=True, eq=False)
+class _Widened(Sequence[Tensor]):
+    """Each output's [r J] with all 1 + p columns. Many groups could not hold them all at once."""
+
+    blocks: Sequence[Tensor]
+    columns: Columns
+
+    def __len__(self) -> int:
+        return len(self.blocks)
+
+    def __getitem__(self, k: Any) -> Any:
+        block = self.blocks[k]
+        whole = block.new_zeros(len(block), 1 + self.columns.size)
+        whole[:, self.columns.in_table(k).tolist()] = block
+        return whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,19 +119,27 @@ class GaussNewtonStep:
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """The residuals and their Jacobian at `theta`. The other fields have an entry for each output.
+    """The residuals and their Jacobian at `theta`. Each sequence has an entry for each output.
 
     Attributes:
-        augmented: [r J], `(n, 1 + p)`.
-        r_factors: R with R′R = [r J]′A⁻¹[r J].
+        blocks: [r J], with the `columns` of that output alone.
+        triangles: R with R′R = [r J]′A⁻¹[r J], with the same columns.
         penalty: That of the prior, for all outputs, if the posterior mode is sought.
+        is_rough: Whether J is only good enough to steer by.
     """
 
     theta: np.ndarray
     outputs: Sequence[OutputLikelihood]
-    augmented: Sequence[Tensor]
-    r_factors: Sequence[np.ndarray]
+    columns: Columns
+    blocks: Sequence[Tensor]
+    triangles: Sequence[np.ndarray]
     penalty: LocalPenalty | None = None
+    is_rough: bool = False
+
+    @property
+    def augmented(self) -> Sequence[Tensor]:
+        """[r J] of each output, `(n, 1 + p)`."""
+        return self.blocks if self.columns.are_all else _Widened(self.blocks, self.columns)
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -57,8 +148,16 @@ class Linearisation:
     @cached_property
     def misfits(self) -> list[float]:
         """Q of each output."""
-        pairs = zip(self.outputs, self.r_factors)
-        return pooled(self.outputs, [output.misfit(r_factor) for output, r_factor in pairs])
+        return self._misfits(self.triangles)
+
+    def misfits_after(self, step: np.ndarray) -> list[float]:
+        """Q of each output if θ moved by `step`, and the simulators were linear."""
+        pairs = zip(self.triangles, self.columns.places)
+        return self._misfits([part[:, :1] - part[:, 1:] @ step[own, None] for part, own in pairs])
+
+    def _misfits(self, triangles: Sequence[np.ndarray]) -> list[float]:
+        pairs = zip(self.outputs, triangles)
+        return pooled(self.outputs, [output.misfit(triangle) for output, triangle in pairs])
 
     @cached_property
     def scales(self) -> np.ndarray:
@@ -77,62 +176,79 @@ class Linearisation:
         return self.deviance if self.penalty is None else self.deviance + self.penalty.value
 
     @cached_property
-    def r_factor(self) -> np.ndarray:
-        """[r J] of all outputs as one triangle, `(1 + p, 1 + p)`, with a positive corner.
+    def _weighted(self) -> Sequence[np.ndarray]:
+        """The triangles, such that their sum of squares rises with the deviance.
 
-        Dividing each output by its σ̂ gives the gradient of Σ nₖ log Qₖ. Multiplying all by the
-        geometric mean of the σ̂ then makes the sum of squares an increasing function of that.
+        Dividing each by its σ̂ gives the gradient of Σ nₖ log Qₖ. Multiplying all by the geometric
+        mean of the σ̂ then makes the sum of squares an increasing function of that. Beside a prior
+        they must keep the scale of the deviance instead.
         """
-        width = len(self.theta) + 1
-        if self.penalty is not None:
-            triangle = np.asarray(np.linalg.qr(self._with_penalty(self.penalty), mode="r"))
-        elif len(self.r_factors) == 1 and self._is_triangle(self.r_factors[0]):
-            triangle = self.r_factors[0][:width]
-        else:
-            mean_scale = np.exp(self.counts @ np.log(self.scales) / self.counts.sum())
-            factors = np.sqrt(mean_scale / self.scales)
-            parts = [factor * r_factor for factor, r_factor in zip(factors, self.r_factors)]
-            padding = np.zeros((width, width))  # there may be fewer rows than that
-            triangle = np.asarray(np.linalg.qr(np.vstack([*parts, padding]), mode="r"))
-        return -triangle if triangle[0, 0] < 0 else triangle
+        if len(self.triangles) == 1 and self.penalty is None:
+            return self.triangles
+        common = 1.0
+        if self.penalty is None:
+            common = np.exp(self.counts @ np.log(self.scales) / self.counts.sum())
+        factors = np.sqrt(common / self.scales)
+        return [factor * triangle for factor, triangle in zip(factors, self.triangles)]
 
-    def _with_penalty(self, penalty: LocalPenalty) -> np.ndarray:
-        """Rows whose sum of squares is the objective less a constant, with its derivatives.
+    @cached_property
+    def _prior_rows(self) -> np.ndarray:
+        """With these, the sum of squares is the objective less a constant, with its derivatives.
 
-        The data and the prior's curvature give their rows. One more holds the prior's gradient,
-        and makes up the value.
+        The prior's curvature gives its rows. One more holds its gradient, and makes up the value.
         """
-        parts = [r_factor / math.sqrt(s) for r_factor, s in zip(self.r_factors, self.scales)]
-        rest = penalty.excess
+        if self.penalty is None:
+            return np.zeros((0, 1 + len(self.theta)))
+        rest = self.penalty.excess
         for output, misfit in zip(self.outputs, self.misfits):
             if output.known_scale is None:
                 rest += output.data.count * math.log(max(misfit / output.rounding, 1.0))
         height = math.sqrt(rest)
-        curvature = np.pad(penalty.root, ((0, 0), (1, 0)))
-        return np.vstack([*parts, curvature, np.r_[height, -penalty.gradient / (2 * height)]])
+        curvature = np.pad(self.penalty.root, ((0, 0), (1, 0)))
+        return np.vstack([curvature, np.r_[height, -self.penalty.gradient / (2 * height)]])
 
-    def _is_triangle(self, r_factor: np.ndarray) -> bool:
-        """Whether its last row, that of the replicates, adds nothing to a whole triangle."""
-        return len(r_factor) == len(self.theta) + 2 and not r_factor[-1, 0]
+    @cached_property
+    def _triangle(self) -> np.ndarray:
+        """[r J] of all outputs and the prior."""
+        if len(self.triangles) == 1 and self.penalty is None and self.columns.are_all:
+            return self.triangles[0]
+        padding = np.zeros((2 + len(self.theta), 1 + len(self.theta)))  # rows may be fewer
+        rows = np.vstack([self.columns.stacked(self._weighted), self._prior_rows, padding])
+        return np.asarray(np.linalg.qr(rows, mode="r"))
+
+    @cached_property
+    def model(self) -> Quadratic:
+        """What a descent steers by, as a batch of one. A prior may couple any groups."""
+        groups = self.columns.groups
+        if groups is None or self.penalty is not None:
+            return Dense.of(self._triangle[None])
+        return groups.model(self._weighted)
 
     @property
-    def residual(self) -> np.ndarray:
-        """The rotated residual, `(1 + p,)`."""
-        return self.r_factor[:, 0]
+    def r_factors(self) -> list[np.ndarray]:
+        return np.split(
+            self.columns.stacked(self.triangles), np.cumsum(list(map(len, self.triangles)))[:-1]
+        )
 
     @property
     def jacobian(self) -> np.ndarray:
-        """The rotated Jacobian of the simulator, `(1 + p, p)`."""
-        return self.r_factor[:, 1:]
+        """The rotated Jacobian of the simulator, with p columns and a row or two more."""
+        return self._triangle[:, 1:]
 
-    @property
+    @cached_property
     def residual_norm(self) -> float:
         """What the optimiser minimises."""
-        return float(self.r_factor[0, 0])
+        parts = [*self._weighted, self._prior_rows]
+        return math.sqrt(sum(float(part[:, 0] @ part[:, 0]) for part in parts))
+
+    def effect(self, step: np.ndarray) -> float:
+        """The length of `jacobian` · step."""
+        with np.errstate(all="ignore"):  # a step from a plateau can be so long that this overflows
+            return math.sqrt(abs(step @ self.model.times(step[None])[0]))
 
     @property
     def standard_error(self) -> float:
-        """The length of `jacobian` · step, for a step of one standard error."""
+        """The `effect` of a step of one standard error."""
         return self.data_norm / math.sqrt(self.counts.sum())
 
     @property
@@ -143,20 +259,16 @@ class Linearisation:
         return math.sqrt(max(np.sum(self.misfits / self.scales), self.counts.sum()))
 
     @property
-    def downhill(self) -> np.ndarray:
-        """Minus the gradient of `residual_norm`."""
-        return self.r_factor[0, 1:]
-
-    @property
     def replicate_share(self) -> float:
         """The share of the residual norm that is the scatter of replicates, and so plain noise."""
-        scatter = np.array([r_factor[-1, 0] ** 2 for r_factor in self.r_factors])
+        scatter = np.array([triangle[-1, 0] ** 2 for triangle in self.triangles])
         return math.sqrt((scatter / self.scales).sum() / (self.misfits / self.scales).sum())
 
     def information_root(self, scales: Sequence[float] | np.ndarray) -> np.ndarray:
         """R with R′R = Σ J′A⁻¹J/σ² over the outputs, and the curvature of any prior."""
-        parts = [r_factor[:, 1:] / math.sqrt(s) for r_factor, s in zip(self.r_factors, scales)]
-        return np.vstack(parts if self.penalty is None else [*parts, self.penalty.root])
+        parts = [triangle[:-1] / math.sqrt(s) for triangle, s in zip(self.triangles, scales)]
+        root = self.columns.stacked(parts)[:, 1:]
+        return root if self.penalty is None else np.vstack([root, self.penalty.root])
 
     def noise_ratio(self, simulator_noise: np.ndarray) -> float:
         """The simulators' own noise beside that of the measurements, for the worst output."""
@@ -166,6 +278,12 @@ class Linearisation:
         ]
         return max(ratios)
 
+    @property
+    def rounding_share(self) -> float:
+        """The share of the residuals that rounding y can explain, in the output with the least."""
+        pairs = zip(self.outputs, self.misfits)
+        return math.sqrt(min(output.rounding / misfit for output, misfit in pairs))
+
     def fits_exactly(self, k: int, margin: float = _EXACT_MARGIN) -> bool:
         """Whether the residuals of output k are within `margin` times what rounding leaves."""
         return self.misfits[k] <= margin**2 * self.outputs[k].rounding
@@ -174,35 +292,29 @@ class Linearisation:
         """Whether every output `fits_exactly`."""
         return all(self.fits_exactly(k, margin) for k in range(len(self.outputs)))
 
-    def gauss_newton(self, movable: np.ndarray | None = None) -> GaussNewtonStep:
-        """The step to the linearised optimum, in the `movable` parameters or else in all."""
-        if movable is None or movable.all():
-            return self._full_step
-        return gauss_newton(self, self.jacobian, movable)
-
-    @cached_property
-    def _full_step(self) -> GaussNewtonStep:
-        return gauss_newton(self, self.jacobian, np.ones(len(self.theta), dtype=bool))
+    def gauss_newton(self) -> GaussNewtonStep:
+        """The step to the linearised optimum, whatever the bounds."""
+        with np.errstate(all="ignore"):
+            step = self.model.minimum(self.model.slope, self.model.units, SINGULAR)[0]
+        return GaussNewtonStep(step, self.effect(step) / (self.data_norm or 1.0))
 
     @cached_property
     def column_norms(self) -> np.ndarray:
         """The length of each column of `jacobian`, or 1 for one that is 0."""
-        return _column_norms(self.jacobian)
+        return np.where(self.model.units[0] > 0, self.model.norms[0], 1.0)
 
+    @cached_property
+    def amplification(self) -> float:
+        """How much more whitening magnifies an error in J than J itself.
 
-def gauss_newton(
-    point: Linearisation, jacobian: np.ndarray, movable: np.ndarray
-) -> GaussNewtonStep:
-    """The least-squares step in the `movable` parameters, under a `jacobian` like the point's."""
-    step = np.zeros(len(movable))
-    if point.residual_norm == 0 or not movable.any():
-        return GaussNewtonStep(step, 0.0)
-    columns = jacobian[:, movable]
-    norms = _column_norms(columns)
-    step[movable] = np.linalg.lstsq(columns / norms, point.residual, rcond=SINGULAR)[0] / norms
-    return GaussNewtonStep(step, float(np.linalg.norm(columns @ step[movable])) / point.data_norm)
-
-
-def _column_norms(matrix: np.ndarray) -> np.ndarray:
-    norms = np.linalg.norm(matrix, axis=0)
-    return np.where(norms > TINY_ROOT, norms, 1.0)
+        Rounding is rough where J is smooth, and the inverse of a smooth kernel favours the rough.
+        """
+        rough = np.zeros(len(self.theta))
+        smooth = np.zeros(len(self.theta))
+        generator = np.random.default_rng(0)
+        for k, (output, block) in enumerate(zip(self.outputs, self.blocks)):
+            signs = block.new_tensor(generator.choice([-1.0, 1.0], (len(block), 1)))
+            own = self.columns.places[k]
+            rough[own] += column_norms(output.r_factor(signs * block))[1:] ** 2 / self.scales[k]
+            smooth[own] += column_norms(self.triangles[k])[1:] ** 2 / self.scales[k]
+        return float(np.max(rough**0.5 * reciprocal_norms(smooth**0.5), initial=1.0))

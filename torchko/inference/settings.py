@@ -10,7 +10,8 @@ from torchko.inference.optimise.policy import SearchPolicy
 from torchko.inference.tuning.policy import TuningPolicy
 from torchko.model.kernels.base import as_smoothness
 from torchko.model.kernels.options import ActiveDims, as_active_dims, as_kernel, smoothness_of
-from torchko.solvers.choice import SOLVERS, SolverLimits
+from torchko.solvers.choice import SOLVERS
+from torchko.solvers.limits import SolverLimits
 
 if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
@@ -137,7 +138,7 @@ def _check_method(settings: Settings) -> None:
     defaults = Settings()
     for name in method.unused:
         if getattr(settings, name) != getattr(defaults, name):
-            raise ValueError(f"With {method}, {name} has no meaning; leave it out.")
+            raise ValueError(f"With {method}, {option(name)} has no meaning; leave it out.")
     if method.is_constrained and (settings.solver == "lowrank" or settings.lam == 0):
         raise ValueError(f'{method} supports neither solver="lowrank" nor lam=0.')
     if not method.has_likelihood and settings.active_dims is not None:

@@ -1,7 +1,7 @@
 """θ̂ with all that follows from it: its covariances, and predictions.
 
-The formulas are those of generalised least squares and universal kriging, with the simulator
-linearised at θ̂. Below, H = J′A⁻¹J, and k(x) is the kernel between x and the data.
+The formulas are those of estimator.py, with the simulator linearised at θ̂. Here they are put
+together for several outputs, with the errors of emulators and solvers. H is J′A⁻¹J.
 """
 
 import math
@@ -15,23 +15,22 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.linalg import InverseInformation, square_root
 from torchko._utils.memory import in_blocks
-from torchko._utils.numerics import TINY, TINY_ROOT
+from torchko._utils.numerics import TINY
 from torchko._utils.threads import cached_property
+from torchko.inference import estimator
 from torchko.inference.covariances import Covariance
 from torchko.inference.likelihood import Likelihood
-from torchko.inference.linearisation import SINGULAR, Linearisation
+from torchko.inference.linearisation import Linearisation
+from torchko.inference.optimise.least_squares import rank_cutoff
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
-from torchko.model.noise.learnt import held_out_excess, working_values
 from torchko.solvers.base import Interpolant
 
 HeldOut = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 """Each row's input, value and weight, to its leave-one-out error and the variance of that."""
 
-_IN_NULL_SPACE = 1e-4  # a parameter with a larger part in a direction unseen by the data is lost
-_ROUNDED_VALUE = 1e-14  # a smaller singular value is rounding, as are the parts in its direction
-_DWARFS = 10  # errors in the Jacobian alone give a ratio of about 1
 _PREDICTION_WIDTH = 4  # about how many numbers a prediction holds for each row
 
 _Value = TypeVar("_Value")
@@ -51,30 +50,6 @@ class Moments:
     @property
     def mean(self) -> Tensor:
         return self.simulator + self.discrepancy
-
-
-@dataclass(frozen=True, eq=False)
-class InverseInformation:
-    """The pseudo-inverse of θ's information, and which parameters lie in its null space."""
-
-    matrix: np.ndarray
-    unidentified: np.ndarray
-
-    @classmethod
-    def of(cls, root: np.ndarray) -> Self:
-        """From R, where the information is R′R."""
-        norms = np.linalg.norm(root, axis=0)
-        norms[norms < TINY_ROOT] = math.inf
-        _, values, directions = np.linalg.svd(root / norms)
-        values = np.pad(values, (0, len(norms) - len(values)))
-        seen = values > SINGULAR
-        stds = directions / np.maximum(values, _ROUNDED_VALUE)[:, None]  # along each direction
-        in_null_space = np.linalg.norm(directions[~seen], axis=0) > _IN_NULL_SPACE
-        # A tiny part in a direction that the data hardly see can still dwarf the rest of an error.
-        left_out = np.linalg.norm(stds[~seen], axis=0)
-        is_dwarfed = left_out > _DWARFS * np.linalg.norm(stds[seen], axis=0)
-        half = stds[seen] / norms
-        return cls(half.T @ half, in_null_space | is_dwarfed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +109,8 @@ class Solution:
         point = self.linearisation
         if point.penalty is None:
             return len(self.theta)
-        inverse = InverseInformation.of(point.information_root(point.scales)).matrix
-        return len(self.theta) - float(np.sum(point.penalty.root @ inverse * point.penalty.root))
+        root = InverseInformation.of(point.information_root(point.scales)).root
+        return len(self.theta) - float(np.square(point.penalty.root @ root.T).sum())
 
     @property
     def dof(self) -> float:
@@ -167,7 +142,8 @@ class Solution:
 
     @cached_property
     def inverse_information(self) -> InverseInformation:
-        return InverseInformation.of(self.information_root)
+        cutoff = rank_cutoff(self.linearisation, self.problem)
+        return InverseInformation.of(self.information_root, cutoff)
 
     @property
     def unidentified(self) -> np.ndarray:
@@ -176,18 +152,23 @@ class Solution:
     @property
     def cov(self) -> np.ndarray:
         """σ̂² H⁻¹, and what the errors of emulators add."""
-        return self._infinite_if_unknown(self.inverse_information.matrix + sum(self.emulator_covs))
+        return self._infinite_if_unknown(self.inverse_information.matrix + self.emulator_cov)
+
+    @property
+    def cov_root(self) -> np.ndarray:
+        """R with R′R = `cov` where that is finite. It keeps the digits of g′ cov g."""
+        of_emulators = map(square_root, self.emulator_covs.values())
+        return np.vstack([self.inverse_information.root, *of_emulators])
 
     @cached_property
     def sampling_cov(self) -> np.ndarray:
         """τ̂² H⁻¹ J′A⁻²J H⁻¹."""
-        parts = [
-            variance * data.noise.covariance_of(influence)
-            for data, influence, variance in zip(
-                self.problem.data, self.influence, self.noise_variances
-            )
-        ]
-        return self._infinite_if_unknown(torch.stack(parts).sum(0).cpu().numpy())
+        cov = self.problem.tensor(np.zeros((len(self.theta), len(self.theta))))
+        for data, influence, variance in zip(
+            self.problem.data, self.influence, self.noise_variances
+        ):
+            cov += variance * data.noise.covariance_of(influence)
+        return self._infinite_if_unknown(cov.cpu().numpy())
 
     def _infinite_if_unknown(self, cov: np.ndarray) -> np.ndarray:
         unknown = self.unidentified | (self.dof <= 0)
@@ -196,12 +177,11 @@ class Solution:
     @cached_property
     def influence(self) -> list[Tensor]:
         """∂θ̂/∂y = A⁻¹J H⁻¹ of each output, `(n, p)`."""
-        inverse = self.problem.tensor(self.inverse_information.matrix)
+        root = self.problem.tensor(self.inverse_information.root)
+        parts = zip(self.outputs, self.linearisation.blocks, self.scales, self.problem.places)
         return [
-            output.solver.solve(augmented[:, 1:]) @ inverse / scale
-            for output, augmented, scale in zip(
-                self.outputs, self.linearisation.augmented, self.scales
-            )
+            estimator.influence(output.solver, block[:, 1:], scale, root, own.tolist())
+            for output, block, scale, own in parts
         ]
 
     def _experiment_influence(self, index: int) -> Tensor:
@@ -210,37 +190,35 @@ class Solution:
         return self.problem.experiments[index].scatter_outputs(parts)
 
     @cached_property
-    def emulator_covs(self) -> list[np.ndarray]:
-        """What each experiment's emulator adds to `cov`: its error moves θ̂ as one in y would."""
-        theta = self.problem.tensor(self.theta)
-        covs = []
+    def emulator_covs(self) -> dict[int, np.ndarray]:
+        """By experiment, what its emulator adds to `cov`. Its error moves θ̂ as one in y would."""
+        covs = {}
         for index, experiment in enumerate(self.problem.experiments):
             error = experiment.simulator.error
-            if error is None:
-                covs.append(np.zeros((len(theta), len(theta))))
-            else:
-                cov = error.propagated(self._experiment_influence(index), experiment.x, theta)
-                covs.append(cov.cpu().numpy())
+            if error is not None:
+                weights = self._experiment_influence(index)
+                cov = error.propagated(weights, experiment.x, self.problem.tensor(self.theta))
+                covs[index] = cov.cpu().numpy()
         return covs
+
+    @property
+    def emulator_cov(self) -> np.ndarray:
+        return sum(self.emulator_covs.values(), np.zeros((len(self.theta), len(self.theta))))
 
     @property
     def emulator_share(self) -> float:
         """The largest share of a parameter's variance that comes from emulators."""
-        added = np.diag(sum(self.emulator_covs))
+        added = np.diag(self.emulator_cov)
         shares = added / np.maximum(np.diag(self.cov), TINY)
         return float(np.max(shares, initial=0, where=np.isfinite(added)))
 
-    @cached_property
-    def interpolants(self) -> list[Interpolant]:
-        """x ↦ k(x)′A⁻¹[r J] of each output."""
-        pairs = zip(self.outputs, self.linearisation.augmented)
-        return [output.solver.interpolant(augmented) for output, augmented in pairs]
+    def _curves(self, k: int) -> Interpolant:
+        """x ↦ k(x)′A⁻¹[r J] of output k."""
+        solver = self.outputs[k].solver
+        return self.once(("curves", k), lambda: solver.interpolant(self.linearisation.augmented[k]))
 
     def predict(self, index: int, x: Tensor) -> Moments:
-        """Reality in experiment `index` at `x`, `(m, d)`.
-
-        The discrepancy is k′A⁻¹r. The variance is σ̂²(1 − k′A⁻¹k) + g′ cov g, g = J(x) − J′A⁻¹k.
-        """
+        """Reality in experiment `index` at `x`, `(m, d)`."""
         return self.predict_by(index, x, [self.corrector(index)])[0]
 
     def predict_by(self, index: int, x: Tensor, correctors: Sequence[Corrector]) -> list[Moments]:
@@ -277,22 +255,26 @@ class Solution:
         experiment = self.problem.experiments[index]
         columns = self.problem.outputs_of(index)
         theta = self.problem.tensor(self.theta)
-        smoothed = torch.stack([self.interpolants[k](x) for k in columns], 1)
-        sensitivity = jacobian.permute(1, 2, 0) - smoothed[..., 1:]
-
         # This experiment's emulator comes last, since its errors at x and at the data correlate.
-        others = sum(cov for other, cov in enumerate(self.emulator_covs) if other != index)
-        cov = self.problem.tensor(self.inverse_information.matrix + others)
-        variance = torch.stack([self._discrepancy_variance(k, x) for k in columns], 1)
-        variance += ((sensitivity @ cov) * sensitivity).sum(2)
+        others = [square_root(cov) for other, cov in self.emulator_covs.items() if other != index]
+        kriged = estimator.krige(
+            curves=torch.stack([self._curves(k)(x) for k in columns], 1),
+            jacobian=jacobian.permute(1, 2, 0),
+            unexplained=torch.stack([self._discrepancy_variance(k, x) for k in columns], 1),
+            root=self.problem.tensor(np.vstack([self.inverse_information.root, *others])),
+        )
+        variance = kriged.variance
+
         error = experiment.simulator.error
         if error is not None:
-            weights = experiment.smoothing_weights(x, smoothers)
-            weights = weights + torch.tensordot(sensitivity, self._experiment_influence(index), 1)
+            through_theta = torch.tensordot(
+                kriged.sensitivity, self._experiment_influence(index), 1
+            )
+            weights = experiment.smoothing_weights(x, smoothers) + through_theta
             variance += error.remaining_variance(x, experiment.x, theta, weights)
         if self.dof <= 0:
             variance.fill_(math.inf)
-        return smoothed[..., 0], variance
+        return kriged.correction, variance
 
     def _discrepancy_variance(self, k: int, x: Tensor) -> Tensor:
         variance = self.scales[k] * self.outputs[k].solver.variance(x)
@@ -306,7 +288,7 @@ class Solution:
         return self.leave_one_out_by(index, predictors, noise_variances)
 
     def _held_out(self, k: int, place: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        residual = self.linearisation.augmented[k][:, 0]
+        residual = self.linearisation.blocks[k][:, 0]
         error, variance = self.outputs[k].leave_one_out(residual, place, y, weight)
         return error, self.scales[k] * variance
 
@@ -317,14 +299,14 @@ class Solution:
         experiment = self.problem.experiments[index]
         dataset = experiment.dataset
         weights = experiment.noise.row_weights(dataset)
-        y = working_values(experiment.noise, dataset)
-        excess = held_out_excess(experiment.noise, dataset)
+        y = experiment.noise.working_values(dataset)
+        excess = experiment.noise.held_out_excess(dataset)
         moments = Moments(*dataset.y.new_full((3, *dataset.y.shape), math.nan))
         for column, held_out in predictors.items():
             output = experiment.outputs[column]
             cells = (output.rows, column)
             k = self.problem.outputs_of(index)[column]
-            value = (output.data.y - self.linearisation.augmented[k][:, 0])[output.place]
+            value = (output.data.y - self.linearisation.blocks[k][:, 0])[output.place]
             error, variance = held_out(output.place, y[cells], weights[cells])
             moments.simulator[cells] = value
             moments.discrepancy[cells] = y[cells] - error - value

@@ -8,9 +8,10 @@ from scipy import special
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.wording import option
 from torchko.inference.optimise.least_squares import Optimum
 from torchko.inference.optimise.starts import runners_up
-from torchko.inference.output_likelihood import OutputLikelihood
+from torchko.inference.output_likelihood import OutputLikelihood, shared_pools
 from torchko.inference.problem import Problem
 from torchko.inference.solution import Solution
 from torchko.simulators.validation import first_failure
@@ -57,7 +58,8 @@ def _not_converged(solution: Solution, failure: np.ndarray | None) -> list[Diagn
     stopped = solution.problem.box.describe(solution.theta)
     if failure is None:
         remedy = (
-            "Try another theta0 or finite bounds, and check that the simulator is smooth nearby."
+            f"Try another {option('theta0')} or finite bounds, and check that the simulator is "
+            "smooth nearby."
         )
     else:
         remedy = f"{_describe_failure(solution.problem, failure)} Use bounds to keep theta away."
@@ -122,10 +124,10 @@ def _worse_than_constant(solution: Solution) -> list[Diagnostic]:
     point = solution.linearisation
     if not len(point.theta) or solution.dof <= 0:
         return []
-    outputs = zip(solution.problem.labels, solution.outputs, point.augmented, point.r_factors)
+    outputs = zip(solution.problem.labels, solution.outputs, point.blocks, point.triangles)
     found = []
-    for label, output, augmented, r_factor in outputs:
-        errors = _errors_if_worse_than_mean(output, augmented[:, 0], output.misfit(r_factor))
+    for label, output, block, triangle in outputs:
+        errors = _errors_if_worse_than_mean(output, block[:, 0], output.misfit(triangle))
         if errors is None:
             continue
         where = solution.problem.box.describe(point.theta)
@@ -136,7 +138,7 @@ def _worse_than_constant(solution: Solution) -> list[Diagnostic]:
         else:
             message = (
                 f"{finding}. This is a wrong local minimum or a wrong simulator: try another "
-                "theta0, narrower bounds or more starts."
+                f"{option('theta0')}, narrower bounds or more starts."
             )
             found.append(Diagnostic.warning(WORSE_THAN_CONSTANT, message))
     return found
@@ -209,21 +211,18 @@ def _vanished_noise(solution: Solution) -> list[Diagnostic]:
     exact = [solution.linearisation.fits_exactly(k) for k in range(len(problem.data))]
     if solution.noise_is_known or len(exact) == 1 or all(exact):
         return []
-    counts = [
-        len(solution.theta) - len(problem.parameters.unused_by(index))
-        for index, experiment in enumerate(problem.experiments)
-        for _ in experiment.outputs
-    ]
+    pooled = {k for pool in shared_pools(solution.outputs) for k in pool}
     labels = [
         label
-        for label, output, is_exact, count in zip(problem.labels, solution.outputs, exact, counts)
-        if is_exact or (output.pool is None and output.data.count <= count)
+        for k, label in enumerate(problem.labels)
+        if exact[k] or (k not in pooled and problem.data[k].count <= len(problem.places[k]))
     ]
     if not labels:
         return []
     message = (
         f"The noise of {', '.join(labels)} rests on too few values, or is 0, so that output may "
-        "outweigh the others and make the standard errors too small. Give noise_std, or more data."
+        f"outweigh the others and make the standard errors too small. Give {option('noise_std')}, "
+        "or more data."
     )
     return [Diagnostic.warning("vanished_noise", message)]
 
@@ -240,7 +239,7 @@ def _excess_residuals(solution: Solution) -> list[Diagnostic]:
     has_matrix = any(
         member.noise.correlation is not None for member in solution.problem.experiments
     )
-    given = "noise_cov" if has_matrix else "noise_std"
+    given = option("noise_cov" if has_matrix else "noise_std")
     message = (
         f"The residuals are {(chi_square / dof) ** 0.5:.2g} times as large as {given} allows, so "
         f"the intervals may be too narrow. Check {given}, and the simulator."
@@ -256,8 +255,8 @@ def _unidentified(solution: Solution, jumping: np.ndarray) -> list[Diagnostic]:
     message = (
         f"The data {failing} {solution.problem.box.names_where(unidentified)}: the parameters are "
         "not identifiable, and their standard errors are infinite. Fix or combine them in the "
-        "simulator, or try another theta0 or narrower bounds. In a polynomial, measure x from the "
-        "middle of its range."
+        f"simulator, or try another {option('theta0')} or narrower bounds. In a polynomial, "
+        "measure x from the middle of its range."
     )
     return [Diagnostic.warning("unidentified", message)]
 

@@ -15,10 +15,8 @@ from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
-from torchko.inference.tuning.edges import try_edges
-from torchko.inference.tuning.search import tune
-from torchko.inference.tuning.tuner import Tuner
-from torchko.solvers.lowrank import LowRank
+from torchko.inference.tuning.search import choose, choose_near
+from torchko.solvers.base import Solver
 
 
 def fit_problem(
@@ -40,18 +38,20 @@ def fit_problem(
     known: Sequence[np.ndarray] = ()
     is_lone = False
     on_edges: list[Diagnostic] = []
-    smaller: dict[int, LowRank] = {}
+    earlier: dict[int, Solver] = {}
     while True:
-        if settings.tuned:
-            tuner = Tuner(problem, settings)
-            likelihood, theta, on_edges = _tuned(tuner, covariances, theta, explore, smaller)
-            covariances = [output.covariance for output in likelihood.outputs]
-            if tuner.optima:
-                known = [theta, *tuner.optima[1:]]
-                is_lone = tuner.is_lone
-            del tuner  # frees its decompositions
+        if not settings.tuned:
+            likelihood = _factored(problem, covariances, earlier)
         else:
-            likelihood = _factored(problem, covariances, smaller)
+            if explore:
+                tuned = choose(problem, settings, covariances)
+            else:
+                tuned = choose_near(_factored(problem, covariances, earlier), settings, theta)
+            likelihood, theta, on_edges = tuned.likelihood, tuned.theta, tuned.warnings
+            covariances = [output.covariance for output in likelihood.outputs]
+            if tuned.optima:
+                known, is_lone = tuned.optima, tuned.is_lone
+            del tuned
         solution = fit_theta(likelihood, settings, theta, known, is_lone)
         accuracy = assess(solution)
         better = [
@@ -66,7 +66,7 @@ def fit_problem(
         known = solution.candidates
         is_lone = any(found.code == SELDOM_FOUND for found in solution.diagnostics)
         explore = False
-        smaller = _low_ranks(likelihood.outputs)
+        earlier = _reusable(likelihood.outputs)
         del solution, likelihood  # frees the old factors before the new ones are built
     return replace(
         solution,
@@ -76,39 +76,17 @@ def fit_problem(
     )
 
 
-def _low_ranks(outputs: Sequence[OutputLikelihood]) -> dict[int, LowRank]:
-    """By output, the solvers whose features the next ones can take over."""
-    solvers = [output.solver for output in outputs]
-    return {k: solver for k, solver in enumerate(solvers) if isinstance(solver, LowRank)}
+def _reusable(outputs: Sequence[OutputLikelihood]) -> dict[int, Solver]:
+    """By output, the solvers whose work the next ones can take over."""
+    return {k: output.solver for k, output in enumerate(outputs) if output.solver.is_reusable}
 
 
 def _factored(
-    problem: Problem, covariances: Sequence[Covariance], smaller: dict[int, LowRank]
+    problem: Problem, covariances: Sequence[Covariance], earlier: dict[int, Solver]
 ) -> Likelihood:
-    """Takes the solvers out of `smaller`, so that whatever is not taken over is freed."""
+    """Takes the solvers out of `earlier`, so that whatever is not taken over is freed."""
     outputs = [
-        OutputLikelihood(data, covariance, covariance.factor_after(data, smaller.pop(k, None)))
+        OutputLikelihood(data, covariance, covariance.factor(data, earlier.pop(k, None)))
         for k, (data, covariance) in enumerate(zip(problem.data, covariances))
     ]
     return Likelihood(problem, outputs)
-
-
-def _tuned(
-    tuner: Tuner,
-    covariances: Sequence[Covariance],
-    theta: np.ndarray,
-    explore: bool,
-    smaller: dict[int, LowRank],
-) -> tuple[Likelihood, np.ndarray, list[Diagnostic]]:
-    """The likelihood that the criterion chooses, the θ that goes with it, and any warnings."""
-    problem = tuner.problem
-    if explore:
-        point = tune(tuner, covariances)
-    else:
-        point = _factored(problem, covariances, smaller).at(theta)
-        point = tuner.descend(tuner.refit(point))
-    point, on_edges = try_edges(tuner, point)
-    if len(_low_ranks(point.outputs)) == len(point.outputs):  # too dear to factor again
-        return Likelihood(problem, point.outputs), point.theta, on_edges
-    chosen = [output.covariance for output in point.outputs]
-    return Likelihood.of(problem, chosen), point.theta, on_edges

@@ -22,9 +22,8 @@ from torch import Tensor
 
 from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.numerics import TINY_ROOT
+from torchko._utils.linalg import reciprocal_norms, square_root
 from torchko._utils.threads import cached_property
-from torchko.inference.adaptive import Average, average_of, reality
 from torchko.inference.covariances import initial_covariance
 from torchko.inference.diagnostics.checks import SELDOM_FOUND
 from torchko.inference.likelihood import Likelihood
@@ -34,6 +33,9 @@ from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Member, Problem, assemble, build_problem
 from torchko.inference.settings import DEFAULT_RULE, KO, LEAST_SQUARES, Settings
 from torchko.inference.solution import Moments, Solution
+from torchko.inference.uncertainty import reality
+from torchko.inference.uncertainty.average import Average
+from torchko.inference.uncertainty.reality import average_of
 from torchko.model.data.dataset import Dataset
 from torchko.model.data.observations import distinct_rows
 from torchko.model.parameters.parsing import parse_parameters
@@ -84,6 +86,10 @@ class L2Solution(Solution, ABC):
     def unidentified(self) -> np.ndarray:
         return self.projection.unidentified
 
+    @property
+    def cov_root(self) -> np.ndarray:
+        return square_root(np.nan_to_num(self.cov, posinf=0))
+
     @cached_property
     def _inverse_hessian(self) -> Tensor:
         """V⁻¹, where V = Σ JJ′ − (curve − yˢ) ∇²yˢ over the nodes."""
@@ -97,9 +103,9 @@ class L2Solution(Solution, ABC):
             return -augmented[:, 1:].T @ augmented[:, 0]
 
         _, hessian = differences(gradient, problem.tensor(self.theta), problem.box, steps)
-        norms = self.projection.linearisation.augmented[0][:, 1:].norm(dim=0).clamp_min(TINY_ROOT)
-        scaled = (hessian + hessian.T) / 2 / norms / norms[:, None]
-        return torch.linalg.pinv(scaled, atol=_FLAT, hermitian=True) / norms / norms[:, None]
+        units = reciprocal_norms(self.projection.linearisation.augmented[0][:, 1:].norm(dim=0))
+        scaled = (hessian + hessian.T) / 2 * units * units[:, None]
+        return torch.linalg.pinv(scaled, atol=_FLAT, hermitian=True) * units * units[:, None]
 
     @cached_property
     def _node_influence(self) -> Tensor:
@@ -107,14 +113,14 @@ class L2Solution(Solution, ABC):
         return self.projection.linearisation.augmented[0][:, 1:] @ self._inverse_hessian
 
     @cached_property
-    def emulator_covs(self) -> list[np.ndarray]:
+    def emulator_covs(self) -> dict[int, np.ndarray]:
         (experiment,) = self.projection.problem.experiments
         error = experiment.simulator.error
         if error is None:
-            return [np.zeros((len(self.theta), len(self.theta)))]
+            return {}
         weights = self._node_influence.T[..., None]
         cov = error.propagated(weights, experiment.x, self.problem.tensor(self.theta))
-        return [cov.cpu().numpy()]
+        return {0: cov.cpu().numpy()}
 
     def predict(self, index: int, x: Tensor) -> Moments:
         moments = self.curve(self.smoother, x)
@@ -168,7 +174,7 @@ class AdaptiveL2(L2Solution):
 
     @property
     def cov(self) -> np.ndarray:
-        return self._infinite_if_unknown(self._curve_cov + sum(self.emulator_covs))
+        return self._infinite_if_unknown(self._curve_cov + self.emulator_cov)
 
     @cached_property
     def influence(self) -> list[Tensor]:
@@ -229,7 +235,7 @@ class KernelL2(L2Solution):
 
     @property
     def cov(self) -> np.ndarray:
-        return self.sampling_cov + sum(self.emulator_covs)
+        return self.sampling_cov + self.emulator_cov
 
     def leave_one_out(self, index: int) -> Moments:
         x = self.problem.experiments[0].dataset.x

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.linalg import SINGULAR
 from torchko._utils.numerics import TINY
 from torchko.inference.covariances import Constrained, Covariance, initial_covariance
 from torchko.inference.diagnostics.checks import SEARCH_CODES
-from torchko.inference.linearisation import SINGULAR
 from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
@@ -50,7 +50,7 @@ class Orthogonal(Constrained):
     nodes: Tensor
     jacobian: Tensor
 
-    def factor(self, data: Observations) -> Solver:
+    def factor(self, data: Observations, earlier: Solver | None = None) -> Solver:
         return self._constraint(data)(super().factor(data))
 
     def family(self, data: Observations) -> Family:
@@ -86,6 +86,7 @@ def anchored(problem: Problem, covariance: Covariance, theta: np.ndarray) -> Ort
         nodes=nodes,
         jacobian=jacobian[:, :, 0].T,
         solver=covariance.solver,
+        limits=covariance.limits,
         learns_lengthscale=covariance.learns_lengthscale,
     )
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from torchko._utils.wording import option
 from torchko.inference.covariances import kernel_diagnostics
 from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.methods.l2 import fit_l2
 from torchko.inference.methods.orthogonal import fit_orthogonal
-from torchko.inference.noise.learning import check_learnable, fit_with_noise, learns_noise
+from torchko.inference.noise.learning import check_learnable, fit_with_noise
 from torchko.inference.problem import Problem
 from torchko.inference.settings import L2, ORTHOGONAL, Method, Settings
 from torchko.inference.solution import Solution
@@ -19,7 +20,8 @@ _ESTIMATORS: dict[Method, Callable[[Problem, Settings], Solution]] = {
 
 
 def check_supported(problem: Problem, settings: Settings) -> None:
-    check_learnable(problem, settings)
+    if _learns_noise(problem):
+        check_learnable(problem, settings)
     has_series = any(experiment.dataset.series is not None for experiment in problem.experiments)
     if has_series and settings.method.integrates:
         raise ValueError(
@@ -27,7 +29,9 @@ def check_supported(problem: Problem, settings: Settings) -> None:
             'from_series cannot do; use "ko", "sgasp" or "ls".'
         )
     if not settings.method.has_likelihood and problem.parameters.penalty is not None:
-        raise ValueError(f"{settings.method} has no likelihood of theta, so it cannot take priors.")
+        raise ValueError(
+            f"{settings.method} has no likelihood of theta, so it cannot take {option('priors')}."
+        )
     if settings.method.integrates and len(problem.data) > 1:
         raise ValueError(
             f"{settings.method} does not support several outputs or experiments; "
@@ -35,11 +39,15 @@ def check_supported(problem: Problem, settings: Settings) -> None:
         )
 
 
+def _learns_noise(problem: Problem) -> bool:
+    return any(experiment.noise.is_learnt for experiment in problem.experiments)
+
+
 def solve(problem: Problem, settings: Settings) -> Solution:
     """Fit by the method that `settings` name, and gather every warning in the solution."""
     check_supported(problem, settings)
     estimator = _ESTIMATORS.get(settings.method, fit_problem)
-    if learns_noise(problem):
+    if _learns_noise(problem):
         solution = fit_with_noise(estimator, problem, settings)
     else:
         solution = estimator(problem, settings)

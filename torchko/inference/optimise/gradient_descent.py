@@ -29,18 +29,13 @@ _MARGIN = 4  # on the gradient, since the curvature at the start only estimates 
 
 def prefers_gradients(problem: Problem) -> bool:
     """Whether a descent on gradients is possible, and likely to be the cheaper one."""
-    return _jacobian_cost(problem) >= _WORTHWHILE
-
-
-def _jacobian_cost(problem: Problem) -> float:
-    """In gradients, for the experiment where that is least."""
-    return min(part.simulator.jacobian_cost(len(part.x)) for part in problem.experiments)
+    return problem.gradients_per_jacobian >= _WORTHWHILE
 
 
 def approach(likelihood: Likelihood, start: Linearisation, distance: float) -> Linearisation:
     """A point about `distance` standard errors from an optimum, or at least none above `start`."""
     problem = likelihood.problem
-    budget = max(_BUDGET * _jacobian_cost(problem), _LEAST_BUDGET)
+    budget = max(_BUDGET * problem.gradients_per_jacobian, _LEAST_BUDGET)
     # The last rows keep a direction of which nothing is known from taking steps of many scales.
     root = np.vstack([start.information_root(start.scales), np.diag(1 / problem.theta_scale)])
     units = 1 / np.linalg.norm(root, axis=0)

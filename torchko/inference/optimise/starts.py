@@ -5,7 +5,6 @@ narrow wells, and the farthest from all earlier starts, for distant ones. A desc
 it is heading for a known optimum, and the search ends early if its first starts all agree.
 """
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,7 +16,7 @@ from torchko._utils.progress import progress_bar
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import EXACT, Linearisation
 from torchko.inference.optimise.gradient_descent import prefers_gradients
-from torchko.inference.optimise.least_squares import LARGE, Optimum, descend, finish
+from torchko.inference.optimise.least_squares import LARGE, Optimum, descend, descend_all, finish
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.model.parameters.box import Box
@@ -61,7 +60,8 @@ def search(
         return _search_large(likelihood, start, settings)
     count = (settings.starts or _default_starts(problem.box)) if len(problem.box) else 1
     agreeing = settings.starts or (_COSTLY_AGREEING if prefers_gradients(problem) else count // 2)
-    repeats = []
+    agreeing = min(max(agreeing, 1), count)
+    repeats: list[Optimum] = []
     with progress_bar(settings.progress, "starts", total=count) as bar:
         # Each evaluation redraws the clock, so that one long descent shows life too.
         watched = replace(likelihood, on_evaluation=partial(bar.update, 0))
@@ -70,17 +70,16 @@ def search(
         bar.update()
         if settings.starts is None:
             optima += _second_chances(watched, start, optima[0], settings.seed)
-        further = islice(_screened_starts(watched, start, count, settings.seed), count - 1)
-        for tried, point in enumerate(further, 2):
-            is_repeat = partial(_is_heading_for, optima)
-            optimum = descend(watched, point, _ROUGH_TOLERANCE, give_up=is_repeat)
-            if is_repeat(optimum.linearisation):
-                repeats.append(optimum)
-            else:
-                optima.append(optimum)
-            bar.update()
-            if tried >= agreeing and len(optima) == 1:
+        further = _screened_starts(watched, start, count, settings.seed)
+        is_repeat = partial(_is_heading_for, optima)
+        for size in (agreeing - 1, count - agreeing):
+            batch = list(islice(further, size))
+            for optimum in descend_all(watched, batch, _ROUGH_TOLERANCE, is_repeat):
+                (repeats if is_repeat(optimum.linearisation) else optima).append(optimum)
+                bar.update()
+            if len(optima) == 1:
                 break
+
         rough = [found for found in _worth_polishing(optima, problem) if found is not optima[0]]
         polished = [descend(watched, optimum.linearisation, tolerance) for optimum in rough]
     ranked = distinct([optima[0], *polished], problem)
@@ -182,7 +181,7 @@ def _second_chances(
 
 def _has_pattern(point: Linearisation) -> bool:
     """Whether the residuals of neighbouring inputs are alike, as those of noise are not."""
-    residuals = [augmented[:, 0] for augmented in point.augmented]
+    residuals = [block[:, 0] for block in point.blocks]
     return any(bool(r[1:] @ r[:-1] > _PATTERN * (r @ r)) for r in residuals)
 
 
@@ -206,7 +205,7 @@ def _screened_starts(
         index = np.flatnonzero(unused)[merit[unused].argmax()]
         unused[index] = False
         last = thetas[index]
-        point = likelihood.linearise(last)
+        point = likelihood.linearise(last, rough=True)
         if point is not None:
             yield point
 
@@ -218,10 +217,9 @@ def _is_heading_for(optima: Sequence[Optimum], point: Linearisation) -> bool:
         known = optimum.linearisation
         if not optimum.converged or point.residual_norm < known.residual_norm * (1 - _TIE):
             continue
-        # A step from a plateau can be so long that its square overflows, which `hypot` avoids.
-        distance = math.hypot(*known.jacobian @ (point.theta - known.theta))
-        miss = math.hypot(*known.jacobian @ (target - known.theta))
-        if miss <= _HEADING * distance or distance <= known.standard_error:
+        distance = known.effect(point.theta - known.theta)
+        miss = known.effect(target - known.theta)
+        if miss < _HEADING * distance or distance <= known.standard_error:
             return True
     return False
 
@@ -259,7 +257,7 @@ def distinct(optima: list[Optimum], problem: Problem) -> list[Optimum]:
 def is_same(point: Linearisation, better: Linearisation, problem: Problem) -> bool:
     """Whether `point` lies within a standard error of `better`."""
     change = point.theta - better.theta
-    within_error = np.linalg.norm(better.jacobian @ change) <= better.standard_error
+    within_error = better.effect(change) <= better.standard_error
     return bool(within_error or np.all(np.abs(change) <= _SAME_THETA * problem.theta_scale))
 
 

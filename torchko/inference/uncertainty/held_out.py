@@ -15,9 +15,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchko._utils.linalg import InverseInformation
 from torchko._utils.numerics import TINY_ROOT
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.inference.solution import InverseInformation
 
 _LEAST_FREEDOM = 1e-10  # 1 − leverage, for a row that alone determines a parameter
 

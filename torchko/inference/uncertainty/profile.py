@@ -17,14 +17,15 @@ import numpy as np
 from scipy import optimize
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.linalg import SINGULAR, InverseInformation
 from torchko._utils.numerics import TINY_ROOT
 from torchko._utils.threads import cached_property
 from torchko.inference.likelihood import Likelihood
-from torchko.inference.linearisation import SINGULAR, Linearisation
+from torchko.inference.linearisation import Linearisation
 from torchko.inference.optimise.least_squares import Optimum, descend
 from torchko.inference.output_likelihood import Deviance, OutputLikelihood
 from torchko.inference.problem import Problem
-from torchko.inference.solution import InverseInformation, Solution
+from torchko.inference.solution import Solution
 from torchko.model.parameters.penalty import QuadraticPenalty
 
 _TOLERANCE = 1e-5  # on an end, as a share of its distance from θ̂
