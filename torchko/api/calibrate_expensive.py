@@ -14,6 +14,7 @@ from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.memory import check_memory
 from torchko._utils.pickling import public
 from torchko._utils.types import ArrayLike, Bounds, Device, FilePath, NumPyFunction
+from torchko._utils.wording import option
 from torchko.api.experiment import Experiment, has_known_noise, prepare
 from torchko.emulation.batches import BatchRunner
 from torchko.emulation.run_log import RunLog
@@ -195,7 +196,7 @@ def _with_budget_warning(solution: Solution) -> Solution:
     if share > _LARGEST_EMULATOR_SHARE:
         message = (
             f"The emulator's error makes {share:.0%} of a parameter's variance, and may be "
-            "understated. Raise budget, or narrow bounds."
+            f"understated. Raise {option('budget')}, or narrow bounds."
         )
         warning = Diagnostic.warning("budget_too_small", message)
         return replace(solution, diagnostics=(warning, *solution.diagnostics))

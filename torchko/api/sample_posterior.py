@@ -9,6 +9,7 @@ from torchko._utils.checks import as_choice, as_count
 from torchko._utils.diagnostics import Diagnostic, emit, require
 from torchko._utils.pickling import public
 from torchko._utils.types import ArrayLike, Bounds, Device, Labels, Lengthscale, SimulatorFunction
+from torchko._utils.wording import option
 from torchko.api.experiment import Experiment, has_known_noise, labels_of, members_of
 from torchko.inference.methods.solve import solve
 from torchko.inference.noise.learning import NOT_SETTLED, noise_findings
@@ -163,7 +164,8 @@ def _sampling_settings(
         raise TypeError("sample_posterior always uses an exact solver; leave solver out.")
     if isinstance(lam, str) and (lam in CRITERION_NAMES or known_noise):
         raise ValueError(
-            f"lam={lam!r} does not apply here; leave lam out, and it is integrated over."
+            f"{option('lam', lam)} does not apply here; leave {option('lam')} out, and it is "
+            "integrated over."
         )
     if has_discrepancy and lengthscale is None and options.get("kernel") is None:
         lengthscale = "learn"

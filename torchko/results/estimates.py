@@ -12,7 +12,7 @@ from torch import Tensor
 from torchko._utils.checks import as_choice, as_level
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.threads import taking_turns
-from torchko.inference.settings import Settings
+from torchko.inference.settings import ORTHOGONAL, Settings
 from torchko.inference.solution import Solution
 from torchko.inference.uncertainty.limit import limit_solution
 from torchko.inference.uncertainty.profile import profile_limits
@@ -97,8 +97,8 @@ def _profile_interval(
 ) -> tuple[Tensor, list[Diagnostic]]:
     if not settings.method.has_likelihood:
         raise ValueError(
-            'method="l2" has no likelihood of theta, so kind="profile" has nothing to follow. '
-            'Use kind="linear", or method="orthogonal", which has the same target.'
+            f'{settings.method} has no likelihood of theta, so kind="profile" has nothing to '
+            f'follow. Use kind="linear", or {ORTHOGONAL}, which has the same target.'
         )
     quantile = float(special.stdtrit(max(solution.dof, 1), (1 + level) / 2))
     limits, diagnostics = profile_limits(solution, quantile)

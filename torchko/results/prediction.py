@@ -13,6 +13,7 @@ from torchko._utils.checks import all_finite, as_flag, as_level, describe_rows
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.pickling import VERSION_KEY, Versioned
 from torchko._utils.types import ArrayLike
+from torchko._utils.wording import option
 from torchko.inference.diagnostics.notes import rejected_outputs
 from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import Settings
@@ -161,8 +162,9 @@ def unadapted(solution: Solution, index: int) -> list[Diagnostic]:
     if not labels:
         return []
     message = (
-        f"adaptive=True changes nothing for {', '.join(labels)}: it needs more distinct inputs "
-        "than the parameters that act there, and three rows to spare unless the noise is known."
+        f"{option('adaptive', True)} changes nothing for {', '.join(labels)}: it needs more "
+        "distinct inputs than the parameters that act there, and three rows to spare unless the "
+        "noise is known."
     )
     return [Diagnostic.warning("too_few_to_adapt", message)]
 
@@ -224,8 +226,9 @@ def prediction_diagnostics(
     diagnostics = []
     if observation_noise and _is_unit_weight_unusual(experiment.noise):
         message = (
-            "observation_noise adds the noise at weight 1, which is far from the weights of the "
-            "data. Divide weights by that of a new measurement, such as their mean, and fit again."
+            f"{option('observation_noise')} adds the noise at weight 1, which is far from the "
+            f"weights of the data. Divide {option('weights')} by that of a new measurement, such "
+            "as their mean, and fit again."
         )
         diagnostics.append(Diagnostic.warning("unusual_unit_weight", message))
     diagnostics += experiment.extrapolation(x)
@@ -254,7 +257,8 @@ def find_experiment(problem: Problem, experiment: Hashable) -> int:
         if label_text(experiment) in names:
             return names.index(label_text(experiment))
         raise ValueError(
-            f"experiment must be one of the labels in groups, {names}, but is {experiment!r}."
+            f"{option('experiment')} must be one of the labels in groups, {names}, "
+            f"but is {experiment!r}."
         )
     if experiment in names:
         return names.index(experiment)

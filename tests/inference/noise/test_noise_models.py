@@ -212,6 +212,25 @@ def test_ar1_follows_the_rows_of_each_group_when_they_interleave():
     assert mixed.aic == pytest.approx(2 * 4 - 2 * apart.log_likelihood)
 
 
+@pytest.mark.parametrize("series", [False, True])
+def test_interleaved_groups_with_gaps_are_their_own_experiments(series):
+    """A gap counts as a step of its own group alone, and a group without values is left out."""
+    simulator = decay
+    x = X
+    if series:
+        simulator = torchko.from_series(lambda steps, theta: decay(steps.cumsum(0), theta))
+        x = np.full(len(X), X[1])
+    y = np.column_stack([data("ar1", 0), np.full(len(X), np.nan), data("ar1", 1)])
+    y[[4, 5, 30], [0, 0, 2]] = np.nan
+    options = {"noise": "ar1", "nan_policy": "omit"}
+    labels = np.tile([10, 5, 9], len(X))
+    table = torchko.calibrate(simulator, x.repeat(3), y.ravel(), [1, 1], groups=labels, **options)
+    apart = [torchko.Experiment(simulator, x, y[:, column]) for column in (2, 0)]
+    joint = torchko.calibrate_joint(apart, [1, 1], **options)
+    assert table.log_likelihood == pytest.approx(joint.log_likelihood)
+    assert noise_of(table, 1).rho == pytest.approx(noise_of(joint, 1).rho)
+
+
 def test_ar1_warns_of_a_drift():
     with pytest.warns(torchko.CalibrationWarning, match="too few to tell the noise from a drift"):
         fit_of("ar1", TRUTH + 0.1 * np.sin(3 * X) + 0.001 * draws(), method="ls")

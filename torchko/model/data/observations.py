@@ -164,7 +164,7 @@ class Observations:
     input_names: tuple[str, ...] | None = None
 
     def __len__(self) -> int:
-        return len(self.x)
+        return self.x.shape[0]
 
     @property
     def count(self) -> int:
@@ -238,9 +238,9 @@ def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
 
     This is `x.unique(dim=0, return_inverse=True)`, which is far too slow for a million rows.
     """
-    first = x[:, 0]
+    first = x.select(1, 0)
     if bool((first[1:] > first[:-1]).all()):
-        return x, torch.arange(len(x), device=x.device)
+        return x, torch.arange(first.numel(), device=x.device)
     order = _sorting_order(first)
     ordered = torch.stack([column.index_select(0, order) for column in x.unbind(1)], 1)
     if x.shape[1] > 1 and bool((ordered[1:, 0] == ordered[:-1, 0]).any()):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.checks import (
+    all_finite,
     as_choice,
     as_table,
     as_tensor,
@@ -22,6 +23,7 @@ from torchko._utils.wording import option
 from torchko.model.data.dataset import Dataset, Series
 from torchko.model.noise.base import NoiseFamily, NormalNoise
 
+_BOXED = (np.generic, Tensor)  # scalars that hold a plain one
 _VARIANCES = "The diagonal of noise_cov"
 _ASYMMETRY = 1e-6  # in correlation: more than rounding to single precision leaves
 _LEAST_OWN_SHARE = 1e-12  # of a row's variance, given the rows before it; less is only rounding
@@ -97,14 +99,15 @@ def _check_together(
 def _dataset(x: Any, y: Any, device: torch.device) -> Dataset:
     inputs = as_table(x, "x", device)
     outputs = as_table(y, "y", device)
-    if len(inputs) != len(outputs):
+    count = len(inputs)
+    if len(outputs) != count:
         raise ValueError(
             f"x and y need one row for each observation, but x has shape {tuple(inputs.shape)} "
             f"and y has shape {tuple(outputs.shape)}."
         )
     return Dataset(
-        x=inputs.reshape(len(inputs), -1),
-        y=outputs.reshape(len(outputs), -1),
+        x=inputs.reshape(count, -1),
+        y=outputs.reshape(count, -1),
         flat=inputs.ndim == 1,
         input_names=column_names(x),
         output_names=column_names(y),
@@ -115,8 +118,8 @@ def _as_series(dataset: Dataset, nan_policy: str | None) -> Dataset:
     check_finite(dataset.x, "x", "from_series runs over every row, so fill the gaps in x.")
     if nan_policy == "raise":
         remedy = (
-            'With nan_policy="omit", from_series still runs over the rows where y is NaN, '
-            "as a warm-up needs."
+            f"With {option('nan_policy', 'omit')}, from_series still runs over the rows where y is "
+            "NaN, as a warm-up needs."
         )
         check_finite(dataset.y, "y", remedy)
     steps = torch.arange(len(dataset.x), device=dataset.x.device)
@@ -125,13 +128,13 @@ def _as_series(dataset: Dataset, nan_policy: str | None) -> Dataset:
 
 def _allows_gaps(tables: dict[str, Tensor], nan_policy: str | None) -> bool:
     """Whether NaN is to be omitted. What may not be is refused."""
-    omit = False
-    remedy = ""
-    if nan_policy is not None:
-        omit = as_choice(nan_policy, "nan_policy", ("raise", "omit")) == "omit"
-        remedy = 'nan_policy="omit" drops NaN, though not inf.'
+    is_offered = nan_policy is not None
+    omit = is_offered and as_choice(nan_policy, "nan_policy", ("raise", "omit")) == "omit"
     for name, values in tables.items():
-        check_finite(values.masked_fill(values.isnan(), 1.0) if omit else values, name, remedy)
+        if not all_finite(values):
+            remedy = f"{option('nan_policy', 'omit')} drops NaN, though not inf."
+            refused = values.masked_fill(values.isnan(), 1.0) if omit else values
+            check_finite(refused, name, remedy if is_offered else "")
     return omit
 
 
@@ -302,7 +305,7 @@ def label_text(label: object) -> str:
     """The name of a group. 2 and 2.0 are one label, as pandas may turn either into the other."""
     if isinstance(label, np.datetime64):  # its `item` may be a count of nanoseconds
         return str(np.datetime_as_string(label, unit="auto"))
-    value = label.item() if isinstance(label, np.generic | torch.Tensor) else label
+    value = label.item() if isinstance(label, _BOXED) else label
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     return str(value)
@@ -351,22 +354,18 @@ def split(
     _check_independent(noise, names, kept_codes)
     own_rows = _rows_by_code(codes, len(names), device)
     kept_rows = _rows_by_code(kept_codes, len(names), device)
-    steps = torch.empty(len(codes), dtype=torch.long, device=device)
-    if dataset.series is not None or noise.correlated:
-        for rows in own_rows:
-            steps[rows] = torch.arange(len(rows), device=device)
-
-    noise = replace(noise, pooled=True)
+    steps = torch.as_tensor(_ranks(codes), device=device)
     numbers = dataset.row_numbers
+    noise = replace(noise, pooled=True)
     groups: list[tuple[Dataset, NoiseFamily]] = []
     for name, own, rows in zip(names, own_rows, kept_rows):
-        if not len(rows):
+        if not rows.numel():
             continue
-        origin = numbers[rows]
+        origin = numbers.index_select(0, rows)
         group = replace(
             dataset,
-            x=dataset.x[rows],
-            y=dataset.y[rows],
+            x=dataset.x.index_select(0, rows),
+            y=dataset.y.index_select(0, rows),
             omitted=0 if groups else dataset.omitted,  # counted once for the whole table
             name=name,
             rows=rows,
@@ -399,6 +398,13 @@ def _rows_by_code(codes: np.ndarray, count: int, device: torch.device) -> list[T
     """For each of `count` codes the rows that have it, in their order."""
     order = torch.as_tensor(codes.argsort(kind="stable"), device=device)
     return list(order.split(np.bincount(codes, minlength=count).tolist()))
+
+
+def _ranks(codes: np.ndarray) -> np.ndarray:
+    """For each row, how many earlier rows have its code."""
+    counts = np.bincount(codes)
+    places = codes.argsort(kind="stable").argsort()
+    return places - (counts.cumsum() - counts)[codes]
 
 
 def _check_independent(noise: NoiseFamily, names: list[str], codes: np.ndarray) -> None:

@@ -155,7 +155,7 @@ class NoiseFamily(ABC):
     def _observe_output(
         self, dataset: Dataset, x: Tensor, place: Tensor, weights: Tensor | None, column: int
     ) -> Output:
-        y = self.working_values(dataset)[:, column]
+        y = self.working_values(dataset).select(1, column)
         rows: Tensor | slice = slice(None)
         inputs: Tensor | slice = slice(None)
         if math.isnan(y.sum()):
@@ -167,10 +167,10 @@ class NoiseFamily(ABC):
         if self.correlated:
             correlation = self.row_correlation(dataset, column).take(rows).take(place.argsort())
         weight = None if weights is None else weights[rows, column]
-        mean, total_weight, scatter = _collapse(len(x), place, y, weight)
+        mean, total_weight, scatter = _collapse(x.shape[0], place, y, weight)
         noise = OutputNoise(
             weight=total_weight,
-            count=len(y),
+            count=y.numel(),
             scatter=scatter,
             log_weight=0.0 if weight is None else weight.log().sum().item(),
             variance=None if self.variance is None else self.variance[column].item(),
@@ -227,7 +227,7 @@ def _collapse(
 
     Row i of `y` was measured at the input `place[i]`.
     """
-    if count == len(y):  # the usual case, which needs no sums
+    if count == y.numel():  # the usual case, which needs no sums
         total_weight = torch.ones_like(y) if weight is None else _placed(weight, place)
         return _placed(y, place), total_weight, 0.0
     if weight is None:
