@@ -8,7 +8,7 @@ import lmfit
 import numpy as np
 import pytest
 import torch
-from reference import close, wave, wave_data
+from reference import close, line, wave, wave_data
 from scipy import stats
 from torch.distributions import Normal
 
@@ -20,10 +20,6 @@ X = np.linspace(0.5, 10, 30)
 NOISE = np.random.default_rng(0).normal(size=30)
 STD = np.linspace(0.05, 0.15, 30)
 Y = 1 + 2 * X + STD * NOISE
-
-
-def line(x, theta):
-    return theta[0] + theta[1] * x
 
 
 def fit_line(theta0=None, **options):

@@ -195,7 +195,8 @@ def _prepare_groups(
 ) -> list[Member]:
     check_indexes(x=table.x, y=table.y, groups=groups)
     whole = prepare(table, device, nan_policy)
-    parts = split(whole.dataset, whole.noise, read_labels(groups, len(table.y)))
+    rows: Any = table.y
+    parts = split(whole.dataset, whole.noise, read_labels(groups, len(rows)))
     return [Member(table.simulator, dataset, noise) for dataset, noise in parts]
 
 
