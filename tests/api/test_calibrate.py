@@ -185,6 +185,7 @@ def test_shifting_x_or_theta_far_from_zero():
     close(far.theta - 1e9, plain.theta, 1e-6)
 
 
+@pytest.mark.study
 def test_intervals_cover_on_data_from_the_model():
     rng, n, repeats = np.random.default_rng(0), 25, 600
     x = np.r_[np.linspace(0, 3, n), 0.7, 2.9]

@@ -72,6 +72,7 @@ def test_the_l2_minimiser_is_found(options):
     )
 
 
+@pytest.mark.study
 def test_l2_intervals_hold_their_level():
     intervals = [
         torchko.calibrate(decay, *noisy_decay(seed, 40), [0.5], method="l2").interval(0.9)
@@ -244,8 +245,7 @@ def test_compare_names_the_method_of_each_warning():
     assert f"ls: {result.fits['ls'].warnings[0]}" in on_bound
 
 
-def test_compare_cross_validates_over_all_groups(monkeypatch):
-
+def test_compare_cross_validates_over_all_groups():
     rng = np.random.default_rng(0)
     x, labels = rng.uniform(0, 2, 9), rng.permutation(list("aaaabbbbb"))
     y = 0.5 + np.where(labels == "a", 1, 2) * x + 0.1 * rng.normal(size=9)

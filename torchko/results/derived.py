@@ -111,9 +111,7 @@ def derive_from_solution(solution: Solution, function: Quantity) -> Derived:
             f"function must be finite at the estimate, {problem.box.describe(solution.theta)}, "
             f"but gives {mean.tolist()}."
         )
-    std = propagated_std(
-        lambda theta: at(theta).flatten().cpu().numpy(), solution.theta, solution.cov, problem.box
-    )
+    std = _propagated_std(lambda theta: at(theta).flatten().cpu().numpy(), solution)
     return Derived(mean, problem.tensor(std).reshape(mean.shape), solution.dof)
 
 
@@ -164,11 +162,11 @@ def _evaluate(function: Quantity, theta: Tensor, parameters: ParameterSet) -> Te
     return as_tensor(value, "The result of function", theta.device)
 
 
-def propagated_std(
-    function: VectorFunction, theta: np.ndarray, cov: np.ndarray, box: Box
-) -> np.ndarray:
+def _propagated_std(function: VectorFunction, solution: Solution) -> np.ndarray:
     """The standard error of each value; inf where it depends on a parameter that has none."""
-    stderr = np.sqrt(cov.diagonal())
+    theta = solution.theta
+    box = solution.problem.box
+    stderr = np.sqrt(solution.cov.diagonal())
     known = np.isfinite(stderr)
     steps = _FIRST_STEP * np.where(known, stderr, box.scale)
     steps = np.maximum(steps, _LEAST_FIRST_STEP * np.spacing(np.abs(theta)))
@@ -178,9 +176,9 @@ def propagated_std(
     gradient = np.zeros((len(function(theta)), len(theta)))
     for index, step in enumerate(steps):
         gradient[:, index] = _derivative(function, theta, index, step, box)
-    seen = gradient[:, known]
-    variance = np.sum(seen @ cov[np.ix_(known, known)] * seen, axis=1)
-    return np.where(gradient[:, ~known].any(1), math.inf, np.sqrt(variance.clip(0)))
+    # Through the root, since g′ cov g cancels all its digits if the parameters correlate strongly.
+    std = np.linalg.norm(gradient[:, known] @ solution.cov_root[:, known].T, axis=1)
+    return np.where(gradient[:, ~known].any(1), math.inf, std)
 
 
 def _derivative(

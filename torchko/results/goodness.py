@@ -37,7 +37,7 @@ class ResidualTable:
         for column, k in enumerate(solution.problem.outputs_of(index)):
             output = experiment.outputs[column]
             from_mean = dataset.y[output.rows, column] - output.data.y[output.place]
-            of_mean = solution.linearisation.augmented[k][output.place, 0]
+            of_mean = solution.linearisation.blocks[k][output.place, 0]
             residuals[output.rows, column] = from_mean + of_mean
         return cls(dataset.name, dataset.output_labels, dataset.y, residuals)
 

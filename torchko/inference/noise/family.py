@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.linalg import InverseInformation
 from torchko.inference.covariances import Covariance
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
-from torchko.inference.output_likelihood import pooled
 from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import Settings
-from torchko.inference.solution import InverseInformation, Solution
+from torchko.inference.solution import Solution
 from torchko.inference.uncertainty.held_out import HeldOutRows, MeasuredRows
 from torchko.model.data.dataset import Dataset
 from torchko.model.noise.base import NoiseFamily
@@ -225,9 +225,7 @@ def smooth(linear: LinearProblem, covariances: Sequence[Covariance]) -> list[Row
     point = linear.under(covariances)
     step = point.gauss_newton().step
     theta_cov = problem.tensor(InverseInformation.of(point.information_root(point.scales)).matrix)
-    stepped = [r_factor[:, :1] - r_factor[:, 1:] @ step[:, None] for r_factor in point.r_factors]
-    misfits = [output.misfit(r_factor) for output, r_factor in zip(point.outputs, stepped)]
-    misfits = pooled(point.outputs, misfits)
+    misfits = point.misfits_after(step)
 
     smoothed = []
     for k, (experiment, column) in enumerate(problem.columns):

@@ -70,10 +70,6 @@ class NoisePolicy:
 _POLICY = NoisePolicy()
 
 
-def learns_noise(problem: Problem) -> bool:
-    return any(experiment.noise.is_learnt for experiment in problem.experiments)
-
-
 def _learnt_pools(problem: Problem, settings: Settings) -> list[tuple[LearntNoise, list[int]]]:
     """Each pool whose noise is learnt, after the noise of its first output."""
     pools = pools_of(problem.data, settings.method.has_discrepancy)

@@ -15,9 +15,9 @@ from scipy import optimize
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.linalg import SINGULAR
 from torchko._utils.numerics import TINY_ROOT
 from torchko.inference.covariances import Covariance, NoiseOnly, initial_covariance
-from torchko.inference.linearisation import SINGULAR
 from torchko.inference.noise.family import LearntNoise, Pool, Shape
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import PreparedExperiment
