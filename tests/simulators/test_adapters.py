@@ -16,7 +16,7 @@ from scipy import integrate, optimize
 import torchko
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.parsing import parse_parameters
-from torchko.simulators.adapters.provenance import calls_in, mark, unbatched
+from torchko.simulators.adapters.provenance import calls_in, mark, nodes_of, unbatched
 from torchko.simulators.derivatives import differentiation
 from torchko.simulators.ode import lsoda
 from torchko.simulators.simulator import Simulator
@@ -257,12 +257,12 @@ def double(values):
 
 
 def adapters_in(value):
-    return [call.adapter for call in calls_in(value)]
+    return [call.adapter for call in calls_in(nodes_of(value))]
 
 
 def checked(function, x, theta, bounds=None, outputs=1):
     simulator = Simulator(function, parse_parameters(theta, bounds), flat=True, outputs=outputs)
-    return differentiation.checked(simulator, x, double(theta))
+    return differentiation.verify(simulator, simulator.site(x, double(theta)))
 
 
 TIMES = double([[0.5], [1.0], [2.0], [3.0]])
@@ -430,8 +430,9 @@ def test_many_theta_reach_a_wrapped_ode_at_once(batches):
 @pytest.mark.parametrize("wrap", [lambda f: f, lambda f: lambda x, t: f(x, t)])
 def test_an_adapter_overrides_the_mode_that_a_saved_fit_holds(mode, wrap):
     function = wrap(torchko.from_numpy(ref.wave_numpy))
-    simulator = Simulator(function, parse_parameters([2, 1.5], None), flat=True, mode=mode)
-    assert differentiation.checked(simulator, TIMES, double([2, 1.5])).mode == "differences"
+    simulator = Simulator(function, parse_parameters([2, 1.5], None), flat=True)
+    site = simulator.site(TIMES, double([2, 1.5]))
+    assert differentiation.verify(simulator, site, mode=mode).method.mode == "differences"
 
 
 @pytest.mark.parametrize("function", [wave, torchko.from_numpy(ref.wave_numpy)])
@@ -439,7 +440,7 @@ def test_the_function_gets_physical_values_and_the_jacobian_is_in_free_ones(func
     free = parse_parameters({"rate": 1.5}, None).free
     parameters = ParameterSet(("height", "rate"), free, {"height": 2.0})
     simulator = Simulator(function, parameters, flat=True)
-    simulator = differentiation.checked(simulator, TIMES, double([1.5]))
+    simulator = differentiation.verify(simulator, simulator.site(TIMES, double([1.5])))
     value, jacobian = simulator.linearise(TIMES, double([1.5]))
     expected = checked(wave, TIMES, [2, 1.5]).linearise(TIMES, double([2, 1.5]))
     close(value, expected[0])

@@ -415,7 +415,8 @@ def test_the_bend_of_a_weak_parameter_is_not_taken_for_noise(solves):
     fit = torchko.calibrate(torchko.from_ode(rhs, [1.0]), times, y, [1.2, 0.5], method="ls")
     np.testing.assert_allclose(fit.theta, [1, 1], rtol=0.02)
     last_jacobian = max(place for place, size in enumerate(solves) if size > 1)
-    assert solves[last_jacobian + 1 :] == [1, 1]
+    # A step ahead and one back confirm the Jacobian, and a third solve shows that values repeat.
+    assert solves[last_jacobian + 1 :] == [1, 1, 1]
 
 
 def test_a_random_initial_state_is_refused():

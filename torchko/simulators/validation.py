@@ -1,21 +1,24 @@
-"""The checks that let the rest of the package trust a simulator. Each raises a `ValueError`."""
+"""What the package assumes of a simulator's values and rows. Each check raises a `ValueError`."""
 
-from functools import partial
+from contextlib import suppress
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchko._utils.checks import all_finite
-from torchko.model.parameters.box import Box
+from torchko._utils.diagnostics import NotFiniteError
+from torchko._utils.wording import option
+from torchko.simulators.adapters.numerical import numerical_calls
 from torchko.simulators.base import has_independent_rows, is_series
-from torchko.simulators.derivatives.gradient_checks import (
-    GRAPH_ADVICE,
+from torchko.simulators.derivatives.checks import (
+    AUTOGRAD_ERRORS,
+    NOISE_MARGIN,
     DifferenceCheck,
-    unreached_parameters,
+    quietly,
 )
 from torchko.simulators.derivatives.jacobians import open_box
-from torchko.simulators.derivatives.probing import Prober
-from torchko.simulators.derivatives.wrapping import Trace
+from torchko.simulators.derivatives.response import Site
 from torchko.simulators.simulator import Simulator
 
 _CHECKED_ROWS = 200  # enough to show a fault, and cheap beside a fit
@@ -24,6 +27,7 @@ _CHECKED_ROWS = 200  # enough to show a fault, and cheap beside a fit
 # takes other steps for other rows.
 _RANGE_TOLERANCE = 1e-3
 _VALUE_TOLERANCE = 1e-6
+_DRIFT = 100  # times the rtol of an ODE, once that is known
 
 _FEW_ROWS = 5  # up to this many have only one revealing subset, or none
 
@@ -38,9 +42,11 @@ _SERIES_ADVICE = (
 
 def sample_rows(x: Tensor, most: int = _CHECKED_ROWS) -> Tensor:
     """Evenly spaced rows, few enough that a check costs little."""
-    if len(x) <= most:
-        return x
-    return x[torch.arange(most, device=x.device) * (len(x) - 1) // (most - 1)]
+    return x if len(x) <= most else x[torch.from_numpy(_spaced(len(x), most))]
+
+
+def _spaced(count: int, most: int) -> np.ndarray:
+    return np.arange(count) if count <= most else np.arange(most) * (count - 1) // (most - 1)
 
 
 def first_failure(simulator: Simulator, x: Tensor, value: Tensor) -> str:
@@ -51,77 +57,62 @@ def first_failure(simulator: Simulator, x: Tensor, value: Tensor) -> str:
     return f"x = {row[0] if simulator.flat else row}"
 
 
-@torch.no_grad()
-def check_start(simulator: Simulator, x: Tensor, theta: Tensor) -> None:
-    """Refuse a simulator that is not finite at `theta`, or whose rows depend on each other."""
-    value = simulator(x, theta)
-    if not all_finite(value):
-        start = simulator.parameters.free.describe(theta)
-        if failure := Trace.of(partial(simulator.evaluate, x), theta).failure():
-            raise ValueError(f"{failure} That was at the start, {start}. Change theta0 or bounds.")
-        raise ValueError(
-            f"The simulator is not finite at the start, {start}, "
-            f"for example at {first_failure(simulator, x, value)}. Change theta0 or bounds."
-        )
-    if is_series(simulator.function) or has_independent_rows(simulator.function):
-        _check_repeatable(simulator, x, theta, value)
-    elif len(x) > 2:
-        _check_rows_independent(simulator, x, theta, value)
+def start_advice() -> str:
+    """For messages: what to do about a start at which the simulator fails."""
+    arguments = dict.fromkeys([option("theta0"), option("bounds")])
+    return f"Change {' or '.join(arguments)}."
 
 
-@torch.no_grad()
-def check_merged_rows(simulator: Simulator, x: Tensor, theta: Tensor) -> None:
-    """Refuse a simulator that differs between equal rows, where the data merged into a few `x`.
+def check_start(simulator: Simulator, x: Tensor, theta: Tensor, site: Site | None = None) -> None:
+    """Refuse a simulator that is not finite at `theta`, or whose rows depend on each other.
 
-    A forcing that is only on or off leaves too few rows for any subset to show a recursion.
+    The `site` of `x` and `theta`, if there is one, keeps the value.
     """
-    if len(x) > _FEW_ROWS or simulator.error is not None:
+    site = site or simulator.site(x, theta)
+    if np.isfinite(site.level).all():
+        check_rows(simulator, x, site)
         return
+    start = site.box.describe(site.centre)
+    advice = start_advice()
+    with suppress(*AUTOGRAD_ERRORS), quietly():
+        for call in numerical_calls(site.record()[0]):
+            if failure := call.adapter.failure(call.x, call.theta):
+                raise NotFiniteError(f"{failure} That was at the start, {start}. {advice}")
+    raise NotFiniteError(
+        f"The simulator is not finite at the start, {start}, "
+        f"for example at {first_failure(simulator, x, site.value)}. {advice}"
+    )
+
+
+@torch.no_grad()
+def check_rows(simulator: Simulator, x: Tensor, site: Site) -> None:
+    """Refuse a simulator that does not repeat its values at `site`, on some rows of its `x`."""
+    if is_series(simulator.function) or has_independent_rows(simulator.function):
+        if not _agrees(simulator, site, site.function(site.theta), np.arange(len(x))):
+            source = "from_series" if is_series(simulator.function) else "from_ode"
+            raise ValueError(
+                f"The simulator in {source} gave other values when run again. Look for random "
+                "numbers, or a state that it keeps from one call to the next."
+            )
+        return
+    if len(x) <= 2:
+        return
+    # Rows, in order, that have other ends, spacings and extremes than the whole.
+    rows = 1 + _spaced(len(x) - 2, _CHECKED_ROWS)
+    if len(rows) > 2:
+        rows = rows[rows != rows[len(rows) // 3]]  # a gap makes the spacing uneven
+    inner = x[torch.from_numpy(rows)]
+    subsets = [inner]
+    if len(rows) > 3:
+        # Those may still hold a column's extremes, but the pairs at their ends cannot both.
+        subsets += [inner[:2], inner[-2:]]
+        rows = np.concatenate([rows, rows[:2], rows[-2:]])
     try:
-        doubled = simulator(x.repeat_interleave(2, 0), theta)
-    except (RuntimeError, IndexError, ValueError, TypeError, AssertionError):
-        return  # some ODE solvers take each time only once, which is all that they will get
-    value = simulator(x, theta)
-    if all_finite(doubled) and not _agrees(doubled, value.repeat_interleave(2, 0), value):
-        raise ValueError(
-            f"The simulator gave other values when rows were repeated; {_ROW_RULE}. "
-            + _SERIES_ADVICE
-        )
-
-
-def check_no_hidden_series(simulator: Simulator, trace: Trace) -> None:
-    """Refuse a function that calls a series, whose rows may look independent at this θ."""
-    if not is_series(simulator.function) and any(is_series(call.adapter) for call in trace.calls):
-        raise ValueError(
-            "The simulator calls one from from_series, which would not get all its rows in order. "
-            "Put from_series around the outermost function, and pass that."
-        )
-
-
-def _check_repeatable(simulator: Simulator, x: Tensor, theta: Tensor, value: Tensor) -> None:
-    if not _agrees(simulator(x, theta), value, value):
-        source = "from_series" if is_series(simulator.function) else "from_ode"
-        raise ValueError(
-            f"The simulator in {source} gave other values when run again. Look for random "
-            "numbers, or a state that it keeps from one call to the next."
-        )
-
-
-def _agrees(again: Tensor, expected: Tensor, whole: Tensor) -> bool:
-    """Whether a second run gave what was `expected`, which are some rows of `whole`."""
-    output_range = whole.amax(0) - whole.amin(0)
-    allowed = _RANGE_TOLERANCE * output_range + _VALUE_TOLERANCE * expected.abs()
-    return bool(((again - expected).abs() <= allowed).all())
-
-
-def _check_rows_independent(simulator: Simulator, x: Tensor, theta: Tensor, value: Tensor) -> None:
-    subsets = _revealing_subsets(x)
-    try:
-        again = torch.cat([simulator(x[subset], theta) for subset in subsets])
+        again = torch.cat([simulator.at(subset)(site.theta) for subset in subsets])
     except (RuntimeError, IndexError, ValueError) as error:
         message = f"The simulator failed on a subset of the rows ({error}); {_ROW_RULE}."
         raise ValueError(f"{message} {_SERIES_ADVICE}") from error
-    if not _agrees(again, value[torch.cat(subsets)], value):
+    if not _agrees(simulator, site, again, rows):
         raise ValueError(
             f"The simulator gave other values when run again on a subset of the rows; {_ROW_RULE}. "
             "Look for random numbers, sums or means over x, or an ODE that starts at x[0]. "
@@ -129,43 +120,37 @@ def _check_rows_independent(simulator: Simulator, x: Tensor, theta: Tensor, valu
         )
 
 
-def _revealing_subsets(x: Tensor) -> list[Tensor]:
-    """Indices of rows, in order, that have other ends, spacings and extremes than the whole."""
-    inner = sample_rows(torch.arange(1, len(x) - 1, device=x.device))
-    if len(inner) > 2:
-        inner = inner[inner != inner[len(inner) // 3]]  # a gap makes the spacing uneven
-    if len(inner) <= 3:
-        return [inner]
-    # The inner rows may still hold a column's extremes, but the pairs at their ends cannot both.
-    return [inner, inner[:2], inner[-2:]]
+@torch.no_grad()
+def check_merged_rows(simulator: Simulator, x: Tensor, site: Site) -> None:
+    """Refuse a simulator that differs between equal rows, where the data merged into a few `x`.
 
-
-def check_backward_pass(
-    simulator: Simulator, x: Tensor, check: DifferenceCheck, tolerance: float
-) -> None:
-    """Refuse a simulator for which plain reverse mode disagrees with differences."""
-    wrong = check.wrong_gradients(partial(simulator.evaluate, x), tolerance)
-    _refuse_broken_graph(wrong, check.prober.theta, check.prober.box)
-
-
-def check_graph_reach(trace: Trace, box: Box, unused: frozenset[int]) -> None:
-    """Refuse a function that depends on a parameter which its graph leaves out."""
-    left_out = unreached_parameters(trace.value, trace.theta)
-    unreached = [cut and index not in unused for index, cut in enumerate(left_out)]
-    if not any(unreached):
+    A forcing that is only on or off leaves too few rows for any subset to show a recursion.
+    """
+    if len(x) > _FEW_ROWS or simulator.error is not None:
         return
-    check = DifferenceCheck(Prober(trace.function, trace.theta, box, trace.value))
-    zero = torch.zeros_like(trace.value)
-    wrong = [cut and check.contradicts(index, zero) for index, cut in enumerate(unreached)]
-    _refuse_broken_graph(wrong, trace.theta, box)
-
-
-def _refuse_broken_graph(wrong: list[bool], theta: Tensor, box: Box) -> None:
-    if any(wrong):
+    try:
+        doubled = simulator.at(x.repeat_interleave(2, 0))(site.theta)
+    except (RuntimeError, IndexError, ValueError, TypeError, AssertionError):
+        return  # some ODE solvers take each time only once, which is all that they will get
+    if all_finite(doubled) and not _agrees(simulator, site, doubled, np.arange(len(x)).repeat(2)):
         raise ValueError(
-            f"The simulator breaks the autograd graph for {box.names_where(wrong)}: its gradient "
-            f"disagrees with finite differences at {box.describe(theta)}. {GRAPH_ADVICE}"
+            f"The simulator gave other values when rows were repeated; {_ROW_RULE}. "
+            + _SERIES_ADVICE
         )
+
+
+def _agrees(simulator: Simulator, site: Site, again: Tensor, rows: np.ndarray) -> bool:
+    """Whether a second run gave those `rows` of the site's value, within any measured noise."""
+    found = again.numpy(force=True)
+    expected = site.level[rows]
+    if np.array_equal(found, expected):
+        return True
+    with np.errstate(all="ignore"):
+        method = simulator.method
+        noise = max(NOISE_MARGIN * method.noise, _DRIFT * method.rtol) * site.size
+        spread = _RANGE_TOLERANCE * np.ptp(site.level, axis=0)
+        allowed = noise + spread + _VALUE_TOLERANCE * np.abs(expected)
+        return bool(np.all(np.abs(found - expected) <= allowed))
 
 
 def check_input_gradient(simulator: Simulator, x: Tensor, theta: Tensor) -> None:
@@ -179,14 +164,12 @@ def check_input_gradient(simulator: Simulator, x: Tensor, theta: Tensor) -> None
     sizes = torch.maximum(x.amax(0) - x.amin(0), _LEAST_INPUT_SIZE * x.abs().amax(0))
     names = tuple(f"column {index} of x" for index in range(len(sizes)))
     box = open_box(names, sizes.cpu().numpy())
-    function = partial(_at_shifted_inputs, simulator, x, theta.detach())
-    wrong = DifferenceCheck(Prober(function, x.new_zeros(len(box)), box)).wrong_gradients(function)
+    theta = theta.detach()
+    site = Site(lambda shift: simulator(x + shift, theta), x.new_zeros(len(box)), box, len(x))
+    with quietly():
+        wrong = list(map(DifferenceCheck(site).contradicts_gradient, range(len(box))))
     if any(wrong):
         raise ValueError(
             f"The simulator breaks the autograd graph for {box.names_where(wrong)}, so gradients "
             "in x would be wrong. Use only torch operations on x."
         )
-
-
-def _at_shifted_inputs(simulator: Simulator, x: Tensor, theta: Tensor, shift: Tensor) -> Tensor:
-    return simulator(x + shift, theta)

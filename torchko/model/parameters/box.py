@@ -47,7 +47,13 @@ class Box:
         with np.errstate(over="ignore"):
             return np.where(self.log, np.exp(theta), theta)
 
-    @property
+    def take(self, places: np.ndarray) -> "Box":
+        """The box of some of the coordinates."""
+        names = tuple(self.names[place] for place in places)
+        arrays = (self.start[places], self.lower[places], self.upper[places], self.scale[places])
+        return Box(names, *arrays, self.logarithmic & set(names), self.unchosen & set(names))
+
+    @cached_property
     def width(self) -> np.ndarray:
         return self.upper - self.lower
 
@@ -57,7 +63,7 @@ class Box:
         return bool(np.isfinite(self.width).all())
 
     def clip(self, theta: np.ndarray) -> np.ndarray:
-        return np.clip(theta, self.lower, self.upper)
+        return np.minimum(np.maximum(theta, self.lower), self.upper)
 
     def describe(self, theta: np.ndarray | Tensor, digits: int = 6) -> str:
         """For messages: "a = 1, b = 2"."""

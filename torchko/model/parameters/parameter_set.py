@@ -52,7 +52,7 @@ class ParameterSet:
         return cls(box.names, box)
 
     def with_start(self, theta: np.ndarray) -> Self:
-        return replace(self, free=replace(self.free, start=theta))
+        return replace(self, free=replace(self.free, start=theta, unchosen=frozenset()))
 
     def with_scale(self, scale: np.ndarray) -> Self:
         return replace(self, free=replace(self.free, scale=scale))
@@ -92,19 +92,20 @@ class ParameterSet:
         joined = {name: place for place, name in enumerate([*self.free.names, *self.fixed])}
         return [joined[name] for name in self.names]
 
-    def to_arguments(self, theta: Tensor, experiment: int = 0) -> Tensor:
-        """What the simulator of one experiment is given."""
-        physical = self.to_physical(theta)
-        return physical[..., list(self.arguments[experiment])] if self.arguments else physical
+    def of_experiment(self, experiment: int) -> "ParameterSet":
+        """The arguments of one experiment's simulator. Its free ones are those of `used_by`."""
+        if not self.arguments:
+            return self
+        names = tuple(self.names[place] for place in self.arguments[experiment])
+        fixed = {name: self.fixed[name] for name in names if name in self.fixed}
+        return ParameterSet(names, self.free.take(self.used_by(experiment)), fixed)
 
-    def free_jacobian(self, theta: Tensor, jacobian: Tensor, experiment: int = 0) -> Tensor:
-        """A Jacobian in one experiment's arguments, `(arguments, N, k)`, as `(free, N, k)`."""
-        if self.arguments:
-            places = torch.tensor(self.arguments[experiment], device=theta.device)
-            whole = jacobian.new_zeros(len(self.names), *jacobian.shape[1:])
-            jacobian = whole.index_add(0, places, jacobian)
+    def free_jacobian(self, theta: Tensor, jacobian: Tensor) -> Tensor:
+        """A Jacobian in the physical values, `(all, N, k)`, as `(free, N, k)`."""
         if self.fixed:
             jacobian = jacobian[self.places]
+        if not self.free.logarithmic:
+            return jacobian
         log = torch.as_tensor(self.free.log, device=theta.device)
         return jacobian * theta.where(log, 0.0).exp()[:, None, None]
 
@@ -124,10 +125,7 @@ class ParameterSet:
 
     def unused_by(self, experiment: int) -> frozenset[int]:
         """The free coordinates that belong to other experiments."""
-        if not self.arguments:
-            return frozenset()
-        used = self.arguments[experiment]
-        return frozenset(index for index, place in enumerate(self.places) if place not in used)
+        return frozenset(range(len(self.free))).difference(self.used_by(experiment).tolist())
 
     def to_free(self, physical: Tensor) -> Tensor:
         """`(..., all)` to `(..., free)`."""

@@ -9,13 +9,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchko._utils.threads import ignoring
 from torchko.inference.covariances import initial_kernel
 from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import Settings
 from torchko.model.data.observations import Observations
 from torchko.model.kernels.base import module_name
 from torchko.results.storage.versions import Stored
-from torchko.simulators.derivatives.differentiation import checked
+from torchko.simulators.derivatives.differentiation import verify
+from torchko.simulators.derivatives.methods import Mode
+from torchko.simulators.derivatives.response import Response
 from torchko.simulators.simulator import Simulator
 from torchko.simulators.validation import sample_rows
 
@@ -58,28 +61,38 @@ class Fingerprint:
 
 
 def verified(
-    experiment: PreparedExperiment, expected: Fingerprint, theta: Tensor
+    experiment: PreparedExperiment,
+    expected: Fingerprint,
+    theta: Tensor,
+    mode: Mode,
+    response: Response | None,
 ) -> PreparedExperiment:
-    """The experiment, with its simulator checked at `theta` and found to be the stored one.
+    """The experiment, with its simulator verified at `theta` and found to be the stored one.
 
     Raises:
         ValueError: If the simulator fails there, or has another fingerprint.
     """
-    stored = experiment.simulator
+    simulator = experiment.simulator
     try:
-        simulator = checked(stored, sample_rows(experiment.x), theta)
-        # Differences must take the steps that the fingerprint was made with.
-        as_saved = replace(simulator, response=stored.response, known=None)
-        found = Fingerprint.of(as_saved, experiment.x, theta)
+        simulator = verify(simulator, simulator.site(sample_rows(experiment.x), theta), mode=mode)
+        if response is not None:
+            # Differences must take the steps that the fingerprint was made with.
+            own = response.take(simulator.places)
+            simulator = simulator.using(replace(simulator.method, response=own))
+        found = Fingerprint.of(simulator, experiment.x, theta)
     except (ValueError, IndexError, RuntimeError) as error:
         raise ValueError(f"{_OTHER_SIMULATOR}: {error}") from error
     if not expected.has_value_of(found):
         raise ValueError(f"{_OTHER_SIMULATOR}: its outputs differ from the stored ones.")
-    if not expected.has_jacobian_of(found, theta.new_tensor(simulator.parameters.free.scale)):
+    # Release 0.2.0 also moved a rough simulator along the axes of other groups, which gave noise.
+    axes = None if response is None else response.axes
+    is_comparable = axes is None or len(axes) == len(simulator.places)
+    scale = theta.new_tensor(simulator.parameters.free.scale)
+    if is_comparable and not expected.has_jacobian_of(found, scale):
         raise ValueError(
             f"{_OTHER_SIMULATOR}: its derivatives in theta differ from the stored ones."
         )
-    return replace(experiment, simulator=simulator if stored.response is None else as_saved)
+    return experiment.using(simulator)
 
 
 def pack_kernel(problem: Problem, settings: Settings) -> Stored | None:
@@ -119,4 +132,7 @@ def _values(settings: Settings, data: Observations) -> Tensor:
     shares = 0.5 ** torch.arange(1, _ROWS + 1).to(rows)
     near = rows[0] + shares[:, None] * (rows[-1] - rows[0])
     points = torch.cat([rows, near])
-    return initial_kernel(settings, data)(points, points).clone()
+    # To add a kernel of low rank, GPyTorch factors the other, which such near points make singular.
+    # It warns of that, but the values do not come from the factor.
+    with ignoring(RuntimeWarning):
+        return initial_kernel(settings, data)(points, points).clone()

@@ -18,7 +18,6 @@ from torchko.inference.problem import PreparedExperiment, Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.model.data.dataset import Dataset
-from torchko.model.noise.learnt import noise_state
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.penalty import Penalty
 from torchko.results.storage.fingerprint import Fingerprint, pack_kernel
@@ -122,8 +121,8 @@ def _experiment(experiment: PreparedExperiment, theta: Tensor) -> Stored:
     fingerprint = Fingerprint.of(experiment.simulator, experiment.x, theta)
     return {
         "dataset": _dataset(experiment.dataset),
-        "noise": noise_state(experiment.noise),
-        "jacobian_mode": experiment.simulator.mode,
+        "noise": experiment.noise.state(),
+        "jacobian_mode": experiment.simulator.method.mode,
         "response": _response(experiment.simulator.response),
         "emulator": None if emulator is None else emulator_state(emulator),
         "fingerprint": {"value": _copy(fingerprint.value), "jacobian": _copy(fingerprint.jacobian)},

@@ -12,13 +12,13 @@ from torchko.emulation.emulator import Emulator, emulator_from_state
 from torchko.inference.covariances import Covariance, initial_covariance
 from torchko.inference.methods.l2 import AdaptiveL2, KernelL2, smoothing_problem
 from torchko.inference.methods.orthogonal import anchored
+from torchko.inference.noise import noise_from_state
 from torchko.inference.problem import Member, Problem, assemble
 from torchko.inference.settings import KO, METHODS, Settings
 from torchko.inference.solution import Solution
 from torchko.model.data.dataset import Dataset, Series
 from torchko.model.data.observations import Observations
 from torchko.model.kernels.options import as_kernel
-from torchko.model.noise.learnt import noise_from_state
 from torchko.model.parameters.box import Box
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.penalty import LocalPenalty, Penalty, QuadraticPenalty
@@ -76,9 +76,8 @@ def _problem(stored: Stored, simulators: Simulators) -> Problem:
     experiments = []
     for experiment, record in zip(problem.experiments, records):
         response = _response(record["response"])
-        simulator = replace(experiment.simulator, mode=record["jacobian_mode"], response=response)
         expected = Fingerprint(record["fingerprint"]["value"], record["fingerprint"]["jacobian"])
-        experiments.append(verified(replace(experiment, simulator=simulator), expected, theta))
+        experiments.append(verified(experiment, expected, theta, record["jacobian_mode"], response))
     return replace(problem, experiments=tuple(experiments))
 
 

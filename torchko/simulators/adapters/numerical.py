@@ -8,7 +8,6 @@ that: it hands the Jacobian to autograd, and counts as torch code.
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +18,7 @@ from torchko._utils.checks import as_tensor, with_graph
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike
-from torchko.simulators.adapters.provenance import AdapterCall, attach
+from torchko.simulators.adapters.provenance import AdapterCall, attach, calls_in, nodes_of
 from torchko.simulators.base import Adapter
 from torchko.simulators.derivatives.jacobians import STEP, Stencil, open_box, relative_steps
 
@@ -132,8 +131,9 @@ class NumericalCall(AdapterCall):
         self.input_derivatives = unknown.expand(self.x[0].numel(), *unknown.shape)
 
 
-def numerical_calls(calls: Sequence[AdapterCall]) -> list[NumericalCall]:
-    return [call for call in calls if isinstance(call, NumericalCall)]
+def numerical_calls(value: Tensor) -> list[NumericalCall]:
+    """Those that `value` depends on through autograd."""
+    return [call for call in calls_in(nodes_of(value)) if isinstance(call, NumericalCall)]
 
 
 class _Run(torch.autograd.Function):

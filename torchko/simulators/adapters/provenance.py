@@ -6,7 +6,7 @@ requires a gradient, and walking the graph of the result, finds every adapter be
 result. The note travels with the value: there is no global state.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,9 +41,9 @@ def attach(value: Tensor, call: AdapterCall) -> Tensor:
     return value
 
 
-def calls_in(value: Tensor) -> list[AdapterCall]:
-    """The calls of adapters that `value` depends on through autograd."""
-    return [node.metadata[_NOTE] for node in nodes_of(value) if _NOTE in node.metadata]
+def calls_in(nodes: Iterable[Any]) -> list[AdapterCall]:
+    """The calls of adapters among the `nodes_of` a value."""
+    return [node.metadata[_NOTE] for node in nodes if _NOTE in node.metadata]
 
 
 def nodes_of(value: Tensor) -> Iterator[Any]:

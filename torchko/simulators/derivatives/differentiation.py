@@ -1,144 +1,341 @@
-"""Finding out how a simulator can be differentiated, in as few runs as possible.
+"""Choosing a simulator's `JacobianMethod` by trying it, in as few runs as possible.
 
-Autograd comes first, in the mode that costs least (modes.py). One run for each parameter, or a few
-runs for many of them, usually bears it out. Otherwise the simulator's response and noise are
-measured, and differences at steps that suit them judge each mode of autograd in turn. If none
-passes, differences give the Jacobian, unless the graph is cut or the user's `jac` is wrong: those
-are slips in the user's code, and are refused.
+The graph of one run shows which adapters the function calls, and so which methods are candidates.
+One run for each parameter, or one for many of them, usually bears the cheapest out. Otherwise the
+response and the noise are measured, and differences at steps that suit them judge each candidate in
+turn. If none passes, differences give the Jacobian, unless the graph is cut or the user's `jac` is
+wrong: those are slips in the user's code, and are refused.
 """
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from typing import Literal, TypeAlias
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchko.simulators.adapters.numerical import numerical_calls
-from torchko.simulators.base import Uncertain
-from torchko.simulators.derivatives.cost import MANY_PARAMETERS, Cost
-from torchko.simulators.derivatives.fallbacks import (
-    check_given,
-    difference_check,
-    for_backward_passes,
-    without_sensitivities,
+from torchko._utils.checks import all_finite
+from torchko._utils.diagnostics import Diagnostic
+from torchko.simulators.adapters.numerical import NumericalCall, numerical_calls
+from torchko.simulators.adapters.numpy import NumPySimulator
+from torchko.simulators.adapters.provenance import AdapterCall, calls_in, nodes_of
+from torchko.simulators.base import Uncertain, has_independent_rows, is_series
+from torchko.simulators.derivatives import checks
+from torchko.simulators.derivatives.checks import AUTOGRAD_ERRORS, GRAPH_ADVICE, DifferenceCheck
+from torchko.simulators.derivatives.jacobians import relative_steps
+from torchko.simulators.derivatives.methods import (
+    MANY_PARAMETERS,
+    Autograd,
+    Differences,
+    Graph,
+    JacobianMethod,
+    Mode,
+    Supplied,
 )
-from torchko.simulators.derivatives.given_jacobian import calls_with_jac, jac_diagnostics
-from torchko.simulators.derivatives.gradient_checks import TOLERANCE
-from torchko.simulators.derivatives.modes import (
-    by_autograd,
-    confirmed_mode,
-    has_adapters,
-    is_large,
-    modes_by_cost,
+from torchko.simulators.derivatives.response import (
+    Site,
+    measure_response,
+    smooth_response,
 )
-from torchko.simulators.derivatives.response import measure_response
-from torchko.simulators.derivatives.wrapping import Trace
 from torchko.simulators.simulator import Simulator
-from torchko.simulators.validation import (
-    check_graph_reach,
-    check_no_hidden_series,
-    sample_rows,
+from torchko.simulators.validation import sample_rows
+
+Stage: TypeAlias = Literal["start", "training", "optimum", "doubt"]
+"""Why a simulator is verified. Training needs a right backward pass. At an optimum, a method that
+was chosen before stays if it holds. In doubt, the noise is measured in any case."""
+
+_LARGE_GRAPH = 2**24  # entries: 128 MiB, of which a double backward pass would hold several times
+_CUT_GRAPH_ERROR = 0.1  # a gradient that is off by less may be a solver's: differences replace it
+_SOLVER_DRIFT = 1e-4  # of an output's size: what an ODE solver's choice of steps can move it by
+_TRIAL_STEP = 1e-9  # of |θ|: leaves six digits of a slope, if there is no noise but rounding
+
+_WRAPPED_EMULATOR = Diagnostic.warning(
+    "wrapped_emulator",
+    "The emulator is wrapped in another function, so its uncertainty is left out. "
+    "Pass it as it is.",
+)
+_JAC_BESIDE_DIFFERENCES = Diagnostic.warning(
+    "jac_unused",
+    "jac is not used, because another part of the simulator has no derivative, so that the whole "
+    "needs finite differences. Give that part a jac too, or leave jac out.",
+)
+_JAC_NOT_FINITE = Diagnostic.warning(
+    "jac_unused",
+    "jac is not finite at some inputs where fn is, so finite differences replace it there. "
+    "Look for 0 * log(0) or 0 / 0 in jac.",
+)
+_FAILED_SENSITIVITIES = Diagnostic.note(
+    "ode_route",
+    "rhs was traced, and is solved by LSODA with a Jacobian from differences, since autograd's "
+    "failed its check. Perhaps a parameter reaches rhs or initial other than as their argument.",
 )
 
-PROBED_ROWS = 10_000  # enough to meet a narrow peak, and cheap beside a fit of more
-_CUT_GRAPH_ERROR = 0.1  # a gradient that is off by less may be a solver's: differences replace it
 
-
-def checked(simulator: Simulator, x: Tensor, theta: Tensor, thorough: bool = False) -> Simulator:
-    """`simulator` with its response at `theta`, in the first mode whose Jacobian is right there.
+def verify(
+    simulator: Simulator,
+    site: Site,
+    stage: Stage = "start",
+    mode: Mode | None = None,
+    large_graph: int = _LARGE_GRAPH,
+) -> Simulator:
+    """`simulator` with the first method whose Jacobian is right at `site`, and its response there.
 
     Args:
-        simulator: Perhaps checked before, at another θ.
-        x: The inputs of the data.
-        theta: Where to check.
-        thorough: Measure the noise, even if a quick check bears autograd out.
+        simulator: Perhaps verified before, at another θ.
+        site: From `simulator.site`.
+        stage: What the method is needed for.
+        mode: The one to try first, such as that of a saved fit; by default the present one.
+        large_graph: The entries of a graph above which memory matters more than time.
 
     Raises:
         ValueError: If the function breaks the autograd graph, or its `jac` is wrong.
     """
-    x = sample_rows(x, PROBED_ROWS)
-    simulator, trace = _traced(replace(simulator, known=None), x, theta)
-    if simulator.mode == "differences":
-        return _measured(simulator, x, theta)
-
-    has_jac = bool(calls_with_jac(trace))
-    modes = modes_by_cost(simulator, len(x))
-    # With few parameters, measuring the response costs less than trying modes that may fail.
-    is_costly = len(theta) >= MANY_PARAMETERS or is_large(simulator)
-    for mode in modes if is_costly else modes[:1]:
-        if mode != "reverse":
-            trace = None  # frees the graph
-        confirmed = confirmed_mode(replace(simulator, mode=mode), x, theta, trace, thorough)
-        if confirmed is not None:
-            return confirmed
-    del trace
-
-    # A solver may take other steps when it also finds derivatives, so the value is run anew.
-    check = difference_check(simulator, x, theta, has_jac, simulator.response)
-    simulator = replace(simulator, response=check.response)
-    for mode in modes:
-        if mode == "adjoint" and not simulator.takes_rows(len(x)):
-            continue  # it would take differences, which have checks of their own
-        candidate = replace(simulator, mode=mode)
-        evaluation = by_autograd(candidate, x, theta)
-        if evaluation is not None and check.accepts(evaluation.jacobian):
-            return replace(candidate, known=evaluation)
-    if has_jac:
-        check_given(simulator, x, check)
-    elif has_adapters(simulator):
-        return without_sensitivities(simulator, x, theta)
-    # Adjoint solvers and custom functions may be right in plain reverse mode, and only there.
-    return replace(for_backward_passes(simulator, x, check, _CUT_GRAPH_ERROR), mode="differences")
+    method = simulator.method
+    if not len(site.box):
+        return simulator
+    with checks.quietly():
+        if isinstance(method, Differences):
+            return simulator.using(_measured(method, site))
+        if stage == "optimum" and _holds(method, site):
+            return simulator
+        return _choose(simulator, site, stage, mode or method.mode, large_graph)
 
 
 def checked_for_training(simulator: Simulator, x: Tensor, theta: Tensor) -> Simulator:
-    """`simulator`, such that a plain backward pass through it is right, as a training loop needs.
-
-    Raises:
-        ValueError: If the function breaks the autograd graph, or its `jac` is wrong.
-    """
-    x = sample_rows(x)
-    simulator, trace = _traced(simulator, x, theta)
-    if simulator.is_numerical:
-        return _measured(simulator, x, theta)
-    if len(theta) >= MANY_PARAMETERS:
-        confirmed = confirmed_mode(replace(simulator, mode="adjoint"), x, theta)
-        if confirmed is not None:
-            return simulator
-    has_jac = bool(calls_with_jac(trace))
-    check = difference_check(simulator, x, theta, has_jac)
-    if has_jac:
-        check_given(simulator, x, check)
-    elif has_adapters(simulator) and any(check.wrong_gradients(partial(simulator.evaluate, x))):
-        return without_sensitivities(simulator, x, theta)
-    return for_backward_passes(simulator, x, check, TOLERANCE)
+    """`simulator`, such that a plain backward pass through it is right, or else refused."""
+    return verify(simulator, simulator.site(sample_rows(x), theta), "training")
 
 
-def _traced(simulator: Simulator, x: Tensor, theta: Tensor) -> tuple[Simulator, Trace | None]:
-    """The simulator, knowing which adapters its function wraps, and the run that showed it."""
-    if simulator.is_numerical and simulator.plan is None:
-        return replace(simulator, mode="differences"), None
-    if isinstance(simulator.function, Uncertain) or simulator.plan is not None:
-        return simulator, None
-    trace = Trace.of(partial(simulator.evaluate, x), theta)
-    check_no_hidden_series(simulator, trace)
-    plan = trace.difference_plan()
-    diagnostics = (*trace.diagnostics, *jac_diagnostics(trace, plan is not None))
-    calls = numerical_calls(trace.calls)
+def _holds(method: JacobianMethod, site: Site) -> bool:
+    """Whether the Jacobian predicts one step of all parameters, of which each has an effect."""
+    jacobian = _attempt(method, site)
+    if jacobian is None or not jacobian.any((1, 2)).all():
+        return False
+    return checks.confirm(site, jacobian, jointly=True) is not None
+
+
+def _choose(
+    simulator: Simulator, site: Site, stage: Stage, first: Mode, large_graph: int
+) -> Simulator:
+    try:
+        recorded = site.record()
+    except AUTOGRAD_ERRORS:
+        recorded = None  # another mode may work; if not, the last check explains why
+    nodes = [] if recorded is None else list(nodes_of(recorded[0]))
+    adapters = calls_in(nodes)
+    calls = [call for call in adapters if isinstance(call, NumericalCall)]
+    is_opaque = not all(call.adapter.knows_jacobian(call.theta) for call in calls)
+    notes = _notes(simulator, adapters, is_opaque)
     rtol = max((call.adapter.rtol for call in calls), default=0.0)
-    simulator = replace(simulator, diagnostics=diagnostics, rtol=rtol)
-    if plan is None and trace.value.numel():
-        cost = Cost.of(trace.value, has_adapters=bool(calls))
-        simulator = replace(simulator, cost=cost)
-    if plan is not None:
-        parameters = simulator.parameters
-        check_graph_reach(trace, parameters.free, parameters.unused_by(simulator.experiment))
-        simulator = replace(simulator, mode="differences", plan=plan)
-    return simulator, trace if trace.value.numel() else None
+    if is_opaque or first == "differences":
+        differences = _opaque(site, calls, recorded) if is_opaque else Differences()
+        return simulator.using(_measured(replace(differences, rtol=rtol), site), notes)
+
+    is_sized = recorded is not None and simulator.error is None
+    graph = Graph.of(site.value, nodes) if is_sized else Graph()
+    is_large = graph.entries > large_graph and not calls and stage != "training"
+    modes = _modes_by_cost(len(site.box), site.rows * simulator.outputs, is_large, first)
+    if calls or stage == "training":
+        modes.remove("forward")  # an adapter has none, and it says nothing of a backward pass
+    methods = [Autograd(mode=mode, graph=graph) for mode in modes]
+    if calls:
+        direct = simulator.own if has_independent_rows(simulator.function) else None
+        methods = [Supplied(mode=mode, graph=graph, rtol=rtol, direct=direct) for mode in modes]
+    if methods[0].mode == "reverse":
+        with suppress(*AUTOGRAD_ERRORS):
+            methods[0].differentiate(site, recorded)
+    del recorded, nodes  # frees the graph
+
+    # With few parameters, measuring the response costs less than trying modes that may fail.
+    is_costly = len(site.box) >= MANY_PARAMETERS or is_large
+    for method in methods if is_costly else methods[:1]:
+        if confirmed := _confirmed(method, site, stage):
+            return simulator.using(confirmed, notes)
+    return _judged(simulator.using(simulator.method, notes), methods, site, calls, stage)
 
 
-def _measured(simulator: Simulator, x: Tensor, theta: Tensor) -> Simulator:
-    """With steps for its differences, unless those share one run, in which noise cancels."""
-    if simulator.difference_plan(theta).together:
-        return simulator
-    prober = simulator.prober(x, theta)
-    return replace(simulator, response=measure_response(prober, simulator.response))
+def _notes(
+    simulator: Simulator, adapters: Sequence[AdapterCall], is_opaque: bool
+) -> list[Diagnostic]:
+    """What the user should know of the adapters that the function calls.
+
+    This is where each `jac` first runs: outside autograd, whose errors would hide its own.
+    """
+    notes = []
+    for call in adapters:
+        if is_series(call.adapter) and not is_series(simulator.function):
+            # Its rows may look independent at this θ.
+            raise ValueError(
+                "The simulator calls one from from_series, which would not get all its rows in "
+                "order. Put from_series around the outermost function, and pass that."
+            )
+        if isinstance(call.adapter, Uncertain) and simulator.error is None:
+            notes.append(_WRAPPED_EMULATOR)
+        if not isinstance(call, NumericalCall):
+            continue
+        notes += call.adapter.notes(call.theta)
+        if _has_jac(call) and is_opaque:
+            notes.append(_JAC_BESIDE_DIFFERENCES)
+        elif _has_jac(call) and all_finite(call.value) and not all_finite(call.jacobian):
+            notes.append(_JAC_NOT_FINITE)
+    return notes
+
+
+def _has_jac(call: NumericalCall) -> bool:
+    return isinstance(call.adapter, NumPySimulator) and call.adapter.jac is not None
+
+
+def _modes_by_cost(count: int, values: int, is_large: bool, first: Mode) -> list[Mode]:
+    """Cheapest first, for `count` parameters and so many `values`, after any found before."""
+    modes: list[Mode] = ["reverse", "forward", "adjoint"]
+    if is_large:
+        modes = ["forward", "adjoint", "reverse"]
+    elif count >= MANY_PARAMETERS and values < count:
+        modes = ["adjoint", "reverse", "forward"]
+    # Before any check, a simulator's mode is "reverse".
+    return modes if first == "reverse" else sorted(modes, key=lambda mode: mode != first)
+
+
+def _attempt(method: JacobianMethod, site: Site) -> np.ndarray | None:
+    """The Jacobian, or None if autograd cannot follow the function in that mode."""
+    try:
+        return method.linearise(site)[1].cpu().numpy()
+    except AUTOGRAD_ERRORS:
+        return None
+
+
+def _confirmed(method: Autograd, site: Site, stage: Stage) -> Autograd | None:
+    """The method with the response, if a quick check bears it out."""
+    are_many = len(site.box) >= MANY_PARAMETERS
+    is_thorough = stage in ("optimum", "doubt")
+    jacobian = None if is_thorough and not are_many else _attempt(method, site)
+    if jacobian is None:
+        return None
+    # Agreement over the shortest step leaves no room for noise that matters.
+    changes = checks.CHANGES[-1:] if is_thorough else checks.CHANGES
+    response = checks.confirm(site, jacobian, are_many, changes)
+    with suppress(*AUTOGRAD_ERRORS):
+        # A Jacobian from differences says nothing of the gradient.
+        if response and (not method.gives_way(site) or checks.backward_pass_agrees(site, jacobian)):
+            return replace(method, response=response)
+    return None
+
+
+def _judged(
+    simulator: Simulator,
+    methods: Sequence[Autograd],
+    site: Site,
+    calls: Sequence[NumericalCall],
+    stage: Stage,
+) -> Simulator:
+    """The first of `methods` that measured differences accept; else differences, or a refusal."""
+    has_jac = any(map(_has_jac, calls))
+    has_sensitivities = bool(calls) and not has_jac
+    if has_sensitivities:
+        # The allowance for a solver's drift could hide a cut parameter, but the graph cannot.
+        _check_reach(site, *site.record())
+    # A solver may take other steps when it also finds derivatives, so the value is run anew.
+    plain = replace(site) if has_sensitivities else site
+    drift = _SOLVER_DRIFT if has_sensitivities else 0.0
+    check = DifferenceCheck(plain, simulator.method.response, drift)
+    indices = range(len(site.box))
+    wrong: list[bool] = []
+    for method in (replace(method, response=check.response) for method in methods):
+        jacobian = None if method.gives_way(site) else _attempt(method, site)
+        if jacobian is not None:
+            wrong = [check.contradicts(index, jacobian[index]) for index in indices]
+            if not any(wrong):
+                return simulator.using(method)
+
+    differences = Differences(response=check.response, rtol=methods[0].rtol)
+    if has_sensitivities:
+        # Differences of the whole function also see a θ that reaches `rhs` by a closure.
+        step = max(call.adapter.step_at(call.theta, together=False) for call in calls)
+        notes = [note for note in simulator.diagnostics if note.code != _FAILED_SENSITIVITIES.code]
+        return simulator.using(replace(differences, step=step), [*notes, _FAILED_SENSITIVITIES])
+    if missing := checks.missing_derivatives(site):
+        message = (
+            f"torch has no derivative for {', '.join(missing)}, so the Jacobian comes from finite "
+            "differences."
+        )
+        note = Diagnostic.note("no_derivative", message)
+        return simulator.using(differences, [*simulator.diagnostics, note])
+    if has_jac and any(wrong):
+        raise _wrong_jac(simulator, site, wrong)
+    # Adjoint solvers and custom functions may be right in a plain backward pass, and only there.
+    tolerance = checks.TOLERANCE if stage == "training" else _CUT_GRAPH_ERROR
+    _refuse_cut_graph(site, [check.contradicts_gradient(index, tolerance) for index in indices])
+    if stage == "training":
+        return simulator.using(replace(methods[0], mode="adjoint", response=check.response))
+    return simulator.using(differences)
+
+
+def _opaque(
+    site: Site, calls: Sequence[NumericalCall], recorded: tuple[Tensor, Tensor] | None
+) -> Differences:
+    """For a function that calls an adapter without a Jacobian."""
+    _check_reach(site, *(recorded or site.record()))
+    together = False
+    if any(call.adapter.shares_error for call in calls):
+        with suppress(*AUTOGRAD_ERRORS, ValueError):
+            Differences(together=True).linearise(site)
+            together = True
+    step = max(call.adapter.step_at(call.theta, together=together) for call in calls)
+    return Differences(step=step, together=together)
+
+
+def _measured(method: Differences, site: Site) -> Differences:
+    """With steps that suit `site`. Those that it has stay if they do, and so does its Jacobian."""
+    if method.together:
+        return method
+    earlier = method.response
+    response = None
+    if earlier is None:
+        trial_steps = relative_steps(site.centre, site.box, _TRIAL_STEP).tolist()
+        jacobian = np.stack([site.slope(index, step) for index, step in enumerate(trial_steps)])
+        response = checks.confirm(site, jacobian) if jacobian.any((1, 2)).all() else None
+    elif site.is_rounding(earlier.noise):
+        response = smooth_response(site, method.steps(site))
+    response = response or measure_response(site, earlier)
+    if earlier is not None and response.suits(earlier.steps):
+        response = replace(response, steps=earlier.steps)
+    return replace(method, response=response)
+
+
+def _check_reach(site: Site, value: Tensor, leaf: Tensor) -> None:
+    """Refuse a function that depends on a parameter which the graph of `value` leaves out.
+
+    A backward pass of NaN marks all that it reaches, and cannot cancel. No adapter is run.
+    """
+    for call in numerical_calls(value):
+        call.skip_differences()
+    with checks.refusing_failures(), torch.autograd.set_detect_anomaly(False):
+        unreached = checks.gradient(value, leaf, np.full(value.shape, np.nan)) == 0
+    if unreached.any():
+        check = DifferenceCheck(site)
+        zero = np.zeros(value.shape)
+        _refuse_cut_graph(
+            site, [cut and check.contradicts(index, zero) for index, cut in enumerate(unreached)]
+        )
+
+
+def _refuse_cut_graph(site: Site, wrong: Sequence[bool]) -> None:
+    if any(wrong):
+        raise ValueError(
+            f"The simulator breaks the autograd graph for {site.box.names_where(wrong)}: its "
+            f"gradient disagrees with finite differences at {site.box.describe(site.centre)}. "
+            + GRAPH_ADVICE
+        )
+
+
+def _wrong_jac(simulator: Simulator, site: Site, wrong: Sequence[bool]) -> ValueError:
+    message = (
+        f"jac disagrees with finite differences of fn for {site.box.names_where(wrong)}, at "
+        f"{site.box.describe(site.centre)}. Its last axis must hold the derivatives of fn in each "
+        "of fn's parameters, in order. Correct jac, or leave it out."
+    )
+    if not isinstance(simulator.function, NumPySimulator):
+        message += f" If jac is right, the function that wraps it cuts the graph. {GRAPH_ADVICE}"
+    return ValueError(message)

@@ -1,6 +1,4 @@
-"""Four ways to a Jacobian. All but `reverse_once` take about p passes, however many rows.
-
-Each takes a function of θ, `(p,)`, and gives its value, `(...)`, and the Jacobian, `(p, ...)`.
+"""Four ways to the Jacobian, `(p, ...)`, of a value, `(...)`, in θ, `(p,)`.
 
 - `reverse_twice` needs only reverse mode, which nearly every torch operation has twice over.
 - `forward_mode` keeps no graph, and serves the operations that have no second backward pass.
@@ -33,34 +31,24 @@ _WIDEST_STEP = 0.25  # of the bounds' width: two such steps fit to one side or t
 
 
 @torch.enable_grad()
-def reverse_twice(function: Function, theta: Tensor, batch: int = 1) -> tuple[Tensor, Tensor]:
-    """One forward pass, and 1 + p backward passes."""
-    theta = theta.detach().requires_grad_()
-    return jacobian_from_graph(function(theta), theta, batch)
-
-
-@torch.enable_grad()
-def jacobian_from_graph(value: Tensor, theta: Tensor, batch: int = 1) -> tuple[Tensor, Tensor]:
+def reverse_twice(value: Tensor, theta: Tensor, batch: int = 1) -> Tensor:
     """J′v is linear in v, so the gradient of each of its entries in v is a column of J."""
     cotangent = torch.zeros_like(value, requires_grad=True)
     # Given as an argument, the cotangent would make torch import sympy, which is slow.
     (product,) = torch.autograd.grad((value * cotangent).sum(), theta, create_graph=True)
-    return value.detach(), gradients(product, cotangent, batch)
+    return gradients(product, cotangent, batch)
 
 
 @torch.enable_grad()
-def reverse_once(function: Function, theta: Tensor, batch: int = 1) -> tuple[Tensor, Tensor]:
-    """One forward pass, and a plain backward pass for each value."""
-    theta = theta.detach().requires_grad_()
-    value = function(theta)
-    rows = gradients(value.flatten(), theta, batch)
-    return value.detach(), rows.T.reshape(len(theta), *value.shape)
+def reverse_once(value: Tensor, theta: Tensor, batch: int = 1) -> Tensor:
+    """A plain backward pass for each value."""
+    return gradients(value.flatten(), theta, batch).T.reshape(len(theta), *value.shape)
 
 
 @torch.no_grad()
 @taking_turns()
 def forward_mode(function: Function, theta: Tensor, batch: int = 1) -> tuple[Tensor, Tensor]:
-    """One pass with dual numbers for each parameter."""
+    """The value and the Jacobian, from one pass with dual numbers for each parameter."""
 
     def along(direction: Tensor) -> tuple[Tensor, ...]:
         return torch.func.jvp(function, (theta.detach(),), (direction,))
@@ -83,7 +71,7 @@ def forward_mode(function: Function, theta: Tensor, batch: int = 1) -> tuple[Ten
 def differences(
     function: Function, theta: Tensor, box: Box, steps: np.ndarray
 ) -> tuple[Tensor, Tensor]:
-    """2p + 1 runs, one after another."""
+    """The value and the Jacobian, from 2p + 1 runs, one after another."""
     stencil = Stencil.around(theta, box, steps)
     values = torch.stack([function(point) for point in stencil.points])
     return values[0], stencil.jacobian(values)
@@ -104,13 +92,13 @@ class Stencil:
     @classmethod
     def around(cls, theta: Tensor, box: Box, steps: np.ndarray) -> Self:
         centre = theta.detach().cpu().numpy()
-        points = [theta.detach()]
+        points = [centre]
         weights = []
         for index, step in enumerate(steps):
             first, second = neighbour_steps(centre, box, index, step)
-            points += [shifted(theta, index, first), shifted(theta, index, second)]
+            points += [shifted(centre, index, first), shifted(centre, index, second)]
             weights.append([second / first / (second - first), first / second / (first - second)])
-        return cls(torch.stack(points), theta.new_tensor(weights))
+        return cls(theta.new_tensor(np.array(points)), theta.new_tensor(weights))
 
     def jacobian(self, values: Tensor) -> Tensor:
         """`(p, ...)`, from the values at the points, `(1 + 2p, ...)`."""
@@ -119,16 +107,19 @@ class Stencil:
 
 
 def neighbour_steps(theta: np.ndarray, box: Box, index: int, step: float) -> tuple[float, float]:
-    """The two moves of a difference: to both sides, or both inward beside a bound."""
+    """The two moves of a difference: to both sides, or both inward beside a bound.
+
+    Each is the move that adding it to θ really makes, after rounding.
+    """
     centre = float(theta[index])
     step = max(min(step, _WIDEST_STEP * box.width[index]), least_step(centre))
-    step = abs(representable_step(centre, math.copysign(step, centre)))
+    step = abs((centre + math.copysign(step, centre)) - centre)
     room_below = box.lower[index] <= centre - step
     room_above = centre + step <= box.upper[index]
     if room_below and room_above:
         return step, -step
     inward = -step if room_below else step
-    return inward, representable_step(centre, 2 * inward)
+    return inward, (centre + 2 * inward) - centre
 
 
 def least_step(centre: float) -> float:
@@ -136,20 +127,15 @@ def least_step(centre: float) -> float:
     return max(math.ulp(centre), TINY_ROOT)
 
 
-def relative_steps(theta: Tensor, box: Box, share: float = STEP) -> np.ndarray:
+def relative_steps(theta: Tensor | np.ndarray, box: Box, share: float = STEP) -> np.ndarray:
     """Steps that are a `share` of each parameter's size, for want of a measured response."""
-    size = np.maximum(np.abs(theta.detach().cpu().numpy()), _LEAST_SIZE * box.scale)
-    return share * np.minimum(size, box.width)
+    centre = theta.detach().cpu().numpy() if isinstance(theta, Tensor) else theta
+    return share * np.minimum(np.maximum(np.abs(centre), _LEAST_SIZE * box.scale), box.width)
 
 
-def representable_step(centre: float, step: float) -> float:
-    """The step that adding `step` to `centre` really makes, after rounding."""
-    return (centre + step) - centre
-
-
-def shifted(theta: Tensor, index: int, step: float) -> Tensor:
-    """A detached copy of `theta` with one entry moved."""
-    moved = theta.detach().clone()
+def shifted(theta: np.ndarray, index: int, step: float) -> np.ndarray:
+    """A copy of `theta` with one entry moved."""
+    moved = theta.copy()
     moved[index] += step
     return moved
 

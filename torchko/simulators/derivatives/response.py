@@ -1,36 +1,199 @@
 """How a simulator responds to each parameter, and how noisy it is, measured by running it.
 
-|θ| says nothing of a parameter such as a date, so steps and scales come from the output. The trend
-along each parameter (trends.py) gives the length over which it stays linear. High-order differences
-along a line give the noise (Moré and Wild, "Estimating computational noise", 2011). The best step
-balances the two.
+|θ| says nothing of a parameter such as a date, so steps and scales come from the output. Along each
+parameter, a step over which the output is linear is widened until the output has moved, or has
+begun to bend, by some per cent. That gives the length over which it stays linear. High-order
+differences along a line give the noise (Moré and Wild, "Estimating computational noise", 2011).
+The best step balances the two.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchko.simulators.derivatives.jacobians import relative_steps
-from torchko.simulators.derivatives.probing import Probe, Prober
-from torchko.simulators.derivatives.trends import find_trend
+from torchko._utils.numerics import EPSILON, TINY
+from torchko._utils.threads import cached_property
+from torchko.model.parameters.box import Box
+from torchko.simulators.derivatives.jacobians import (
+    Function,
+    least_step,
+    neighbour_steps,
+    relative_steps,
+    shifted,
+)
+
+SLIGHT_NOISE = 1e-12
+"""Of the output's size: rounding, which varies from place to place."""
+
+NOISE_CHANGE = 10
+"""Two measurements of one noise lie within this factor."""
+
+_LEAST_VARIATION = 1e-10  # of an output's level: what varies less is a constant, up to rounding
+_KEPT_ENTRIES = 2**20  # 8 MiB of runs for each site
 
 _FIRST_STEP = 1e-11  # of |θ|: a larger one could span many periods of a wave, and seem linear
+_LINEAR = 0.1  # the largest bend of a step that counts as linear
+_USABLE = 0.4  # a bend under this still shows a trend through the noise
+_FAINT = 1e-6  # a bent change of less than this share of the output is noise, not a feature
+_STEP_RATIO = 30  # between the steps tried in the search for a linear one
+_MOST_NARROWER = 7  # ten decades
+_MOST_WIDER = 25  # covers any choice of units
+_REACH = 0.25  # of θ's size: how far a parameter is pushed while the output shows no trend
+_WIDE_CHANGE = 0.1  # of the output's size: above the noise of any simulator worth fitting
+_WIDE_BEND = 0.05
+_LEAST_GROWTH = 3  # a step that cannot grow by this much is wide already
+_SURPRISE = 3  # times the predicted bend: more than the next order explains
+_MOST_WIDENINGS = 8
+_SUSPECT_CHANGE = 0.02  # of the output's size: a bend before this may be a solver's wiggle
+_BEYOND_RATIO = 5  # fine enough to land between the noise and the curvature
+_MOST_BEYOND = 12  # eight decades
+_JUMP = 1e-3  # of the output's size: a change that no smaller step could make smaller
+
 _LINE_POINTS = 8
 _ORDER = 6  # leaves next to nothing of a smooth function
-_PLATEAU = 0.3  # noise gives the same estimate two orders lower, and a smooth function far more
-_HARMLESS = 1e-11  # noise that may hide under this leaves six digits of a derivative
+_FALL = 16  # between what half the spacing does to curvature, 64, and to a kink, 3
 _SHORTER_LINE = 20  # cuts what curvature adds to the estimate by eight digits
 _RESPONDING = 1e-2  # of the largest change: rows below it say nothing of the noise
 _ROW_QUANTILE = 0.75  # noise is in many rows, and a kink only in a few
-_MOST_WIDENINGS = 4
 _GOOD_DERIVATIVE = 1e-8  # a relative error that no result shows
-_TOO_BENT = 1e-2  # the derivative is then off by 1e-4
-_SHRUNK_BEND = 1e-4  # leaves a `_GOOD_DERIVATIVE`
-_CLEAR_SIGNAL = 1e4  # times the noise: what a shrunk step must still move the output by
-_MOST_SHRINKS = 3
+
+
+def output_sizes(values: np.ndarray) -> np.ndarray:
+    """How much each output varies, `(N, outputs)` to `(outputs,)`; its level if it does not."""
+    values = np.where(np.isfinite(values), values, 0.0)
+    level = np.abs(values).max(0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        variation = values.std(0)
+    return np.where(variation > _LEAST_VARIATION * level, variation, level)
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Two runs beside θ along one parameter. Arrays are `(N, outputs)`.
+
+    Attributes:
+        step: The distance h between neighbouring runs.
+        derivative: The second-order difference.
+        gap: The later one-sided difference less the earlier: h f″, and any kink or noise.
+        change: How far one step moves the output, in units of its size. NaN if a run failed.
+        bend: The size of `gap` beside that of `derivative`, halved: h / 2L if the function is
+            smooth on the length L, and about 1 in noise or at a jump.
+    """
+
+    step: float
+    derivative: np.ndarray
+    gap: np.ndarray
+    change: float
+    bend: float
+
+    @property
+    def length(self) -> float:
+        return self.step / max(self.change, 2 * self.bend)
+
+
+@dataclass(eq=False)
+class Site:
+    """`function`, which gives `(rows, outputs)`, at `theta` and beside it, within `box`.
+
+    It remembers its runs, so that a search, its Jacobians and their checks share them. Each run
+    beside θ makes one trip to the host, where the algebra is. Callers ignore NumPy's overflows.
+
+    Attributes:
+        data_size: How much each measured output varies, if there are data.
+        jacobians: What autograd has found here, by its mode.
+    """
+
+    function: Function
+    theta: Tensor
+    box: Box
+    rows: int
+    data_size: np.ndarray | None = None
+    jacobians: dict[str, Tensor] = field(default_factory=dict, init=False)
+    _changes: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def value(self) -> Tensor:
+        with torch.no_grad():
+            return self.function(self.theta)
+
+    def record(self) -> tuple[Tensor, Tensor]:
+        """A value with its graph, and the leaf of that. The first also serves as `value`."""
+        leaf = self.theta.detach().requires_grad_()
+        with torch.enable_grad():
+            value = self.function(leaf)
+        vars(self).setdefault("value", value.detach())
+        return value, leaf
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """`theta`, on the host."""
+        return self.theta.cpu().numpy()
+
+    @cached_property
+    def level(self) -> np.ndarray:
+        """`value`, on the host."""
+        return self.value.numpy(force=True)
+
+    @cached_property
+    def size(self) -> np.ndarray:
+        """The unit of each output."""
+        size = output_sizes(self.level)
+        if self.data_size is not None:
+            size = np.maximum(size, self.data_size)
+        return np.where(size > 0, size, 1.0)
+
+    @cached_property
+    def magnitudes(self) -> np.ndarray:
+        """The size of each parameter, as far as it is known without runs."""
+        return np.maximum(np.abs(self.centre), self.box.scale)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The least noise that the values can have, in units of their size."""
+        return EPSILON * max(self.norm(self.level), 1.0)
+
+    def is_rounding(self, noise: float) -> bool:
+        return noise <= max(SLIGHT_NOISE, NOISE_CHANGE * self.rounding)
+
+    def norm(self, values: np.ndarray) -> float:
+        """The root mean square in units of each output's size, so that none hides another."""
+        scaled = (values / self.size).ravel()
+        return math.sqrt(np.einsum("i,i", scaled, scaled) / len(scaled))
+
+    def change(self, theta: np.ndarray) -> np.ndarray:
+        """The function at `theta`, less `value`."""
+        key = theta.tobytes()
+        change = self._changes.get(key)
+        if change is None:
+            level = self.level
+            with torch.no_grad():
+                change = self.function(self.theta.new_tensor(theta)).numpy(force=True) - level
+            if (len(self._changes) + 1) * change.size <= _KEPT_ENTRIES:
+                self._changes[key] = change
+        return change
+
+    def slope(self, index: int, step: float) -> np.ndarray:
+        """A one-sided difference along one parameter: the first half of `probe`."""
+        first, _ = neighbour_steps(self.centre, self.box, index, step)
+        return self.change(shifted(self.centre, index, first)) / first
+
+    def probe(self, index: int, step: float) -> Probe:
+        first, second = neighbour_steps(self.centre, self.box, index, step)
+        near = self.change(shifted(self.centre, index, first)) / first
+        far = self.change(shifted(self.centre, index, second)) / second
+        derivative = (second * near - first * far) / (second - first)
+        gap = 2 * abs(first) * (far - near) / (second - first)
+        slope = self.norm(derivative)
+        half_gap = self.norm(gap) / 2
+        change = abs(first) * math.hypot(slope, half_gap)
+        if not math.isfinite(change):
+            return Probe(abs(first), derivative, gap, math.nan, math.inf)
+        bend = half_gap / max(slope, TINY) if change else math.inf
+        return Probe(abs(first), derivative, gap, change, bend)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +215,13 @@ class Response:
     jumps: np.ndarray
     axes: np.ndarray | None = None
 
+    @classmethod
+    def smooth(cls, site: Site, lengths: np.ndarray, slopes: np.ndarray, noise: float) -> Self:
+        """That of a function without jumps, whose derivatives have the sizes `slopes`."""
+        best = np.minimum(_best_step(lengths, slopes, noise), lengths)
+        steps = np.where(np.isfinite(lengths), best, relative_steps(site.centre, site.box))
+        return cls(lengths, steps, noise, np.zeros(len(lengths), dtype=bool))
+
     def suits(self, steps: np.ndarray) -> bool:
         """Whether other `steps` give derivatives about as good as the best ones do."""
         smooth = np.isfinite(self.lengths)
@@ -60,101 +230,186 @@ class Response:
         error = least_error * (2 / ratio + ratio**2) / 3
         return bool(np.all(error <= np.maximum(2 * least_error, _GOOD_DERIVATIVE)))
 
+    def take(self, places: np.ndarray) -> "Response":
+        """That to some of the parameters."""
+        axes = None if self.axes is None else self.axes[:, places]
+        return Response(
+            self.lengths[places], self.steps[places], self.noise, self.jumps[places], axes
+        )
 
-def best_step(length: float, slope: float, noise: float) -> float:
+    def spread(self, places: np.ndarray, count: int) -> "Response":
+        """That to `count` parameters, of which only those at `places` have an effect."""
+
+        def padded(own: np.ndarray, filler: float) -> np.ndarray:
+            whole = np.full((*own.shape[:-1], count), filler, dtype=own.dtype)
+            whole[..., places] = own
+            return whole
+
+        lengths = padded(self.lengths, np.inf)
+        axes = None if self.axes is None else padded(self.axes, 0)
+        return Response(lengths, padded(self.steps, 1), self.noise, padded(self.jumps, 0), axes)
+
+
+def _best_step(length: np.ndarray | float, slope: np.ndarray | float, noise: float) -> np.ndarray:
     """Minimises noise / h + slope · h² / 6 length², the error of a central difference."""
-    return length * (3 * noise / (slope * length)) ** (1 / 3)
+    return length * np.cbrt(3 * noise / (slope * length))
 
 
-def measure_response(prober: Prober, earlier: Response | None = None) -> Response:
-    """About six runs for each parameter, and eight for the noise.
+def smooth_response(site: Site, steps: np.ndarray) -> Response | None:
+    """From the bends of central differences at `steps`, if a line shows no noise beyond rounding.
+
+    Where those differences have just given a Jacobian, only the line takes runs.
+    """
+    probes = [site.probe(index, step) for index, step in enumerate(steps.tolist())]
+    if not all(probe.bend <= _LINEAR for probe in probes):
+        return None
+    lengths = np.array([probe.length for probe in probes])
+    slopes = np.array([probe.change / probe.step for probe in probes])
+    # Not within `lengths`, which may be those of a solver's wiggles.
+    reach = _REACH * np.minimum(site.magnitudes, site.box.width)
+    noise = _noise(site, np.minimum(_WIDE_CHANGE / slopes, reach))
+    return Response.smooth(site, lengths, slopes, noise) if site.is_rounding(noise) else None
+
+
+def measure_response(site: Site, earlier: Response | None = None) -> Response:
+    """About six runs for each parameter, and 8 to 24 for the noise.
 
     The steps of an `earlier` response, measured at another θ, save two of the six.
     """
-    first_steps = relative_steps(prober.theta, prober.box, _FIRST_STEP)
+    first_steps = relative_steps(site.centre, site.box, _FIRST_STEP)
     if earlier is not None:
         first_steps = np.where(np.isfinite(earlier.lengths), earlier.steps, first_steps)
-    trends = [find_trend(prober, index, step) for index, step in enumerate(first_steps.tolist())]
-    wide_steps = np.array([trend.probe.step if trend.probe else 0.0 for trend in trends])
-    noise = _noise(prober, wide_steps)
-    if noise is None:
-        noise = _noise(prober, wide_steps / _SHORTER_LINE)
-    noise = max(noise or 0.0, prober.rounding)
+    trends: dict[int, Probe] = {}
+    jumps = np.zeros(len(first_steps), dtype=bool)
+    for index, step in enumerate(first_steps.tolist()):
+        tried = _search_for_line(site, index, step)
+        linear = min(tried, key=lambda probe: probe.bend)
+        if linear.bend <= _USABLE:
+            trends[index] = _beyond_wiggles(site, index, _widened(site, index, linear))
+        elif moved := [probe for probe in tried if probe.change > 0]:
+            moves = [np.abs(probe.gap * probe.step / site.size).max() for probe in moved]
+            jumps[index] = min(moves) > _JUMP
 
-    lengths = np.full(len(trends), np.inf)
-    steps = relative_steps(prober.theta, prober.box)
-    for index, trend in enumerate(trends):
-        if trend.probe is not None:
-            lengths[index], steps[index] = _length_and_step(prober, index, trend.probe, noise)
-    jumps = np.array([trend.jumps for trend in trends], dtype=bool)
-    return Response(lengths, steps, noise, jumps)
-
-
-def _noise(prober: Prober, wide_steps: np.ndarray) -> float | None:
-    """The noise on a line from θ as long as `wide_steps`; None if failures or curvature hide it."""
-    if not wide_steps.any():
-        return 0.0
-    box = prober.box
-    # Evenly spaced only if the spacing is a whole number of θ's last digits.
-    digit = np.spacing(np.abs(prober.centre) + wide_steps)
-    spacing = np.floor(wide_steps / _LINE_POINTS / digit) * digit
-    spacing = np.where(prober.centre + wide_steps > box.upper, -spacing, spacing)
-    thetas = box.clip(prober.centre + np.arange(1, _LINE_POINTS + 1)[:, None] * spacing)
-    values = torch.stack([prober.value, *map(prober.function, prober.theta.new_tensor(thetas))])
-    changes = ((values - prober.value) / prober.size).flatten(1)
-    if not changes.isfinite().all():
-        return None
-    largest = changes.abs().amax(0)
-    changes = changes[:, largest >= _RESPONDING * largest.max()]
-
-    def estimate(order: int) -> float:
-        variances = changes.diff(n=order, dim=0).square().mean(0) / math.comb(2 * order, order)
-        return math.sqrt(torch.quantile(variances, _ROW_QUANTILE).item())
-
-    noise = estimate(_ORDER)
-    if noise > _PLATEAU * estimate(_ORDER - 2):
-        return noise
-    return 0.0 if noise < _HARMLESS else None
+    wide_steps = np.zeros(len(jumps))
+    wide_steps[list(trends)] = [probe.step for probe in trends.values()]
+    noise = _noise(site, wide_steps)
+    lengths = np.full(len(jumps), np.inf)
+    slopes = np.ones(len(jumps))
+    for index, trend in trends.items():
+        probe = _clear_of_noise(site, index, trend, noise)
+        lengths[index] = probe.length
+        slopes[index] = probe.change / probe.step
+    return Response(lengths, Response.smooth(site, lengths, slopes, noise).steps, noise, jumps)
 
 
-def _length_and_step(prober: Prober, index: int, probe: Probe, noise: float) -> tuple[float, float]:
+def _search_for_line(site: Site, index: int, first_step: float) -> list[Probe]:
+    """Probes until one is linear: down, as out of a narrow feature, then up, as out of noise."""
+    first = site.probe(index, first_step)
+    tried = [first]
+    for _ in range(_MOST_NARROWER):
+        last = tried[-1]
+        if last.bend <= _LINEAR:
+            return tried
+        if last.change < _FAINT or last.step <= least_step(site.centre[index]):
+            break
+        tried.append(site.probe(index, last.step / _STEP_RATIO))
+
+    has_units = site.centre[index] != 0 or math.isfinite(site.box.width[index])
+    reach = _REACH * site.magnitudes[index] if has_units else math.inf
+    last = first
+    for _ in range(_MOST_WIDER):
+        if last.bend <= _LINEAR or not last.change < 1:
+            break
+        step = last.step * _STEP_RATIO if last.change else min(last.step * _STEP_RATIO**2, reach)
+        wider = site.probe(index, step) if step > 2 * last.step else last
+        if wider.step < 2 * last.step or (last.step > reach and wider.change < 2 * last.change):
+            break  # the bounds, or a plateau
+        tried.append(wider)
+        last = wider
+    return tried
+
+
+def _widened(site: Site, index: int, probe: Probe) -> Probe:
+    """From a linear probe to one at which the output has clearly moved, or begins to bend."""
+    ceiling = math.inf
     for _ in range(_MOST_WIDENINGS):
-        length = probe.step / max(probe.change, 2 * probe.bend)
-        step = best_step(length, probe.change / probe.step, noise)
+        growth = min(_WIDE_CHANGE / probe.change, ceiling / probe.step)
+        if growth < _LEAST_GROWTH:
+            break
+        # Rounding may hide the bend. Or noise may make it, which a wider step would show.
+        bend = max(probe.bend, site.rounding / probe.change)
+        growth = max(min(growth, _WIDE_BEND / bend), _LEAST_GROWTH)
+        wider = site.probe(index, probe.step * growth)
+        if wider.step < 2 * probe.step:
+            break  # the bounds
+        if wider.bend > max(_LINEAR, _SURPRISE * bend * growth):
+            ceiling = math.sqrt(probe.step * wider.step)  # a failure, a jump or a feature's end
+            continue
+        is_bending = wider.bend > max(probe.bend, _WIDE_BEND / _LEAST_GROWTH)
+        probe = wider
+        if is_bending:
+            break
+    return probe
+
+
+def _beyond_wiggles(site: Site, index: int, trend: Probe) -> Probe:
+    """If `trend` bent before the output had moved, a wider probe that moves it far and straight.
+
+    Such a bend is then the wiggle of an adaptive solver. A real feature's end leaves `trend`.
+    """
+    probe = trend
+    for _ in range(_MOST_BEYOND if trend.change < _SUSPECT_CHANGE else 0):
+        step = min(_BEYOND_RATIO * probe.step, _REACH * site.magnitudes[index])
+        wider = site.probe(index, step) if step > 2 * probe.step else probe
+        if wider.step < 2 * probe.step or not wider.change < 1:
+            break
+        if wider.change > _SUSPECT_CHANGE and wider.bend < _USABLE:
+            return wider
+        probe = wider
+    return trend
+
+
+def _clear_of_noise(site: Site, index: int, probe: Probe, noise: float) -> Probe:
+    """A wider probe, if noise made much of this one's bend, and so its length seem short."""
+    for _ in range(_MOST_WIDENINGS):
+        step = float(_best_step(probe.length, probe.change / probe.step, noise))
         if step <= probe.step:
             break
-        # Noise made much of this probe's bend, and so the length seem short.
-        wider = prober.probe(index, 2 * step)
+        wider = site.probe(index, 2 * step)
         if wider.bend >= probe.bend:
             break
         probe = wider
-    return length, min(step, length)
+    return probe
 
 
-def measured_differences(prober: Prober, response: Response, steps: np.ndarray) -> Tensor:
-    """The Jacobian, `(p, N, outputs)`, at a θ that may be far from where `response` was measured.
+def _noise(site: Site, wide_steps: np.ndarray) -> float:
+    """What high-order differences leave on a line from θ as long as `wide_steps`.
 
-    A step that has become too coarse there shows in its own bend, and is shrunk.
+    That may be curvature, so the same line is taken again with twice the points. Curvature then
+    falls 64-fold, and noise stays. Only then is a shorter line tried: it would miss the jumps of an
+    adaptive solver, which is smooth between them.
     """
-    noise = max(response.noise, prober.rounding)
-    columns = []
-    for index, step in enumerate(steps.tolist()):
-        probe = prober.probe(index, step)
-        for _ in range(_MOST_SHRINKS):
-            if probe.bend <= _TOO_BENT or not probe.change > 2 * _CLEAR_SIGNAL * noise:
-                break
-            factor = max(_SHRUNK_BEND / min(probe.bend, 1), _CLEAR_SIGNAL * noise / probe.change)
-            probe = prober.probe(index, probe.step * factor)
-        columns.append(probe.derivative)
-    return torch.stack(columns)
+    for line in (wide_steps, wide_steps / _SHORTER_LINE) if wide_steps.any() else ():
+        # Evenly spaced only if the spacing is a whole number of θ's last digits.
+        digit = np.spacing(np.abs(site.centre) + line)
+        spacing = np.floor(line / (2 * _LINE_POINTS) / digit) * digit
+        spacing = np.where(site.centre + line > site.box.upper, -spacing, spacing)
+        thetas = site.box.clip(site.centre + np.arange(1, 2 * _LINE_POINTS + 1)[:, None] * spacing)
+        coarse = _roughness(site, thetas[1::2])
+        if site.is_rounding(coarse):
+            return max(coarse, site.rounding)
+        fine = _roughness(site, thetas) if math.isfinite(coarse) else math.nan
+        if fine > coarse / _FALL or site.is_rounding(fine):
+            return max(fine, site.rounding)
+    return site.rounding
 
 
-def differences_along(prober: Prober, axes: np.ndarray) -> Tensor:
-    """The Jacobian, `(p, N, outputs)`, from central differences along the rows of `axes`."""
-    ahead = prober.box.clip(prober.centre + axes)
-    behind = prober.box.clip(prober.centre - axes)
-    values = [prober.function(prober.theta.new_tensor(theta)) for theta in (*ahead, *behind)]
-    values_ahead, values_behind = torch.stack(values).chunk(2)
-    units = np.abs(axes).max(0)
-    inverse = np.linalg.pinv((ahead - behind) / units) / units[:, None]
-    return torch.tensordot(prober.theta.new_tensor(inverse), values_ahead - values_behind, 1)
+def _roughness(site: Site, thetas: np.ndarray) -> float:
+    """The noise that would explain the differences over evenly spaced points; NaN if one fails."""
+    changes = np.stack([0 * site.level, *map(site.change, thetas)]) / site.size
+    if not np.isfinite(changes).all():
+        return math.nan
+    largest = np.abs(changes).max(0)
+    differences = np.diff(changes[:, largest >= _RESPONDING * largest.max()], _ORDER, axis=0)
+    variances = np.square(differences).mean(0) / math.comb(2 * _ORDER, _ORDER)
+    return math.sqrt(np.quantile(variances, _ROW_QUANTILE))
