@@ -8,8 +8,8 @@ from reference import close, wave, wave_data
 from scipy import stats
 
 import torchko
+from torchko.inference.estimator import Deviance
 from torchko.inference.methods.solve import solve
-from torchko.inference.output_likelihood import Deviance
 from torchko.inference.problem import Member, build_problem
 from torchko.inference.settings import Settings
 from torchko.model.data.parsing import parse_data

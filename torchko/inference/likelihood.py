@@ -107,6 +107,7 @@ class Likelihood:
         if penalty is not None and local is None:
             return None
         rough = rough and augmented is None and self.problem.takes_differences
+        blocks: Sequence[Tensor]
         if augmented is None:
             blocks = self.problem.blocks(theta, rough=rough)
         else:

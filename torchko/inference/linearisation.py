@@ -225,12 +225,6 @@ class Linearisation:
         return groups.model(self._weighted)
 
     @property
-    def r_factors(self) -> list[np.ndarray]:
-        return np.split(
-            self.columns.stacked(self.triangles), np.cumsum(list(map(len, self.triangles)))[:-1]
-        )
-
-    @property
     def jacobian(self) -> np.ndarray:
         """The rotated Jacobian of the simulator, with p columns and a row or two more."""
         return self._triangle[:, 1:]

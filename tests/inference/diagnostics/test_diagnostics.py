@@ -109,7 +109,9 @@ def test_the_manual_lists_each_code_under_its_severity():
     package = Path(torchko.__file__).parent
     page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
     listed = dict(zip(["warning", "note"], page.split("\n## Notes\n")))
-    sources = [path for path in package.rglob("*.py") if "cli" not in path.parts[-3:]]
+    sources = [
+        path for path in package.rglob("*.py") if "cli" not in path.relative_to(package).parts
+    ]
     source = "".join(path.read_text("utf-8") for path in sources)
     found = set(re.findall(r'Diagnostic\.(warning|note)\(\s*"(\w+)"', source))
     assert {("warning", "on_bound"), ("note", "outliers")} < found

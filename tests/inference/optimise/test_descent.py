@@ -33,7 +33,7 @@ def descended(y, lower, upper, convert=np.asarray, budget=100):
     limits = Limits(convert(lower), convert(upper), 1e-10, budget)
     with np.errstate(all="ignore"):
         state = descent.init(start, limits, 1 + 0 * start.theta)
-        while (state.status == Status.RUNNING).any():
+        while state.is_running.any():
             state = descent.step(state, points(state.trial, y, convert))
     return state
 

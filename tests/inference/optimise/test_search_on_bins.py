@@ -6,8 +6,7 @@ import torch
 from scipy import linalg, optimize
 
 import torchko
-from torchko.model.data.observations import Observations, binned, distinct_rows
-from torchko.model.noise.base import OutputNoise
+from torchko.model.data.observations import Observations, OutputNoise, binned, distinct_rows
 
 COUNT = 30_000
 

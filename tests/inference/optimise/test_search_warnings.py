@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import torch
+from reference import calibrate_under, wave
 
 import torchko
-from torchko.inference.optimise import starts
+from torchko.inference.optimise.policy import SearchPolicy
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning")
 
@@ -14,15 +14,13 @@ def codes(fit):
     return [found.code for found in fit.diagnostics]
 
 
-def fit_wave(count, amplitude, highest, **options):
+def fit_wave(count, amplitude, highest, search=SearchPolicy(), theta0=None, **options):
     """A weak wave in noise of size 1 has many frequencies that fit nearly as well."""
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 1, count)
     y = amplitude * np.sin(50 * x) + rng.normal(size=count)
     bounds = [(0, highest), (1, 300)]
-    return torchko.calibrate(
-        lambda x, t: t[0] * torch.sin(t[1] * x), x, y, bounds=bounds, **options
-    )
+    return calibrate_under({"search": search}, wave, x, y, theta0, bounds, **options)
 
 
 @pytest.mark.parametrize(("amplitude", "warns"), [(1.0, True), (5.0, False)])
@@ -43,11 +41,9 @@ def test_a_seldom_found_optimum_is_doubted_under_any_option(options, amplitude, 
 
 @pytest.mark.parametrize("has_bins", [True, False])
 @pytest.mark.parametrize(("amplitude", "warns"), [(0.03, True), (0.2, False)])
-def test_a_seldom_found_optimum_is_doubted_on_large_data(amplitude, warns, has_bins, monkeypatch):
-    if not has_bins:
-        monkeypatch.setattr(starts, "_search_bins", lambda *arguments: [])
-        monkeypatch.setattr(starts, "_PILOT_SIZE", 20_000)
-    assert ("seldom_found" in codes(fit_wave(21_000, amplitude, 0.3, method="ls"))) == warns
+def test_a_seldom_found_optimum_is_doubted_on_large_data(amplitude, warns, has_bins):
+    search = SearchPolicy(uses_bins=has_bins, pilot=20_000)
+    assert ("seldom_found" in codes(fit_wave(21_000, amplitude, 0.3, search, method="ls"))) == warns
 
 
 @pytest.mark.parametrize(("lowest", "warns"), [(-2, True), (0.2, False)])

@@ -37,7 +37,7 @@ def fit_problem(
     theta = problem.box.start
     known: Sequence[np.ndarray] = ()
     is_lone = False
-    on_edges: list[Diagnostic] = []
+    on_edges: Sequence[Diagnostic] = ()
     earlier: dict[int, Solver] = {}
     while True:
         if not settings.tuned:

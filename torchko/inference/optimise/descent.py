@@ -1,7 +1,7 @@
 """Levenberg–Marquardt within bounds, for a batch of starts or of data sets.
 
     state = init(points, limits, scale)
-    while any member is RUNNING:
+    while state.is_running.any():
         state = step(state, the points at state.trial)
 
 It sees only quadratic models, and never a simulator. The damping keeps each step within a trust
@@ -14,9 +14,10 @@ term is learnt from the change in the gradient, and used whenever it would have 
 step better, as in NL2SOL (Dennis, Gay and Welsch, 1981).
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from enum import IntEnum
 from typing import Any, TypeVar
 
@@ -162,6 +163,10 @@ class State:
     trial: Array = None
     promised: Array = None
 
+    @property
+    def is_running(self) -> Array:
+        return self.status == Status.RUNNING.value
+
 
 def init(
     start: Points, limits: Limits, scale: Array, radius: float = 1.0, secant: Secant | None = None
@@ -180,12 +185,13 @@ def step(state: State, found: Points) -> State:
     library = library_of(state.scale)
     tactics = state.limits.tactics
     best = state.best
-    is_running = state.status == Status.RUNNING
+    is_running = state.is_running
     is_lower = found.norm < best.norm
     is_accepted = is_running & library.where(
         state.is_blind, found.norm <= best.norm * (1 + best.level), is_lower
     )
-    state = replace(state, evaluations=state.evaluations + 1)
+    state = copy.copy(state)
+    state.evaluations += 1
     if is_accepted.any():
         newton = newton_step(found, state.limits)
         is_accepted &= ~state.is_blind | (newton.offset < tactics.progress * state.newton.offset)
@@ -215,7 +221,7 @@ def terminate(state: State) -> Array:
     is_spent = state.evaluations >= state.limits.budget
     is_flat = (state.newton.offset <= state.limits.tolerance) | state.best.is_exact
     status = library.where(is_flat, int(Status.FLAT), int(Status.EXHAUSTED) if is_spent else 0)
-    return library.where(state.status == Status.RUNNING, status, state.status)
+    return library.where(state.is_running, status, state.status)
 
 
 def _radius(state: State, old: Points, found: Points) -> Array:
@@ -234,7 +240,7 @@ def _advance(state: State) -> State:
     best = state.best
     state.status = terminate(state)
     state.is_blind = state.is_blind | (state.newton.offset <= best.floor)
-    is_running = state.status == Status.RUNNING
+    is_running = state.is_running
     if not is_running.any():
         return state
 

@@ -125,7 +125,7 @@ def finish(likelihood: Likelihood, pilot: Likelihood, rough: Optimum) -> Optimum
     state = search.init([start], secant=secant)
     if state.newton.offset[0] > _ALIKE / math.sqrt(problem.count):
         return None
-    if secant is not None and state.status[0] == Status.RUNNING:
+    if secant is not None and state.is_running[0]:
         # A step of the pilot along the very line of the next one gives the curvature for certain.
         probe = pilot.linearise(state.trial[0])
         if probe is not None:
@@ -275,7 +275,7 @@ class _Search:
             return math.hypot(*(theta - point.theta) / state.scale[member])
 
         problem = self.likelihood.problem
-        converged = state.status[member] != Status.ABANDONED and _has_converged(
+        converged = state.status[member] != Status.ABANDONED.value and _has_converged(
             point, problem, state.newton, member, self.limits.tolerance
         )
         secant = state.secant
@@ -320,8 +320,9 @@ def _points(point: Linearisation, problem: Problem) -> Points:
     rounding = point.rounding_share if point.penalty is None else 0.0
     level = max(_LEVEL, noise, _ROUNDINGS * rounding)
     floor = max(_FLOOR * max(norm / max(size, TINY), 1.0), _hidden_offset(noise, problem))
-    numbers = np.array([[norm], [size], [level], [floor]])
-    return Points(point.theta[None], point.model, *numbers, np.array([rounding >= 1]))
+    norms, sizes, levels, floors = np.array([[norm], [size], [level], [floor]])
+    is_exact = np.array([rounding >= 1])
+    return Points(point.theta[None], point.model, norms, sizes, levels, floors, is_exact)
 
 
 def _noise_level(point: Linearisation, problem: Problem) -> float:

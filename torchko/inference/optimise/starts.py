@@ -1,8 +1,9 @@
 """The global search: descents from several starts, and which of their optima differ.
 
 Many points are screened by value alone. Starts then alternate between the lowest of them, for
-narrow wells, and the farthest from all earlier starts, for distant ones. A descent ends as soon as
-it is heading for a known optimum, and the search ends early if its first starts all agree.
+narrow wells, and the farthest from all earlier starts, for distant ones. They descend in two
+batches. A descent ends as soon as it is heading for a known optimum, and the second batch is spared
+if the first all agree.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,33 +18,18 @@ from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import EXACT, Linearisation
 from torchko.inference.optimise.gradient_descent import prefers_gradients
 from torchko.inference.optimise.least_squares import LARGE, Optimum, descend, descend_all, finish
+from torchko.inference.optimise.policy import SearchPolicy
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.model.parameters.box import Box
 
-_STARTS_PER_PARAMETER = 4
-_LEAST_STARTS = 8
-_MOST_STARTS = 24
-_COSTLY_AGREEING = 3  # where Jacobians are costly: the given start, the lowest and the farthest
-_SCREENED_PER_START = 4  # points evaluated for each start, to find narrow wells
-_OPEN_REACH = 5  # scales from the start at which an open side ends, for drawing starts
-_LONG_DESCENT = 10  # evaluations: a start within a basin needs fewer
-_STRAYED = 3  # scales from the start
-_PATTERN = 0.5  # the correlation of neighbouring residuals
-_NEARBY = 2  # scales from the start, within which a parameter that strayed starts again
-_SECOND_CHANCES = 2
 _BETTER = 1.0  # in deviance: more than a rough descent leaves
 _HEADING = 0.1  # of its distance from an optimum: a step that ends this near it is heading there
-_COARSE_BINS = 400  # their optimum is within about 0.1 standard errors of that of all the data
-_FINE_BINS = 24_000  # theirs is within about 0.001
-_VERY_LARGE = 500_000  # inputs from which fine bins cost less than the pass that they spare
 _BINS_TOLERANCE = 1e-6  # well under what binning itself changes
-_PILOT_SIZE = 10_000  # inputs of the subsample on which large data are searched
 _PILOT_TOLERANCE = 1e-4  # a hundredth of the subsample's standard error
 _ROUGH_TOLERANCE = 1e-3  # enough to tell local minima apart
 _CANDIDATE_GAP = 25.0  # in deviance: more digits or more data could still close it
 _LEAST_CLOSE = 2  # other optima within that gap, which suggest that there are still more
-_SELDOM = 0.1  # of the starts
 _MOST_POLISHED = 6
 _MOST_CANDIDATES = 4
 _TIE = 1e-10  # a relative difference of residual norms that rounding can explain
@@ -58,8 +44,11 @@ def search(
     problem = likelihood.problem
     if problem.size > LARGE and len(problem.box):
         return _search_large(likelihood, start, settings)
-    count = (settings.starts or _default_starts(problem.box)) if len(problem.box) else 1
-    agreeing = settings.starts or (_COSTLY_AGREEING if prefers_gradients(problem) else count // 2)
+    policy = settings.search
+    count = (settings.starts or _default_starts(problem.box, policy)) if len(problem.box) else 1
+    agreeing = settings.starts or (
+        policy.costly_agreeing if prefers_gradients(problem) else count // 2
+    )
     agreeing = min(max(agreeing, 1), count)
     repeats: list[Optimum] = []
     with progress_bar(settings.progress, "starts", total=count) as bar:
@@ -69,8 +58,8 @@ def search(
         optima = [descend(watched, given, tolerance)]
         bar.update()
         if settings.starts is None:
-            optima += _second_chances(watched, start, optima[0], settings.seed)
-        further = _screened_starts(watched, start, count, settings.seed)
+            optima += _second_chances(watched, start, optima[0], settings)
+        further = _screened_starts(watched, start, count, settings)
         is_repeat = partial(_is_heading_for, optima)
         for size in (agreeing - 1, count - agreeing):
             batch = list(islice(further, size))
@@ -88,7 +77,7 @@ def search(
     if is_same(given, best.linearisation, problem):
         ends.remove(optima[0])  # a start at the optimum says nothing of the size of its basin
     reached = sum(_does_as_well(end, best, problem) for end in ends)
-    return marked_lone(ranked, reached <= max(_SELDOM * len(ends), 1), problem)
+    return marked_lone(ranked, reached <= max(policy.seldom * len(ends), 1), problem)
 
 
 def marked_lone(optima: list[Optimum], seldom_reached: bool, problem: Problem) -> list[Optimum]:
@@ -114,8 +103,8 @@ def resume(
     likelihood: Likelihood, thetas: Iterable[np.ndarray], tolerance: float | None = None
 ) -> list[Optimum]:
     """As `search`, from the optima of a nearby likelihood. Empty if none of them is finite."""
-    points = map(likelihood.linearise, thetas)
-    optima = [descend(likelihood, point, tolerance) for point in points if point is not None]
+    points = [point for point in map(likelihood.linearise, thetas) if point is not None]
+    optima = [descend(likelihood, point, tolerance) for point in points]  # in order, for ties
     return distinct(optima, likelihood.problem) if optima else []
 
 
@@ -128,9 +117,10 @@ def _search_bins(likelihood: Likelihood, start: np.ndarray, settings: Settings) 
     """Empty if there can be no bins, or if the full data do not bear their optima out."""
     covariances = [output.covariance.for_subsample() for output in likelihood.outputs]
     has_noise = all(covariance.nugget > 0 for covariance in covariances)
+    policy = settings.search
     # Fine bins are large data themselves, so coarse ones lead their search in turn.
-    size = _FINE_BINS if likelihood.problem.size >= _VERY_LARGE else _COARSE_BINS
-    bins = likelihood.problem.binned(size) if has_noise else None
+    size = policy.fine_bins if likelihood.problem.size >= policy.very_large else policy.coarse_bins
+    bins = likelihood.problem.binned(size) if has_noise and policy.uses_bins else None
     if bins is None:
         return []
     pilot = Likelihood.of(bins, covariances)
@@ -147,7 +137,7 @@ def _search_bins(likelihood: Likelihood, start: np.ndarray, settings: Settings) 
 
 
 def _search_sample(likelihood: Likelihood, start: np.ndarray, settings: Settings) -> list[Optimum]:
-    pilot = likelihood.problem.subsample(_PILOT_SIZE)
+    pilot = likelihood.problem.subsample(settings.search.pilot)
     covariances = [
         output.covariance.for_subsample(data.count / output.data.count)
         for data, output in zip(pilot.data, likelihood.outputs)
@@ -160,7 +150,7 @@ def _search_sample(likelihood: Likelihood, start: np.ndarray, settings: Settings
 
 
 def _second_chances(
-    likelihood: Likelihood, start: np.ndarray, optimum: Optimum, seed: int
+    likelihood: Likelihood, start: np.ndarray, optimum: Optimum, settings: Settings
 ) -> list[Optimum]:
     """Better optima, if a long descent took some parameters far and left a pattern unfitted.
 
@@ -168,30 +158,35 @@ def _second_chances(
     the user put them.
     """
     problem = likelihood.problem
+    policy = settings.search
     point = optimum.linearisation
-    has_strayed = np.abs(point.theta - start) > _STRAYED * problem.theta_scale
-    if optimum.evaluations < _LONG_DESCENT or not has_strayed.any() or not _has_pattern(point):
+    has_strayed = np.abs(point.theta - start) > policy.strayed * problem.theta_scale
+    if optimum.evaluations < policy.long_descent or not has_strayed.any():
         return []
-    box = problem.box.within(start, np.where(has_strayed, _NEARBY * problem.theta_scale, 0.0))
-    thetas = box.sobol_points(_SCREENED_PER_START * _LEAST_STARTS, seed)
-    lowest = thetas[likelihood.objectives_at(thetas).argsort()[:_SECOND_CHANCES]]
+    if not _has_pattern(point, policy.pattern):
+        return []
+    box = problem.box.within(start, np.where(has_strayed, policy.nearby * problem.theta_scale, 0.0))
+    thetas = box.sobol_points(policy.screened_per_start * policy.least_starts, settings.seed)
+    lowest = thetas[likelihood.objectives_at(thetas).argsort()[: policy.second_chances]]
     found = resume(likelihood, lowest, _ROUGH_TOLERANCE)
     return [other for other in found if other.linearisation.objective < point.objective - _BETTER]
 
 
-def _has_pattern(point: Linearisation) -> bool:
+def _has_pattern(point: Linearisation, least: float) -> bool:
     """Whether the residuals of neighbouring inputs are alike, as those of noise are not."""
     residuals = [block[:, 0] for block in point.blocks]
-    return any(bool(r[1:] @ r[:-1] > _PATTERN * (r @ r)) for r in residuals)
+    return any(bool(r[1:] @ r[:-1] > least * (r @ r)) for r in residuals)
 
 
 def _screened_starts(
-    likelihood: Likelihood, start: np.ndarray, count: int, seed: int
+    likelihood: Likelihood, start: np.ndarray, count: int, settings: Settings
 ) -> Iterator[Linearisation]:
     """By turns the lowest of the screened points, and the farthest from all earlier starts."""
     problem = likelihood.problem
-    box = problem.box.closed_around(start, _OPEN_REACH * problem.theta_scale)
-    screened = _SCREENED_PER_START * count
+    policy = settings.search
+    seed = settings.seed
+    box = problem.box.closed_around(start, policy.open_reach * problem.theta_scale)
+    screened = policy.screened_per_start * count
     thetas = np.vstack(
         [box.sobol_points(screened, seed), box.log_sobol_points(screened // 2, seed)]
     )
@@ -224,10 +219,10 @@ def _is_heading_for(optima: Sequence[Optimum], point: Linearisation) -> bool:
     return False
 
 
-def _default_starts(box: Box) -> int:
+def _default_starts(box: Box, policy: SearchPolicy) -> int:
     if not box.bounded:
         return 1
-    return min(max(_STARTS_PER_PARAMETER * len(box), _LEAST_STARTS), _MOST_STARTS)
+    return min(max(policy.starts_per_parameter * len(box), policy.least_starts), policy.most_starts)
 
 
 def _worth_polishing(optima: list[Optimum], problem: Problem) -> list[Optimum]:
