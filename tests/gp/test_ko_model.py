@@ -84,7 +84,7 @@ def test_only_theta_trains():
     assert isinstance(model.covar_module.base_kernel, gpytorch.kernels.MaternKernel)
 
 
-@pytest.mark.parametrize("bounds", [None, [(0, 5), (1, 2)], [(0, None), (None, 2)]])
+@pytest.mark.parametrize("bounds", [[(None, None), (1, 2)], [(0, None), (None, 2)]])
 def test_every_way_to_train_agrees(bounds):
     fit = torchko.calibrate(wave, X, Y, [1, 1.3], bounds=bounds)
     trained, fast, slow = (
@@ -100,6 +100,7 @@ def test_every_way_to_train_agrees(bounds):
     close(20 * likelihood_of(fast).train()(fast(X), Y[:, 0]), fit.log_likelihood)
 
 
+@pytest.mark.study
 def test_exact_past_the_size_at_which_gpytorch_approximates():
     script = """
 import torchko, reference as ref

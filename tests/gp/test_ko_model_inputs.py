@@ -83,8 +83,15 @@ def test_the_loss_is_the_profiled_one_and_its_gradient_keeps_the_first_scale(sta
     close(torch.autograd.grad(loss, raw)[0], torch.autograd.grad(held, raw)[0], 1e-8)
 
 
-@pytest.mark.parametrize("optimiser", [torch.optim.Adam, torch.optim.SGD])
-@pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.parametrize(
+    ("optimiser", "outputs"),
+    [
+        (torch.optim.Adam, 1),
+        pytest.param(torch.optim.SGD, 1, marks=pytest.mark.study),
+        pytest.param(torch.optim.Adam, 2, marks=pytest.mark.study),
+        (torch.optim.SGD, 2),
+    ],
+)
 def test_a_constant_rate_settles_on_precise_data(optimiser, outputs):
     def decays(x, theta):
         return theta[0] * torch.exp(-theta[1] * x * torch.arange(1, outputs + 1))

@@ -186,6 +186,7 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named():
         model.posterior(NEW)
 
 
+@pytest.mark.study
 def test_the_band_covers_a_fixed_truth_beyond_the_data():
     generator = torch.Generator().manual_seed(0)
     x = X.new_tensor([[4.0]])

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.linalg import inverse_root, positive_part
 from torchko.gp.simulator_mean import SimulatorMean, free_theta, simulator_of
 from torchko.gp.solved.regression import Process, Regression, Updated
 from torchko.simulators.derivatives.jacobians import Stencil, relative_steps
@@ -27,7 +28,6 @@ from torchko.simulators.simulator import Simulator
 from torchko.solvers.base import solve_lower
 
 _MIXED_STEP = 1e-4  # ε^(1/4) suits a difference in θ that is then differentiated in x
-_UNIDENTIFIED = 1e-13  # what rounding leaves of 0 in an information with a unit diagonal
 
 _OUTPUT_AXIS = -3  # of a batch of matrices
 
@@ -84,28 +84,6 @@ def _differences(simulator: Simulator, x: Tensor, theta: Tensor) -> Tensor:
     return stencil.jacobian(values).movedim(0, -1)
 
 
-def inverse_root(information: Tensor) -> Tensor:
-    """R with RR′ the inverse, `(..., p, p)`. Directions that it cannot see get a column of 0."""
-    norms, values, vectors = _eigh_without_units(information)
-    lengths = values.rsqrt().where(values > _UNIDENTIFIED, 0.0)
-    return vectors * lengths[..., None, :] / norms
-
-
-def positive_part(curvature: Tensor) -> Tensor:
-    """`curvature`, `(..., p, p)`, less any part that curves downward."""
-    norms, values, vectors = _eigh_without_units(curvature)
-    root = norms * vectors * values.clamp_min(0).sqrt()[..., None, :]
-    return root @ root.mT
-
-
-def _eigh_without_units(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The column that scales `matrix` to a unit diagonal, and the eigenpairs of the result."""
-    norms = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
-    norms = norms.where(norms > 0, 1.0)[..., None]
-    values, vectors = torch.linalg.eigh(matrix / norms / norms.mT)
-    return norms, values, vectors
-
-
 @dataclass(frozen=True, eq=False)
 class ThetaUncertainty:
     """θ's distribution about its present value, in the free coordinates.
@@ -130,7 +108,7 @@ class ThetaUncertainty:
         if _has_outputs(mean):
             curvature = curvature.unsqueeze(_OUTPUT_AXIS)
         information = _over_outputs(mean, process.gram(jacobian)) + curvature
-        root = inverse_root(information.detach())
+        root = inverse_root(information.detach()).mT
         if information.requires_grad:
             # R′HR = I, but this factor has a gradient even where H's eigenvalues coincide.
             unseen = (root == 0).all(-2).to(root).diag_embed()

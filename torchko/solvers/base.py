@@ -17,7 +17,6 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import FactorError
 from torchko._utils.memory import check_memory, in_blocks
-from torchko._utils.numerics import TINY
 from torchko.model.data.observations import OutputNoise
 from torchko.model.kernels.base import Kernel
 
@@ -30,7 +29,6 @@ Family = Callable[[float], "Solver"]
 _SMOOTHER_COPIES = 6  # n × n matrices that may be alive while a solver inverts A
 
 _SMALLEST_PIVOT = 1e-12  # relative; float64 leaves such a pivot about four digits
-_ZERO_EIGENVALUE = 1e-13  # what rounding leaves of 0 in a matrix with a unit diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,13 +147,3 @@ def check_pivots(pivots: Tensor, failed: Tensor | None = None) -> None:
             "The covariance is singular to working precision and cannot be factored: some inputs "
             "are too close for so little noise. Raise lam, or lower nu or lengthscale."
         )
-
-
-def square_root(gram: Tensor) -> Tensor:
-    """M with M′M = `gram`, which may be singular. Its accuracy does not depend on the units."""
-    norms = gram.diagonal().clamp_min(TINY).sqrt()
-    symmetric = (gram + gram.T) / 2
-    values, vectors = torch.linalg.eigh(symmetric / norms / norms[:, None])
-    # What rounding leaves of a zero eigenvalue would hide parameters that cannot be told apart.
-    values = values.where(values > _ZERO_EIGENVALUE, 0.0)
-    return values.sqrt()[:, None] * vectors.T * norms

@@ -9,10 +9,11 @@ Gaussian process inference with GPU acceleration. The iteration is theirs, from 
 from torch import Tensor
 
 from torchko._utils.diagnostics import FactorError
+from torchko._utils.linalg import square_root
 from torchko._utils.numerics import TINY
 from torchko._utils.threads import ignoring
 from torchko._utils.wording import option
-from torchko.solvers.base import Interpolant, expansion, square_root
+from torchko.solvers.base import Interpolant, expansion
 from torchko.solvers.lowrank import LowRank
 
 _TOLERANCE = 1e-9  # the residual to aim at, for columns of length 1

@@ -31,6 +31,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.linalg import square_root
 from torchko._utils.memory import FLOAT_BYTES, allocate, block_rows, free_memory, in_blocks
 from torchko.model.data.observations import OutputNoise
 from torchko.model.kernels.base import Kernel
@@ -44,7 +45,6 @@ from torchko.solvers.base import (
     expansion,
     solve_lower,
     solve_transposed,
-    square_root,
 )
 from torchko.solvers.dense import Dense
 from torchko.solvers.limits import SolverLimits

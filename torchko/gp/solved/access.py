@@ -13,13 +13,14 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, emit
+from torchko._utils.linalg import inverse_root
 from torchko._utils.numerics import EPSILON
 from torchko.gp.compat.snapshot import are_equal, copied
 from torchko.gp.simulator_mean import free_theta
 from torchko.gp.solved.cache import Factored, Ingredients, is_frozen
 from torchko.gp.solved.factor import Factor
 from torchko.gp.solved.factors import Factors, split, without_repeats
-from torchko.gp.theta_uncertainty import inverse_root, mean_jacobian
+from torchko.gp.theta_uncertainty import mean_jacobian
 from torchko.inference.diagnostics.accuracy import (
     EXACT,
     TOLERANCE,
@@ -201,7 +202,7 @@ def _accuracy(factor: Factor, columns: Tensor, rounding: float, training: bool) 
     if factor.low_rank is None or not columns.isfinite().all():
         return OutputAccuracy()
     gram = factor.gram(columns)
-    root = inverse_root(gram[1:, 1:])
+    root = inverse_root(gram[1:, 1:]).mT
     inverse = root @ root.T
     residual, jacobian = columns.tensor_split([1], 1)
     if training:

@@ -24,6 +24,8 @@ from torchko.solvers.limits import SolverLimits
 _RATIO_ROUNDING = {torch.float64: 1e-10}
 _COARSE_RATIO_ROUNDING = 1e-4
 
+_PLAIN_VALUES = (float, int, str, Tensor)
+
 _MANY_MEMBERS = 8  # from here on, a loop over small members is slower than one batched Cholesky
 _SMALL_MEMBER = 128  # rows
 
@@ -38,7 +40,7 @@ def attributes_of(module: torch.nn.Module) -> list[Any]:
     for part in module.modules():
         plain = [value for name, value in vars(part).items() if name != "training"]
         found += [type(part), *part.parameters(recurse=False), *part.buffers(recurse=False)]
-        found += [value for value in plain if isinstance(value, Tensor | float | int | str)]
+        found += [value for value in plain if isinstance(value, _PLAIN_VALUES)]
     return found
 
 

@@ -448,7 +448,9 @@ def _names(starts: Entries, bounds: Entries) -> tuple[str, ...]:
 
 
 def _count_error(starts: int, pairs: int) -> ValueError:
-    return ValueError(f"theta0 has {starts} values but bounds has {pairs} (low, high) pairs.")
+    return ValueError(
+        f"{option('theta0')} has {starts} values but bounds has {pairs} (low, high) pairs."
+    )
 
 
 def _in_order(bounds: Entries, names: tuple[str, ...]) -> list[Any]:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.batching import gradients
+from torchko._utils.linalg import square_root
 from torchko._utils.threads import cached_property
 
 _FLOOR_MARGIN = 1e4  # more than a heavy tail lies below a start's quadratic, and few lost digits
@@ -99,7 +100,8 @@ class DensityPenalty(Penalty):
         hessian = _hessian(gradient, point)
         if not (gradient.isfinite().all() and hessian.isfinite().all()):
             return None
-        return value.item(), gradient.detach().numpy(), _root(hessian.detach().numpy() / 2)
+        root = square_root(hessian.detach().numpy() / 2)
+        return value.item(), gradient.detach().numpy(), root
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,11 +135,3 @@ def _hessian(gradient: Tensor, point: Tensor) -> Tensor:
     if not gradient.requires_grad:
         return point.new_zeros(len(point), len(point))
     return gradients(gradient, point, batch=len(point), allow_unused=True)
-
-
-def _root(matrix: np.ndarray) -> np.ndarray:
-    """R with R′R the positive part of `matrix`, in a way that does not depend on its units."""
-    norms = np.sqrt(np.abs(matrix.diagonal()))
-    norms[norms == 0] = 1.0
-    values, vectors = np.linalg.eigh(matrix / norms / norms[:, None])
-    return np.sqrt(values.clip(0))[:, None] * vectors.T * norms
