@@ -507,8 +507,8 @@ def test_curve_fit_form(simulator, tmp_path):
         close(again.predict([0.3]).mean, fit.predict([0.3]).mean)
     experiments = [torchko.Experiment(simulator, x, y)] * 2
     close(torchko.calibrate_joint(experiments, [1, 1.3], method="ls").theta, expected, 1e-5)
-    with pytest.raises(ValueError, match=r"unknown names \['offset'\]"):
-        torchko.calibrate(simulator, x, y, {"rate": 1.3, "height": 1, "offset": 0})
+    with pytest.raises(ValueError, match=r"unknown names \['level'\]"):
+        torchko.calibrate(simulator, x, y, {"rate": 1.3, "height": 1, "level": 0})
     with pytest.raises(ValueError, match=r"height .* needs a start"):
         torchko.calibrate(simulator, x, y, {"rate": 1.3})
 

@@ -1,6 +1,7 @@
 """Functions that misread their arguments, write to them, or return what cannot be used."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -109,39 +110,76 @@ def line(x, slope=1.0, intercept=0.0):
     return slope * x + intercept
 
 
+def half_line(x, slope, intercept=0.0):
+    return slope * x + intercept
+
+
+def bent_line(x, slope, bend, *, scale=1.0, intercept=None):
+    return scale * (slope * x + bend * x**2) + intercept
+
+
+WRAPPERS = {
+    "torch": lambda function: function,
+    "numpy": torchko.from_numpy,
+    "series": lambda function: torchko.from_series(torchko.from_numpy(function)),
+}
+
+
+@pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
+@pytest.mark.parametrize(
+    ("function", "others"),
+    [(line, {}), (half_line, {}), (bent_line, {"bend": Param(0, fixed=True)})],
+)
+def test_a_name_reaches_its_argument_though_that_has_a_default(function, others, wrap, tmp_path):
+    simulator = wrap(function)
+    theta0 = {"intercept": 1, "slope": 1} | others
+    fit = torchko.calibrate(simulator, TIMES, MEASURED, theta0, method="ls")
+    slope, intercept = np.polyfit(TIMES, MEASURED, 1)
+    close([fit.params["slope"], fit.params["intercept"]], [slope, intercept])
+    fit.save(tmp_path / "fit")
+    for again in (torchko.load(tmp_path / "fit", simulator), pickle.loads(pickle.dumps(fit))):
+        close(again.predict([3.0]).mean, 3 * slope + intercept)
+
+
+@pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
+def test_an_argument_that_is_not_named_keeps_its_default(wrap):
+    fit = torchko.calibrate(wrap(line), TIMES, MEASURED, {"intercept": 1}, method="ls")
+    close(fit.theta, np.mean(MEASURED - TIMES.numpy()))
+
+
+def test_an_argument_with_a_default_may_differ_between_groups():
+    theta0 = {"intercept": Param(1, per_experiment=True)}
+    fit = torchko.calibrate(line, TIMES, MEASURED, theta0, groups=[0, 0, 1, 1], method="ls")
+    close(fit.theta, (MEASURED - TIMES.numpy()).reshape(2, 2).mean(1))
+
+
 @pytest.mark.parametrize(
     ("simulator", "theta0"),
     [
-        (line, {"intercept": 1}),
         (line, [1, 1]),
-        (lambda x, slope, intercept=0: line(x, slope, intercept), {"slope": 1, "intercept": 1}),
-        (torchko.from_numpy(line), {"intercept": 1}),
-        (torchko.from_series(torchko.from_numpy(line)), {"intercept": 1}),
+        (line, {"gain": 1, "intercept": 1}),
+        *((wrap(half_line), {"intercept": 1}) for wrap in WRAPPERS.values()),
     ],
 )
-def test_an_argument_with_a_default_is_not_fitted_under_another_name(simulator, theta0):
-    with pytest.raises((RuntimeError, ValueError), match=r"lambda x, slope, intercept: f\(x, "):
+def test_a_parameter_is_not_fitted_as_an_argument_of_another_name(simulator, theta0):
+    with pytest.raises((RuntimeError, ValueError), match="from slope, intercept"):
         torchko.calibrate(simulator, TIMES, MEASURED, theta0, method="ls")
 
 
-def test_a_default_is_refused_as_a_parameter_of_each_group():
-    theta0 = {"intercept": Param(1, per_experiment=True)}
-    with pytest.raises(ValueError, match="with a default is not a parameter"):
-        torchko.calibrate(line, TIMES, MEASURED, theta0, groups=[0, 0, 1, 1], method="ls")
-
-
-@pytest.mark.parametrize("simulator", [line, lambda x, theta, slope=None: theta[0] * x])
+@pytest.mark.parametrize(
+    "simulator",
+    [line, lambda x, theta, slope=None: theta[0] * x, lambda x, theta, slope=2: theta[0] * x],
+)
 def test_a_default_that_is_not_misread_is_allowed(simulator):
     fit = torchko.calibrate(simulator, TIMES, MEASURED, {"slope": 1}, method="ls")
     assert fit.params["slope"] == pytest.approx(TIMES.numpy() @ MEASURED / (TIMES @ TIMES).item())
 
 
-def test_a_mean_module_takes_curve_fits_form_but_no_default_as_a_parameter():
-    theta0 = {"slope": 2.0, "intercept": 1.0}
-    mean = torchko.SimulatorMean(lambda x, slope, intercept: line(x, slope, intercept), theta0)
-    close(mean(TIMES[:, None]).detach(), 2 * TIMES + 1, 1e-12)
-    with pytest.raises(ValueError, match="with a default is not a parameter"):
-        torchko.SimulatorMean(line, theta0)
+@pytest.mark.parametrize("simulator", [line, half_line, torchko.from_numpy(half_line)])
+def test_a_model_hands_each_parameter_to_its_argument(simulator):
+    model = torchko.KOModel(TIMES, MEASURED, simulator, {"intercept": 1.0, "slope": 2.0})
+    for mean in (model.mean_module, pickle.loads(pickle.dumps(model.mean_module))):
+        close(mean(TIMES[:, None]).detach(), 2 * TIMES + 1, 1e-12)
 
 
 def test_starred_parameters_get_advice():

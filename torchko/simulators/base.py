@@ -12,7 +12,7 @@ from torchko.model.data.dataset import Dataset
 from torchko.model.param import Starts
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.parsing import Defaults, declare, parse_parameters
-from torchko.simulators.signatures import check_takes_vector, parameter_names
+from torchko.simulators.signatures import signature_of
 
 
 class Adapter(ABC):
@@ -45,6 +45,10 @@ class Adapter(ABC):
     def inner(self) -> object:
         """The function to which it passes `(x, theta)` on, if there is one."""
         return None
+
+    def named(self, names: tuple[str, ...]) -> "Adapter":
+        """Itself, or a copy that hands each of the parameters `names` to the argument so called."""
+        return self
 
     def on(self, device: torch.device) -> "Adapter":
         """Itself, or a copy if it holds tensors that are not on `device`."""
@@ -108,10 +112,7 @@ def defaults_of(*functions: object) -> list[Defaults]:
 
 
 def _defaults(function: object) -> Defaults | None:
-    if isinstance(function, Adapter):
-        return function.defaults
-    names = parameter_names(function)
-    return Defaults(dict.fromkeys(names)) if names else None
+    return function.defaults if isinstance(function, Adapter) else signature_of(function)
 
 
 def parameters_of(function: object, theta0: Starts, bounds: Bounds, task: str) -> ParameterSet:
@@ -124,6 +125,4 @@ def parameters_of(function: object, theta0: Starts, bounds: Bounds, task: str) -
                 f"{declared.name} is per_experiment, but {task} has one experiment. "
                 "Leave per_experiment out, or use calibrate with groups."
             )
-    parameters = parse_parameters(theta0, bounds, defaults)
-    check_takes_vector(innermost(function), parameters.names)
-    return parameters
+    return parse_parameters(theta0, bounds, defaults)

@@ -1,14 +1,19 @@
 """What the arguments of a user's function say of it, and advice for when it misreads them."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from inspect import Parameter
 from numbers import Real
 from typing import Any
 
 import torch
 
-_LEAST_NAMED = 3  # x and two parameters; with two arguments, the second is the vector θ
+from torchko._utils.wording import option
+from torchko.model.parameters.parsing import Defaults, Entries
+
+_LEAST_NAMED = 2  # a lone argument after x is the vector θ
+_KEYWORD = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 _TIME_NAMES = ("t", "time")
 
@@ -18,25 +23,71 @@ _TEXT_AS_INDEX = "'str'"
 _ARRAY_TYPES = ("'Tensor' object", "'numpy.ndarray' object")
 
 
-def parameter_names(function: Any) -> tuple[str, ...]:
-    """The names after x in `f(x, a, b)`. Empty for a function of any other form."""
+@dataclass(frozen=True)
+class Signature(Defaults):
+    """The parameters of `f(x, a, b, c=1)`: `a` and `b`, and `c` if the user names it.
+
+    Attributes:
+        optional: The arguments that have defaults.
+    """
+
+    optional: tuple[str, ...] = ()
+
+    def renamed(self, *arguments: Entries) -> Defaults:
+        stated = stems(
+            name for entries in arguments if isinstance(entries, dict) for name in entries
+        )
+        return Defaults(self.start | {name: None for name in self.optional if name in stated})
+
+
+def stems(names: Iterable[str]) -> tuple[str, ...]:
+    """The names without labels: "a[label]" is `a` in one experiment."""
+    return tuple(name.partition("[")[0] for name in names)
+
+
+def arguments_of(function: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The arguments after x: the names of the required ones, and the defaults of the others."""
     if isinstance(function, torch.nn.Module):
-        return ()
-    try:
-        # A decorator may change the arguments, so what it wraps counts only if it names none.
-        names = _required(inspect.signature(function, follow_wrapped=False))
-        names = names or _required(inspect.signature(function))
-    except (TypeError, ValueError):  # it has no signature
-        return ()
-    return names[1:] if len(names) >= _LEAST_NAMED else ()
+        return (), {}
+    # A decorator may change the arguments, so what it wraps counts only if it names none.
+    for follows in (False, True):
+        try:
+            arguments = inspect.signature(function, follow_wrapped=follows).parameters.values()
+        except (TypeError, ValueError):  # it has no signature
+            break
+        required = [
+            one.name for one in arguments if one.kind in _POSITIONAL and one.default is one.empty
+        ]
+        if required:
+            named = (one for one in arguments if one.kind in _KEYWORD)
+            defaults = {one.name: one.default for one in named if one.default is not one.empty}
+            return tuple(required[1:]), defaults
+    return (), {}
 
 
-def _required(signature: inspect.Signature) -> tuple[str, ...]:
-    return tuple(
-        argument.name
-        for argument in signature.parameters.values()
-        if argument.kind in _POSITIONAL and argument.default is Parameter.empty
-    )
+def parameter_names(function: Any, names: Sequence[str] = ()) -> tuple[str, ...]:
+    """The arguments that take the entries of θ, in order. Empty if one takes θ as a vector.
+
+    `f(x, a, b)` takes `a` and `b`. An argument with a default takes an entry if it is among the
+    parameters' `names`, and those all are arguments. In `f(x, theta, option=None)` the default must
+    be a number for that, since `theta` may hold a parameter that is also called `option`.
+
+    Raises:
+        ValueError: If some of `names` are such arguments, but would go to another as a vector.
+    """
+    required, defaults = arguments_of(function)
+    arguments = [*required, *defaults]
+    is_vector = len(required) < _LEAST_NAMED
+    if is_vector:
+        defaults = {name: value for name, value in defaults.items() if isinstance(value, Real)}
+    stated = stems(names)
+    if any(name in stated and name in defaults for name in arguments[1:]):
+        needed = {arguments[0], *required}.difference(defaults)
+        if needed <= set(stated) <= set(arguments):
+            return stated
+        if not needed:
+            raise ValueError(_defaults_advice(arguments))
+    return () if is_vector else required
 
 
 def _positional(function: Any) -> list[Parameter]:
@@ -49,20 +100,18 @@ def _positional(function: Any) -> list[Parameter]:
     return [argument for argument in arguments if argument.kind in kinds]
 
 
-def check_takes_vector(function: Any, names: Sequence[str]) -> None:
-    """Refuse `f(x, a=1, b=0)` if a parameter is named `b`, since its value would go to `a`."""
-    arguments = _positional(function)[1:]
-    if not arguments or not isinstance(arguments[0].default, Real):
-        return
-    stated = {name.partition("[")[0] for name in names}  # "a[label]" is `a` in one experiment
-    if any(argument.name in stated for argument in arguments[1:]):
-        raise ValueError(_defaults_advice(arguments))
-
-
 def takes_time_second(rhs: Any) -> bool:
     """Whether it looks like `rhs(state, t, theta)`, which is the order of SciPy's `odeint`."""
     names = [argument.name for argument in _positional(rhs)]
     return len(names) > 1 and names[1] in _TIME_NAMES and names[0] not in _TIME_NAMES
+
+
+def signature_of(function: Any) -> Signature | None:
+    """The parameters of a function in curve_fit's form; None for one of any other form."""
+    required, defaults = arguments_of(function)
+    if len(required) < _LEAST_NAMED:
+        return None
+    return Signature(dict.fromkeys(required), optional=tuple(defaults))
 
 
 def form_advice(function: Any, names: Sequence[str]) -> str:
@@ -77,16 +126,26 @@ def form_advice(function: Any, names: Sequence[str]) -> str:
             f"that vector. Write f(x, {first.name}) without the star."
         )
     expects_number = isinstance(first.default, Real) or first.name in names
-    return _defaults_advice(arguments) if later and expects_number and len(names) > 1 else ""
+    if later and expects_number and len(names) > 1:
+        return _defaults_advice([argument.name for argument in arguments])
+    return ""
 
 
-def _defaults_advice(arguments: Sequence[Parameter]) -> str:
-    listed = ", ".join(argument.name for argument in arguments)
+def _defaults_advice(arguments: Sequence[str]) -> str:
     return (
-        f"All the parameters go to the simulator's argument {arguments[0].name} as one vector, "
-        "since an argument with a default is not a parameter. Wrap the simulator in a function "
-        f"without defaults, such as lambda x, {listed}: f(x, {listed})."
+        f"All the parameters go to the simulator's argument {arguments[0]} as one vector, since "
+        f"their names are not those of its arguments. To give each its own, name them in "
+        f"{option('theta0')}, from {', '.join(arguments)}. Each without a default needs a start."
     )
+
+
+def misnamed_advice(function: Any, names: Sequence[str]) -> str:
+    """What to write, if a lone parameter `b` goes to the `a` of `f(x, a, b=2)`; else empty."""
+    required, defaults = arguments_of(function)
+    is_misnamed = len(required) == len(names) == 1 and isinstance(
+        defaults.get(stems(names)[0]), Real
+    )
+    return _defaults_advice([*required, *defaults]) if is_misnamed else ""
 
 
 def argument_advice(error: Exception, names: Sequence[str] = ()) -> str:

@@ -24,7 +24,7 @@ from torchko.simulators.derivatives.jacobians import Function
 from torchko.simulators.derivatives.methods import Autograd, Differences, JacobianMethod
 from torchko.simulators.derivatives.response import Response, Site
 from torchko.simulators.emulator_error import EmulatorError
-from torchko.simulators.signatures import argument_advice, check_takes_vector, form_advice
+from torchko.simulators.signatures import argument_advice, form_advice
 
 _UNVERIFIED = Autograd()
 
@@ -61,8 +61,7 @@ class Simulator:
         function = self.function
         if not callable(function):
             raise TypeError(f"simulator must be a function of (x, theta), but is {function!r}.")
-        object.__setattr__(self, "function", as_simulator(function))
-        check_takes_vector(innermost(self.function), self.own.names)
+        object.__setattr__(self, "function", as_simulator(function, self.own.names))
         is_opaque = isinstance(function, Numerical) and not function.may_know_jacobian
         if is_opaque and self.method is _UNVERIFIED:
             object.__setattr__(self, "method", Differences(step=function.step))

@@ -10,7 +10,7 @@ from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import NotFiniteError
 from torchko._utils.wording import option
 from torchko.simulators.adapters.numerical import numerical_calls
-from torchko.simulators.base import has_independent_rows, is_series
+from torchko.simulators.base import has_independent_rows, innermost, is_series
 from torchko.simulators.derivatives.checks import (
     AUTOGRAD_ERRORS,
     NOISE_MARGIN,
@@ -19,6 +19,7 @@ from torchko.simulators.derivatives.checks import (
 )
 from torchko.simulators.derivatives.jacobians import open_box
 from torchko.simulators.derivatives.response import Site
+from torchko.simulators.signatures import misnamed_advice
 from torchko.simulators.simulator import Simulator
 
 _CHECKED_ROWS = 200  # enough to show a fault, and cheap beside a fit
@@ -71,6 +72,7 @@ def check_start(simulator: Simulator, x: Tensor, theta: Tensor, site: Site | Non
     site = site or simulator.site(x, theta)
     if np.isfinite(site.level).all():
         check_rows(simulator, x, site)
+        _check_name(simulator, x, site)
         return
     start = site.box.describe(site.centre)
     advice = start_advice()
@@ -82,6 +84,23 @@ def check_start(simulator: Simulator, x: Tensor, theta: Tensor, site: Site | Non
         f"The simulator is not finite at the start, {start}, "
         f"for example at {first_failure(simulator, x, site.value)}. {advice}"
     )
+
+
+def _check_name(simulator: Simulator, x: Tensor, site: Site) -> None:
+    """Refuse a lone parameter that is named after one argument, and is a number to another.
+
+    A function that fails on a number means that argument as the vector θ, and is right.
+    """
+    names = simulator.own.names
+    advice = misnamed_advice(innermost(simulator.function), names) if len(names) == 1 else ""
+    if not advice:
+        return
+    try:
+        number = simulator.own.to_physical(site.theta)[0].clone()
+        simulator.function((x[:, 0] if simulator.flat else x).clone(), number)
+    except (IndexError, RuntimeError, TypeError, ValueError):
+        return
+    raise ValueError(advice)
 
 
 @torch.no_grad()

@@ -6,9 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from torchko._utils.pickling import Versioned
-from torchko.model.parameters.parsing import Defaults
 from torchko.simulators.base import Adapter
-from torchko.simulators.signatures import parameter_names
+from torchko.simulators.signatures import Signature, arguments_of, parameter_names, stems
 
 
 class NamedSimulator(Adapter, Versioned):
@@ -17,7 +16,15 @@ class NamedSimulator(Adapter, Versioned):
     def __init__(self, function: Callable[..., Any], names: tuple[str, ...]) -> None:
         self.function = function
         self.names = names
-        self.defaults = Defaults(dict.fromkeys(names))
+        required, defaults = arguments_of(function)
+        optional = tuple(name for name in defaults if name not in names)
+        self.defaults = Signature(dict.fromkeys(names), optional=optional)
+        self._positional = len(required) if names[: len(required)] == required else 0
+
+    def named(self, names: tuple[str, ...]) -> Adapter:
+        if stems(names) == self.names:
+            return self
+        return NamedSimulator(self.function, parameter_names(self.function, names) or self.names)
 
     def __call__(self, x: Any, theta: Any) -> Any:
         if len(theta) != len(self.names):
@@ -25,10 +32,10 @@ class NamedSimulator(Adapter, Versioned):
                 f"theta has {len(theta)} values, "
                 f"but the simulator has the parameters {list(self.names)}."
             )
-        if isinstance(theta, Tensor):
-            # Autograd forbids `a *= 2` on a view of θ.
-            return self.function(x, *(value.clone() for value in theta))
-        return self.function(x, *theta)
+        # Autograd forbids `a *= 2` on a view of θ.
+        values = [value.clone() for value in theta.unbind()] if isinstance(theta, Tensor) else theta
+        count = self._positional
+        return self.function(x, *values[:count], **dict(zip(self.names[count:], values[count:])))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"function": self.function, "names": self.names}
@@ -37,7 +44,14 @@ class NamedSimulator(Adapter, Versioned):
         NamedSimulator.__init__(self, state["function"], state["names"])
 
 
-def as_simulator(function: Callable[..., Any]) -> Callable[[Any, Any], Any]:
-    """`function` as one of `(x, theta)`. Any that is not in curve_fit's form stays as it is."""
-    names = () if isinstance(function, Adapter) else parameter_names(function)
-    return NamedSimulator(function, names) if names else function
+def as_simulator(
+    function: Callable[..., Any], names: tuple[str, ...] = ()
+) -> Callable[[Any, Any], Any]:
+    """`function` as one of `(x, theta)`, where the entries of θ have those `names`, if known.
+
+    One that takes θ as a vector stays as it is.
+    """
+    if isinstance(function, Adapter):
+        return function.named(names) if names else function
+    arguments = parameter_names(function, names)
+    return NamedSimulator(function, arguments) if arguments else function

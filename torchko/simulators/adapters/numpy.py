@@ -11,6 +11,7 @@ from torchko._utils.pickling import Versioned, public
 from torchko._utils.types import NumPyFunction, SimulatorFunction
 from torchko.simulators.adapters.named import NamedSimulator, as_simulator
 from torchko.simulators.adapters.numerical import Numerical
+from torchko.simulators.base import Adapter
 from torchko.simulators.derivatives.jacobians import STEP
 from torchko.simulators.signatures import parameter_names
 
@@ -20,13 +21,19 @@ _LARGEST_STEP = 0.25  # two such steps to one side fit within any bounds
 class NumPySimulator(Numerical, Versioned):
     """What `from_numpy` returns."""
 
-    def __init__(self, function: NumPyFunction, step: float, jac: NumPyFunction | None) -> None:
+    def __init__(
+        self,
+        function: NumPyFunction,
+        step: float,
+        jac: NumPyFunction | None,
+        names: tuple[str, ...] = (),
+    ) -> None:
         self.function = function
         self.jac = jac
         self.may_know_jacobian = jac is not None
         self.step = step
-        self._call = as_simulator(function)
-        self._call_jac = None if jac is None else as_simulator(jac)
+        self._call = as_simulator(function, names)
+        self._call_jac = None if jac is None else as_simulator(jac, names)
         if isinstance(self._call, NamedSimulator | NumPySimulator):
             self.defaults = self._call.defaults
 
@@ -43,6 +50,11 @@ class NumPySimulator(Numerical, Versioned):
 
     def inner(self) -> object:
         return self._call
+
+    def named(self, names: tuple[str, ...]) -> Adapter:
+        if as_simulator(self._call, names) is self._call:
+            return self
+        return NumPySimulator(self.function, self.step, self.jac, names)
 
     def knows_jacobian(self, theta: Tensor) -> bool:
         return self.jac is not None

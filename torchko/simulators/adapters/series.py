@@ -44,6 +44,10 @@ class SeriesSimulator(Adapter, Versioned):
     def inner(self) -> object:
         return self._call
 
+    def named(self, names: tuple[str, ...]) -> Adapter:
+        function = as_simulator(self._call, names)
+        return self if function is self._call else SeriesSimulator(function)
+
     def on(self, device: torch.device) -> Adapter:
         function = on_device(self.function, device)
         return self if function is self.function else SeriesSimulator(function)
@@ -83,6 +87,9 @@ class BoundSeries(Adapter):
 
     def inner(self) -> object:
         return self.simulator
+
+    def named(self, names: tuple[str, ...]) -> Adapter:
+        return BoundSeries(self.simulator.named(names), self.x, self.flat)
 
 
 @public
