@@ -151,7 +151,7 @@ def test_units_and_row_order_do_not_matter(x_unit, y_unit, first, second, how, s
         given = {
             "start": {"theta0": unit * [1, 1.3]},
             "zero": {"theta0": unit * [0, 1.3]},
-            "bounds": {"bounds": unit[:, None] * [[0, 5], [0.5, 3]]},
+            "bounds": {"bounds": dict(zip("ab", unit[:, None] * [[0, 5], [0.5, 3]]))},
         }
         fit = torchko.calibrate(
             lambda x, t: y_unit * wave(x / x_unit, t / torch.tensor(unit)),
