@@ -138,7 +138,8 @@ def calibrate_expensive(
         # If run leaves the working folder, come back, or the same call would not find its log.
         is_relative = log is not None and not Path(log).is_absolute()
         with chdir(Path.cwd()) if is_relative else nullcontext():
-            design.spend_budget(BatchRunner(as_simulator(run), dataset, executor, run_log))
+            function = as_simulator(run, parameters.names)
+            design.spend_budget(BatchRunner(function, dataset, executor, run_log))
         emulator = sequential.emulate_log(run_log, dataset, parameters)
         emulated = build_problem(parameters, [Member(emulator, dataset, member.noise)])
         solution = _with_budget_warning(solve(emulated, settings))

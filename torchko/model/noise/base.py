@@ -217,9 +217,6 @@ class NormalNoise(NoiseFamily):
         return f"{size}, correlated" if self.correlated else size
 
 
-Noise = NormalNoise
-
-
 def _collapse(
     count: int, place: Tensor, y: Tensor, weight: Tensor | None
 ) -> tuple[Tensor, Tensor, float]:
