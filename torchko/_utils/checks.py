@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.types import Device
-from torchko._utils.wording import name_rows
+from torchko._utils.wording import name_rows, option
 
 Module = TypeVar("Module", bound=torch.nn.Module)
 
@@ -43,7 +43,7 @@ def check_float64(device: torch.device) -> None:
     except TypeError:
         raise TypeError(
             f"torchko computes in float64, which the device {device} does not have. "
-            'Move the data to the CPU with .cpu(), or pass device="cpu".'
+            f"Move the data to the CPU with .cpu(), or pass {option('device', 'cpu')}."
         ) from None
 
 

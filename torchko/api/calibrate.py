@@ -7,8 +7,9 @@ import torch
 
 from torchko._utils.diagnostics import emit
 from torchko._utils.pickling import public
+from torchko._utils.progress import capped
 from torchko._utils.types import ArrayLike, Bounds, Device, Labels, Lengthscale, SimulatorFunction
-from torchko.api.experiment import Experiment, has_known_noise, pose, with_noise
+from torchko.api.experiment import Experiment, check_experiments, has_known_noise, pose, with_noise
 from torchko.inference.methods.solve import solve
 from torchko.inference.settings import parse_settings
 from torchko.model.param import Starts
@@ -48,6 +49,7 @@ def calibrate(
     active_dims: Sequence[int | str] | None = None,
     noise: str = "normal",
     noise_cov: ArrayLike | None = None,
+    max_runs: int | None = None,
 ) -> Fit:
     """Estimate θ in y = simulator(x, θ) + discrepancy(x) + noise.
 
@@ -98,6 +100,9 @@ def calibrate(
             correlates with that of the row before; or "proportional", which grows with the signal.
         noise_cov: The known covariance of the noise, `(n, n)`, for one output. It stands in for
             `noise_std`.
+        max_runs: A cap on the runs of the simulator, checks included. If it stops the search,
+            the result is the best point so far, is not `converged`, and warns. A profile or a
+            limit interval gets as many runs again.
 
     Returns:
         A `Fit`: θ̂, its uncertainty, and predictions of reality.
@@ -137,11 +142,13 @@ def calibrate(
             progress=progress,
             kernel=kernel,
             active_dims=active_dims,
+            max_runs=max_runs,
         )
-        problem = pose(
-            [experiment], theta0, bounds, nan_policy, device, priors=priors, groups=groups
-        )
-        solution = solve(problem, settings)
+        with capped(settings.max_runs):
+            problem = pose(
+                [experiment], theta0, bounds, nan_policy, device, priors=priors, groups=groups
+            )
+            solution = solve(problem, settings)
     emit(solution.diagnostics)
     return Fit(solution, settings)
 
@@ -175,8 +182,8 @@ def calibrate_joint(
         priors: As in `calibrate`.
         noise: A kind of noise for all the experiments, in place of each one's own.
         **options: `method`, `nu`, `lengthscale`, `kernel`, `active_dims`, `lam`, `lam_z`, `solver`,
-            `starts`, `seed` and `progress`, as in `calibrate`. They hold for every experiment. With
-            more than one output in all, `method` is "ko", "sgasp" or "ls".
+            `starts`, `seed`, `progress` and `max_runs`, as in `calibrate`. They hold for all the
+            experiments. With more than one output in all, `method` is "ko", "sgasp" or "ls".
 
     Returns:
         A `Fit`, whose `predict` and `loo` take the name or the number of an experiment.
@@ -210,10 +217,11 @@ def calibrate_joint(
     if "groups" in options:
         raise TypeError("calibrate_joint takes no groups; make an Experiment of each group.")
     with torch.inference_mode(False):
+        check_experiments(experiments)
         experiments = with_noise(experiments, noise)
-        problem = pose(experiments, theta0, bounds, nan_policy, device, priors=priors)
-        known_noise = has_known_noise(experiments[0])
-        settings = parse_settings(known_noise, **options)
-        solution = solve(problem, settings)
+        settings = parse_settings(has_known_noise(experiments[0]), **options)
+        with capped(settings.max_runs):
+            problem = pose(experiments, theta0, bounds, nan_policy, device, priors=priors)
+            solution = solve(problem, settings)
     emit(solution.diagnostics)
     return Fit(solution, settings)

@@ -38,6 +38,7 @@ _COVARIANCE_COPIES = 24  # of the emulator's error at the data, at the peak of t
 
 # Arguments of `calibrate` that have no meaning here, and what to do instead.
 _REFUSED_OPTIONS = {
+    "max_runs": "Its cap is budget.",
     "theta0": "It searches all of bounds, so leave theta0 out.",
     "priors": "Leave priors out, and then pass them to calibrate with fit.emulator.",
     "groups": "Leave groups out, and then pass them to calibrate with fit.emulator.",
@@ -88,7 +89,7 @@ def calibrate_expensive(
         noise: As in `calibrate`.
         noise_cov: As in `calibrate`.
         **options: `method`, `lam`, `seed` and the other options of `calibrate`, except `theta0`,
-            `priors` and `groups`.
+            `priors`, `groups` and `max_runs`.
 
     Returns:
         The `Fit` of an emulator of the runs, with `fit.runs` and `fit.emulator`.

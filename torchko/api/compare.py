@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.pickling import public
-from torchko._utils.progress import progress_bar
+from torchko._utils.progress import capped, progress_bar
 from torchko._utils.types import ArrayLike, Bounds, Device, Labels, SimulatorFunction
 from torchko.api.experiment import Experiment, has_known_noise, pose
 from torchko.inference.methods.solve import solve
@@ -70,8 +70,8 @@ def compare(
         noise: As in `calibrate`. Each fold learns its shape anew.
         noise_cov: As in `calibrate`.
         **options: `nu`, `lengthscale`, `kernel`, `active_dims`, `lam`, `lam_z`, `solver`, `starts`,
-            `seed` and `progress`, as in `calibrate`. Each goes to the methods that use it, and
-            `seed` also draws the folds.
+            `seed`, `progress` and `max_runs`, as in `calibrate`. Each goes to the methods that use
+            it. `seed` also draws the folds, and `max_runs` holds for each fit and each fold.
 
     Returns:
         A `Comparison`, with a fit and a cross-validated error for each method that applies, and
@@ -123,7 +123,8 @@ def _fit_all_methods(
     for method in progress_bar(progress, "methods", METHODS.values()):
         try:
             settings = _settings_for(method, options, problem.experiments[0].noise.known)
-            solution = solve(problem, settings)
+            with capped(settings.max_runs):
+                solution = solve(problem, settings)
             if method is KO:
                 # Every method's errors are weighed alike, by what the default learnt of the noise.
                 weighed = problem.with_noises([part.noise for part in solution.problem.experiments])

@@ -100,7 +100,7 @@ def with_noise(experiments: Sequence[Experiment], noise: str) -> Sequence[Experi
     """The experiments with one kind of `noise`, unless that is the default."""
     if family_named(noise) is NormalNoise:
         return experiments
-    _check_experiments(experiments)
+    check_experiments(experiments)
     copies = []
     for index, experiment in enumerate(experiments):
         if experiment.noise not in (NormalNoise.kind, noise):
@@ -166,7 +166,7 @@ def members_of(
     experiments: Sequence[Experiment], nan_policy: str, device: Device, groups: Labels = None
 ) -> list[Member]:
     """The checked data of each experiment, or of each of the `groups` in the only one."""
-    _check_experiments(experiments)
+    check_experiments(experiments)
     arrays = [array for experiment in experiments for array in (experiment.x, experiment.y)]
     device = pick_device(device, *arrays)
     if groups is not None:
@@ -200,7 +200,7 @@ def _prepare_groups(
     return [Member(table.simulator, dataset, noise) for dataset, noise in parts]
 
 
-def _check_experiments(experiments: Sequence[Experiment]) -> None:
+def check_experiments(experiments: Sequence[Experiment]) -> None:
     if (
         not isinstance(experiments, Sequence)
         or not experiments

@@ -160,6 +160,8 @@ def _sampling_settings(
     """Settings in which "learn" and "ml" mark ℓ and λ as uncertain."""
     method = as_choice(options.get("method", "ko"), "method", _METHODS)
     has_discrepancy = METHODS[method].has_discrepancy
+    if "max_runs" in options:
+        raise TypeError(f"sample_posterior takes no max_runs; its cap is {option('budget')}.")
     if "solver" in options:
         raise TypeError("sample_posterior always uses an exact solver; leave solver out.")
     if isinstance(lam, str) and (lam in CRITERION_NAMES or known_noise):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import NotFiniteError
 from torchko._utils.numerics import HUGE_ROOT
+from torchko._utils.progress import OutOfRuns, ran_out
 from torchko._utils.threads import cached_property
 from torchko._utils.wording import option
 from torchko.inference.covariances import Covariance
@@ -45,9 +46,12 @@ class Likelihood:
 
     def objectives_at(self, thetas: np.ndarray) -> np.ndarray:
         """The objective at several θ, `(B,)`, from values alone; inf where those fail."""
-        residuals = self.problem.residuals(thetas)
-        finite = torch.stack([(part.abs() < HUGE_ROOT).all(1) for part in residuals]).all(0)
         deviances = np.full(len(thetas), np.inf)
+        try:
+            residuals = self.problem.residuals(thetas)
+        except OutOfRuns:
+            return deviances
+        finite = torch.stack([(part.abs() < HUGE_ROOT).all(1) for part in residuals]).all(0)
         if finite.any():
             pairs = zip(self.outputs, residuals)
             misfits = [output.misfits(part[finite]) for output, part in pairs]
@@ -63,7 +67,10 @@ class Likelihood:
         point = self.problem.tensor(theta).requires_grad_()
         residuals = []
         for experiment in self.problem.experiments:
-            values = experiment.simulator(experiment.x, point)
+            try:
+                values = experiment.simulator(experiment.x, point)
+            except OutOfRuns:
+                return None
             for k, output in enumerate(experiment.outputs):
                 residuals.append(output.data.y - values[output.inputs, k])
         if not all(bool((part.abs() < HUGE_ROOT).all()) for part in residuals):
@@ -93,7 +100,7 @@ class Likelihood:
     def linearise(
         self, theta: np.ndarray, augmented: Sequence[Tensor] | None = None, rough: bool = False
     ) -> Linearisation | None:
-        """None where the simulator, its Jacobian or the prior is not finite.
+        """None where the simulator, its Jacobian or the prior is not finite, or runs are spent.
 
         Args:
             theta: Where to linearise.
@@ -108,10 +115,13 @@ class Likelihood:
             return None
         rough = rough and augmented is None and self.problem.takes_differences
         blocks: Sequence[Tensor]
-        if augmented is None:
-            blocks = self.problem.blocks(theta, rough=rough)
-        else:
-            blocks = self.columns.narrowed(augmented)
+        try:
+            if augmented is None:
+                blocks = self.problem.blocks(theta, rough=rough)
+            else:
+                blocks = self.columns.narrowed(augmented)
+        except OutOfRuns:
+            return None
         triangles = []
         for output, block in zip(self.outputs, blocks):
             if not all_finite(block):
@@ -124,6 +134,8 @@ class Likelihood:
     def at(self, theta: np.ndarray, augmented: Sequence[Tensor] | None = None) -> Linearisation:
         """As `linearise`, at a θ where failure is the user's to mend."""
         linearisation = self.linearise(theta, augmented)
+        if linearisation is None and ran_out():
+            raise OutOfRuns
         if linearisation is None:
             raise NotFiniteError(
                 "The simulator or its derivative is not finite, or overflows, at "

@@ -1,5 +1,6 @@
 """Everything that was measured, and the simulators that explain it with one θ."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -361,6 +362,14 @@ class Problem:
     def takes_differences(self) -> bool:
         """Whether a Jacobian costs runs for each parameter, so that a value is far cheaper."""
         return any(simulator.is_numerical for simulator in self.simulators)
+
+    @property
+    def runs_per_jacobian(self) -> int:
+        """Those of central differences, which are the most that any method takes."""
+        return sum(
+            (1 + 2 * len(part.simulator.places)) * math.ceil(len(part.x) / _ROWS_AT_ONCE)
+            for part in self.experiments
+        )
 
     def residuals(self, thetas: np.ndarray) -> list[Tensor]:
         """r of each output at several θ, `(B, n)`, without any Jacobian."""

@@ -35,6 +35,7 @@ class Method:
         has_likelihood: Whether θ̂ maximises one, as priors and profiles need.
         is_constrained: Whether its kernel is under a constraint, which needs an exact solver.
         integrates: Whether it runs the simulator of one output over the whole box around x.
+        least_jacobians: The runs without which it has no estimate, in Jacobians.
     """
 
     name: str
@@ -45,6 +46,7 @@ class Method:
     has_likelihood: bool = True
     is_constrained: bool = False
     integrates: bool = False
+    least_jacobians: int = 2
 
     def __str__(self) -> str:
         return option("method", self.name)
@@ -63,9 +65,11 @@ LEAST_SQUARES = Method(
     unused=("nu", "lengthscale", "kernel", "active_dims", "lam", "lam_z", "solver"),
     has_discrepancy=False,
 )
-L2 = Method("l2", "L2", _CLOSEST, has_likelihood=False, integrates=True)
+L2 = Method("l2", "L2", _CLOSEST, has_likelihood=False, integrates=True, least_jacobians=10)
 SGASP = Method("sgasp", "S-GaSP", _UNDER_KERNEL, unused=(), is_constrained=True)
-ORTHOGONAL = Method("orthogonal", "Orthogonal", _CLOSEST, is_constrained=True, integrates=True)
+ORTHOGONAL = Method(
+    "orthogonal", "Orthogonal", _CLOSEST, is_constrained=True, integrates=True, least_jacobians=5
+)
 METHODS = {method.name: method for method in (KO, LEAST_SQUARES, L2, SGASP, ORTHOGONAL)}
 
 
@@ -88,6 +92,7 @@ class Settings:
     starts: int | None = None
     seed: int = 0
     progress: bool | None = None
+    max_runs: int | None = None
     diagnostics: tuple[Diagnostic, ...] = ()
     kernel: "Kernel | None" = None
     active_dims: ActiveDims | None = None
@@ -140,11 +145,13 @@ def _check_method(settings: Settings) -> None:
         if getattr(settings, name) != getattr(defaults, name):
             raise ValueError(f"With {method}, {option(name)} has no meaning; leave it out.")
     if method.is_constrained and (settings.solver == "lowrank" or settings.lam == 0):
-        raise ValueError(f'{method} supports neither solver="lowrank" nor lam=0.')
+        raise ValueError(
+            f"{method} supports neither {option('solver', 'lowrank')} nor {option('lam', 0)}."
+        )
     if not method.has_likelihood and settings.active_dims is not None:
         raise ValueError(
             f"With {method} the kernel smooths y itself, which depends on every input; "
-            "leave active_dims out."
+            f"leave {option('active_dims')} out."
         )
 
 
@@ -157,7 +164,8 @@ def _for_kernel(settings: Settings) -> Settings:
         raise ValueError("kernel brings its own nu and lengthscale; leave those arguments out.")
     if settings.solver == "statespace":
         raise ValueError(
-            'solver="statespace" needs the built-in kernel; with kernel=, use solver="auto".'
+            f"{option('solver', 'statespace')} needs the built-in kernel; with kernel=, use "
+            f"{option('solver', 'auto')}."
         )
     return replace(settings, nu=nu)
 
@@ -166,8 +174,8 @@ def _for_known_noise(settings: Settings, lam_given: bool) -> Settings:
     """The noise ties λ to σ², which is then chosen by maximum likelihood."""
     if settings.lam != DEFAULT_RULE:
         raise ValueError(
-            "noise_std already fixes the noise, as does noise_cov, so lam follows from it; "
-            "leave lam out."
+            f"{option('noise_std')} already fixes the noise, as does noise_cov, so lam follows "
+            f"from it; leave {option('lam')} out."
         )
     if not settings.method.has_discrepancy:
         return settings
@@ -176,8 +184,8 @@ def _for_known_noise(settings: Settings, lam_given: bool) -> Settings:
     # Not an error, since released programs pass this value.
     replaced = Diagnostic.warning(
         "lam_replaced",
-        f'lam="{DEFAULT_RULE}" was not used: noise_std or noise_cov fixes the noise, so lam '
-        "follows from it by maximum likelihood. Leave lam out.",
+        f"{option('lam', DEFAULT_RULE)} was not used: {option('noise_std')} or noise_cov fixes "
+        f"the noise, so lam follows from it by maximum likelihood. Leave {option('lam')} out.",
     )
     return replace(settings, lam="ml", diagnostics=(replaced,))
 
@@ -219,4 +227,5 @@ _PARSERS = {
     "starts": lambda value: None if value is None else as_count(value, "starts"),
     "seed": lambda value: as_count(value, "seed", least=0),
     "progress": _progress,
+    "max_runs": lambda value: None if value is None else as_count(value, option("max_runs")),
 }

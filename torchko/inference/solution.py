@@ -60,6 +60,7 @@ class Solution:
         linearisation: At θ̂, under the covariances that were used.
         diagnostics: The warnings that the fit gave.
         candidates: θ̂, and the other optima that a better solver could still make the best.
+        is_lone: Whether hardly any start led to θ̂, and others to optima nearly as good.
         solver_error: How far an approximate solver may have moved θ̂, in standard errors.
         curve_errors: The mean square error that it left in each output's discrepancy.
     """
@@ -69,6 +70,7 @@ class Solution:
     converged: bool = True
     diagnostics: tuple[Diagnostic, ...] = ()
     candidates: Sequence[np.ndarray] = ()
+    is_lone: bool = False
     solver_error: float = 0.0
     curve_errors: tuple[float, ...] = ()
 

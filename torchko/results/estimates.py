@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchko._utils.checks import as_choice, as_level
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.progress import capped
 from torchko._utils.threads import taking_turns
 from torchko.inference.settings import ORTHOGONAL, Settings
 from torchko.inference.solution import Solution
@@ -85,7 +86,8 @@ def interval_of(
     kind = as_choice(kind, "kind", KINDS)
     if kind == "linear":
         return Estimates(solution).interval(level), []
-    with torch.inference_mode(False):  # the other kinds differentiate the simulator
+    # The other kinds run and differentiate the simulator.
+    with torch.inference_mode(False), capped(settings.max_runs):
         if kind == "profile":
             return _profile_interval(solution, settings, level)
         refit, diagnostics = limit_solution(solution, settings)

@@ -13,11 +13,13 @@ from torch import Tensor
 from torchko._utils.batching import VMAP_HINT, over_rows
 from torchko._utils.checks import moved
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.progress import is_capped, spend
 from torchko._utils.threads import cached_property, ignoring
 from torchko._utils.types import SimulatorFunction
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.simulators.adapters.named import as_simulator
 from torchko.simulators.adapters.numerical import Numerical
+from torchko.simulators.adapters.provenance import unbatched
 from torchko.simulators.base import Adapter, Uncertain, has_independent_rows, innermost
 from torchko.simulators.derivatives.checks import NUMPY_ADVICE
 from torchko.simulators.derivatives.jacobians import Function
@@ -166,6 +168,8 @@ class Simulator:
         """The value at the own coordinates `theta`. Every run of the function passes here."""
         function = self.function.evaluate if isinstance(self.function, Adapter) else self.function
         inputs = x[:, 0] if self.flat else x
+        if is_capped():
+            spend(len(unbatched(theta)))  # under `vmap`, each θ counts
         try:
             # The function may write to its arguments.
             value = function(inputs.clone(), self.own.to_physical(theta).clone())

@@ -112,7 +112,8 @@ def test_many_groups_get_the_estimates_and_errors_of_one_stacked_fit(highest):
     y = stacked(x, *rng.uniform(1, 5, count), 1.3, *rng.normal(size=count))
     y += rng.normal(0, 5e4, len(x))
     upper = np.r_[[highest] * count, [np.inf] * (count + 1)] / units
-    theta, cov = optimize.curve_fit(stacked, x, y, 0 * units + 2, bounds=(-np.inf, upper), **TIGHT)
+    exact = {"bounds": (-np.inf, upper), "method": "trf", "jac": "3-point", **TIGHT}
+    theta, cov = optimize.curve_fit(stacked, x, y, 0 * units + 2, **exact)
 
     start = {
         "size": torchko.Param(2e6, bounds=(None, highest), per_experiment=True),

@@ -1,6 +1,7 @@
 """Reasons to distrust a solution. Each check gives a list of warnings, which is usually empty."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.progress import OutOfRuns, ran_out
 from torchko._utils.wording import option
 from torchko.inference.optimise.least_squares import Optimum
 from torchko.inference.optimise.starts import runners_up
@@ -39,7 +41,7 @@ def diagnose(solution: Solution, optima: list[Optimum]) -> list[Diagnostic]:
     failure = optima[0].failure
     # Where an earlier check of a group names the cause, a later one would only repeat or blur it.
     return [
-        *(_not_converged(solution, failure) or _beside_failure(solution, failure)),
+        *_stopped_or_beside_failure(solution, failure),
         *_jumps(solution, jumping),
         *_worse_than_constant(solution),
         *_noisy_simulator(solution),
@@ -47,9 +49,17 @@ def diagnose(solution: Solution, optima: list[Optimum]) -> list[Diagnostic]:
         *(_too_few_observations(solution) or _vanished_noise(solution)),
         *_excess_residuals(solution),
         *(_unidentified(solution, jumping) or _several_optima(solution, optima)),
-        *_seldom_found(optima),
+        *_seldom_found(solution),
         *_extrapolation(solution),
     ]
+
+
+def _stopped_or_beside_failure(solution: Solution, failure: np.ndarray | None) -> list[Diagnostic]:
+    """Nothing once the runs are spent: that has a warning of its own, and naming a cause runs."""
+    with suppress(OutOfRuns):
+        if not ran_out():
+            return _not_converged(solution, failure) or _beside_failure(solution, failure)
+    return []
 
 
 def _not_converged(solution: Solution, failure: np.ndarray | None) -> list[Diagnostic]:
@@ -103,8 +113,9 @@ def _jumping(solution: Solution) -> np.ndarray:
     problem = solution.problem
     jumps = np.zeros(len(problem.box), dtype=bool)
     for experiment in problem.experiments:
-        if experiment.simulator.response is not None:
-            jumps |= experiment.simulator.response.jumps
+        response = experiment.simulator.method.response
+        if response is not None:
+            jumps[experiment.simulator.places] |= response.jumps
     return jumps & np.isinf(problem.lengths)
 
 
@@ -274,12 +285,13 @@ def _several_optima(solution: Solution, optima: list[Optimum]) -> list[Diagnosti
     return [Diagnostic.warning(SEVERAL_OPTIMA, message)]
 
 
-def _seldom_found(optima: list[Optimum]) -> list[Diagnostic]:
-    if not optima[0].is_lone:
+def _seldom_found(solution: Solution) -> list[Diagnostic]:
+    if not solution.is_lone:
         return []
     message = (
         "Hardly any start reached the best optimum, and others ended in several that are nearly "
-        "as good, so a better one may have been missed. Raise starts, or narrow the bounds."
+        f"as good, so a better one may have been missed. Raise {option('starts')}, or narrow the "
+        "bounds."
     )
     return [Diagnostic.warning(SELDOM_FOUND, message)]
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.progress import can_spend, holding_back
 from torchko.inference.covariances import Covariance, initial_covariance
 from torchko.inference.diagnostics.accuracy import assess
-from torchko.inference.diagnostics.checks import SELDOM_FOUND
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.optimise.theta import fit_theta
 from torchko.inference.output_likelihood import OutputLikelihood
@@ -43,10 +43,11 @@ def fit_problem(
         if not settings.tuned:
             likelihood = _factored(problem, covariances, earlier)
         else:
-            if explore:
-                tuned = choose(problem, settings, covariances)
-            else:
-                tuned = choose_near(_factored(problem, covariances, earlier), settings, theta)
+            with holding_back(problem.runs_per_jacobian):
+                if explore:
+                    tuned = choose(problem, settings, covariances)
+                else:
+                    tuned = choose_near(_factored(problem, covariances, earlier), settings, theta)
             likelihood, theta, on_edges = tuned.likelihood, tuned.theta, tuned.warnings
             covariances = [output.covariance for output in likelihood.outputs]
             if tuned.optima:
@@ -58,13 +59,13 @@ def fit_problem(
             covariance.on_next_solver(data) if needed else covariance
             for covariance, data, needed in zip(covariances, problem.data, accuracy.needs_better)
         ]
-        if better == covariances:
+        if better == covariances or not can_spend(problem.runs_per_jacobian):
             break
         covariances = better
         problem = solution.problem
         theta = solution.theta
         known = solution.candidates
-        is_lone = any(found.code == SELDOM_FOUND for found in solution.diagnostics)
+        is_lone = solution.is_lone
         explore = False
         earlier = _reusable(likelihood.outputs)
         del solution, likelihood  # frees the old factors before the new ones are built

@@ -23,7 +23,9 @@ from torch import Tensor
 from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.linalg import reciprocal_norms, square_root
+from torchko._utils.progress import capped, holding_back, is_capped
 from torchko._utils.threads import cached_property
+from torchko._utils.wording import option
 from torchko.inference.covariances import initial_covariance
 from torchko.inference.diagnostics.checks import SELDOM_FOUND
 from torchko.inference.likelihood import Likelihood
@@ -31,7 +33,7 @@ from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.optimise.theta import fit_theta
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Member, Problem, assemble, build_problem
-from torchko.inference.settings import DEFAULT_RULE, KO, LEAST_SQUARES, Settings
+from torchko.inference.settings import DEFAULT_RULE, KO, L2, LEAST_SQUARES, Settings
 from torchko.inference.solution import Moments, Solution
 from torchko.inference.uncertainty import reality
 from torchko.inference.uncertainty.average import Average
@@ -246,11 +248,13 @@ def fit_l2(problem: Problem, settings: Settings) -> Solution:
     distinct = len(distinct_rows(problem.data[0].x)[0])
     if distinct <= len(problem.box) or problem.data[0].half_range.isinf().all():
         raise ValueError(
-            'method="l2" needs more distinct inputs than parameters, '
+            f"{L2} needs more distinct inputs than parameters, "
             f"but there are {distinct} for {len(problem.box)}."
         )
-    kind, smoother = _smooth(problem, replace(settings, method=KO))
-    projection = _project(problem, partial(kind.curve, smoother), settings.for_least_squares())
+    with holding_back((L2.least_jacobians - KO.least_jacobians) * problem.runs_per_jacobian):
+        kind, smoother = _smooth(problem, replace(settings, method=KO))
+    with holding_back(problem.runs_per_jacobian):
+        projection = _project(problem, partial(kind.curve, smoother), settings.for_least_squares())
     return kind.of(
         problem.with_parameters(projection.problem.parameters),
         smoother,
@@ -265,14 +269,15 @@ def _smooth(problem: Problem, settings: Settings) -> tuple[type[L2Solution], Sol
     is_known = problem.experiments[0].noise.known
     is_free = settings.lengthscale is None and settings.kernel is None
     if not (is_free and (is_known or settings.lam == "reml")):
-        return KernelL2, fit_problem(smoothing_problem(problem), replace(settings, starts=1))
+        with capped(None):  # the user's simulator does not run
+            return KernelL2, fit_problem(smoothing_problem(problem), replace(settings, starts=1))
     pilot = fit_problem(problem, settings if is_known else replace(settings, lam=DEFAULT_RULE))
     # Its θ only places the trend, so only the warnings that bear on the curve carry over.
     kept = [found for found in pilot.diagnostics if found.code in _CURVE_CODES]
     if not reality.can_adapt(pilot, 0):
         message = (
             "There are too few data to tell the noise from the discrepancy, so the intervals of "
-            'method="l2" may be too narrow. Add data, or give noise_std.'
+            f"{L2} may be too narrow. Add data, or give {option('noise_std')}."
         )
         kept.append(Diagnostic.warning("too_few_to_adapt", message))
     return AdaptiveL2, replace(pilot, converged=True, diagnostics=tuple(kept))
@@ -294,11 +299,10 @@ def _constant(x: Tensor, theta: Tensor) -> Tensor:
 def _project(problem: Problem, curve: Callable[[Tensor], Moments], settings: Settings) -> Solution:
     likelihood = _least_squares(_projection_problem(problem, curve, _NODE_POWER))
     several_starts = problem.box.bounded if settings.starts is None else settings.starts > 1
-    if not several_starts:
+    if not several_starts or is_capped():  # a run on few nodes counts as much as one on all
         return fit_theta(likelihood, settings, problem.box.start)
     coarse = fit_problem(_projection_problem(problem, curve, _SEARCH_NODE_POWER), settings)
-    is_lone = any(found.code == SELDOM_FOUND for found in coarse.diagnostics)
-    return fit_theta(likelihood, settings, problem.box.start, coarse.candidates, is_lone)
+    return fit_theta(likelihood, settings, problem.box.start, coarse.candidates, coarse.is_lone)
 
 
 def _projection_problem(
@@ -309,9 +313,7 @@ def _projection_problem(
     nodes = problem.data[0].quadrature_nodes(node_power)
     values = curve(nodes).mean
     if not all_finite(values):
-        raise ValueError(
-            'method="l2" needs a simulator that is finite over the whole box around x.'
-        )
+        raise ValueError(f"{L2} needs a simulator that is finite over the whole box around x.")
     dataset = Dataset(nodes, values, experiment.dataset.flat)
     return build_problem(problem.parameters, [Member(experiment.simulator.function, dataset)])
 

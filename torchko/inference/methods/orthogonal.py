@@ -17,11 +17,12 @@ from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.linalg import SINGULAR
 from torchko._utils.numerics import TINY
+from torchko._utils.progress import OutOfRuns, holding_back, ran_out
 from torchko.inference.covariances import Constrained, Covariance, initial_covariance
 from torchko.inference.diagnostics.checks import SEARCH_CODES
 from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.problem import Problem
-from torchko.inference.settings import Settings
+from torchko.inference.settings import L2, LEAST_SQUARES, ORTHOGONAL, Settings
 from torchko.inference.solution import Solution
 from torchko.model.data.observations import Observations
 from torchko.solvers.base import Family, Solver, expansion
@@ -77,7 +78,7 @@ def anchored(problem: Problem, covariance: Covariance, theta: np.ndarray) -> Ort
     _, jacobian = problem.experiments[0].simulator.linearise(nodes, problem.tensor(theta))
     if not all_finite(jacobian):
         raise ValueError(
-            'method="orthogonal" needs a simulator that is finite over the whole box around x.'
+            f"{ORTHOGONAL} needs a simulator that is finite over the whole box around x."
         )
     return Orthogonal(
         covariance.kernel,
@@ -92,7 +93,9 @@ def anchored(problem: Problem, covariance: Covariance, theta: np.ndarray) -> Ort
 
 
 def fit_orthogonal(problem: Problem, settings: Settings) -> Solution:
-    least_squares = fit_problem(problem, settings.for_least_squares())
+    first_round = ORTHOGONAL.least_jacobians - LEAST_SQUARES.least_jacobians
+    with holding_back(first_round * problem.runs_per_jacobian):
+        least_squares = fit_problem(problem, settings.for_least_squares())
     solution = _fixed_point(least_squares, replace(settings, starts=1))
     # Only the least-squares fit searched globally.
     of_search = [found for found in least_squares.diagnostics if found.code in SEARCH_CODES]
@@ -108,8 +111,14 @@ def _fixed_point(start: Solution, settings: Settings) -> Solution:
     last_move = None
     for _ in range(_MOST_ROUNDS):
         problem = start.problem.with_parameters(start.problem.parameters.with_start(theta))
-        covariance = anchored(problem, covariance, theta)
-        solution = fit_problem(problem, settings, [covariance], explore=last_move is None)
+        try:
+            covariance = anchored(problem, covariance, theta)
+            solution = fit_problem(problem, settings, [covariance], explore=last_move is None)
+        except OutOfRuns:
+            if last_move is None:
+                raise
+        if ran_out():
+            return solution
         move = solution.theta - theta
         negligible = np.all(np.abs(move) <= _NEGLIGIBLE_MOVE * start.problem.theta_scale)
         if negligible or np.linalg.norm(solution.information_root @ move) < tolerance:
@@ -121,7 +130,7 @@ def _fixed_point(start: Solution, settings: Settings) -> Solution:
         last_move = move
     failure = Diagnostic.warning(
         "not_converged",
-        f'The orthogonal estimate did not converge in {_MOST_ROUNDS} rounds. Try method="l2".',
+        f"The orthogonal estimate did not converge in {_MOST_ROUNDS} rounds. Try {L2}.",
     )
     return replace(solution, converged=False, diagnostics=(failure, *solution.diagnostics))
 

@@ -1,19 +1,20 @@
 """The estimator of each method. One that is only a new covariance needs no entry."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
+from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.progress import ran_out
 from torchko._utils.wording import option
 from torchko.inference.covariances import kernel_diagnostics
 from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.methods.l2 import fit_l2
 from torchko.inference.methods.orthogonal import fit_orthogonal
-from torchko.inference.noise.learning import check_learnable, fit_with_noise
+from torchko.inference.noise.learning import Estimator, check_learnable, fit_with_noise
 from torchko.inference.problem import Problem
 from torchko.inference.settings import L2, ORTHOGONAL, Method, Settings
 from torchko.inference.solution import Solution
 
-_ESTIMATORS: dict[Method, Callable[[Problem, Settings], Solution]] = {
+_ESTIMATORS: dict[Method, Estimator] = {
     L2: fit_l2,
     ORTHOGONAL: fit_orthogonal,
 }
@@ -58,4 +59,17 @@ def solve(problem: Problem, settings: Settings) -> Solution:
         *solution.problem.diagnostics,
         *solution.diagnostics,
     )
-    return replace(solution, diagnostics=diagnostics)
+    return marked_if_cut(replace(solution, diagnostics=diagnostics), settings)
+
+
+def marked_if_cut(solution: Solution, settings: Settings) -> Solution:
+    """As not converged, with a warning, if `max_runs` cut any of its work short."""
+    if not ran_out():
+        return solution
+    message = (
+        f"The fit was stopped by {option('max_runs', settings.max_runs)}, at the best point so "
+        f"far: {solution.problem.box.describe(solution.theta)}. The estimate and its errors may "
+        f"be far off. Raise {option('max_runs')}, or go on with that as {option('theta0')}."
+    )
+    diagnostics = (Diagnostic.warning("out_of_runs", message), *solution.diagnostics)
+    return replace(solution, converged=False, diagnostics=diagnostics)

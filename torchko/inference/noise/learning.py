@@ -7,6 +7,7 @@ simulator would pass for outliers or correlation.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.progress import OutOfRuns, holding_back, ran_out
 from torchko._utils.wording import option
 from torchko.inference.covariances import Covariance, initial_covariance
 from torchko.inference.diagnostics.checks import SEARCH_CODES
@@ -100,7 +102,9 @@ def fit_with_noise(
 ) -> Solution:
     """Whatever `problem` has learnt of its noise before is forgotten."""
     problem = problem.with_noises([noise.as_given() for noise in _noises(problem)])
-    solution = _pilot(estimator, problem, settings)
+    last_round = settings.method.least_jacobians * problem.runs_per_jacobian
+    with holding_back(last_round):
+        solution = _pilot(estimator, problem, settings)
     searched = solution
     learner = _ShapeLearner(settings, policy)
     linear = _started(LinearProblem.of(solution))
@@ -109,12 +113,17 @@ def fit_with_noise(
     for _ in range(policy.most_rounds):
         learnt, is_still = learner.learn(linear, choices)
         before = solution.theta
-        if choices:
-            solution = estimator(learnt.with_parameters(problem.parameters), settings)
-            searched = solution
-        else:
-            nearby = learnt.with_parameters(problem.parameters.with_start(before))
-            solution = estimator(nearby, replace(settings, starts=1))
+        nearby = learnt.with_parameters(problem.parameters.with_start(before))
+        refit = partial(estimator, nearby, replace(settings, starts=1))
+        with suppress(OutOfRuns), holding_back(last_round):
+            if choices:
+                solution = estimator(learnt.with_parameters(problem.parameters), settings)
+                searched = solution
+            else:
+                solution = refit()
+        if ran_out():
+            solution = refit()  # a round that was cut short may have ended above the last
+            break
         move = _distance(solution, before)
         if move < policy.settled:
             settled = is_still
@@ -125,7 +134,7 @@ def fit_with_noise(
     # Only a search from all the starts can tell of other optima.
     diagnostics = [*solution.diagnostics]
     diagnostics += [found for found in searched.diagnostics if found.code in SEARCH_CODES]
-    if not settled:
+    if not settled and not ran_out():
         message = (
             "The shape of the noise and theta kept changing each other, so the fit is the last of "
             f"several that are about as good. Leave {option('noise')} out and give "

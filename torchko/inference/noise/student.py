@@ -22,6 +22,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, NotFiniteError
+from torchko._utils.progress import OutOfRuns
 from torchko.inference.noise.family import (
     LearntNoise,
     LinearProblem,
@@ -86,7 +87,7 @@ class StudentNoise(LearntNoise):
         without_spikes = fit(problem.with_noises(noises))
         try:
             with_spikes = fit(problem)
-        except NotFiniteError:
+        except (NotFiniteError, OutOfRuns):
             return without_spikes
         return min(without_spikes, with_spikes, key=lambda found: _robust_deviance(problem, found))
 

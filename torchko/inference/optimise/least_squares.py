@@ -13,6 +13,7 @@ import numpy as np
 
 from torchko._utils.linalg import SINGULAR
 from torchko._utils.numerics import TINY
+from torchko._utils.progress import ran_out
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import EXACT, Linearisation
 from torchko.inference.optimise import descent
@@ -45,7 +46,7 @@ _ROUNDINGS = 100  # of y: what a simulator's own rounding may come to
 _NOISE_MARGIN = 3  # standard deviations
 _SETTLED = 1e-2  # a step of fewer standard errors than this counts as convergence
 _NEGLIGIBLE_STEP = 1e-7  # in scales: convergence where there are no errors to compare with
-_RANK_MARGIN = 10  # times the Jacobian's error: a smaller singular value may be that error alone
+_RANK_MARGIN = 3  # times the Jacobian's error: a smaller singular value may be that error alone
 _LEAST_CUTOFF = 1e-13  # what the rounding of a triangle leaves of 0
 _MOST_AMPLIFIED = 1e6  # a solver refuses an A that would magnify an error by more
 
@@ -212,7 +213,9 @@ class _Search:
             with np.errstate(all="ignore"):
                 state = descent.step(state, descent.joined(points))
             for member, point in found.items():
-                if point is not None and state.has_moved[member]:
+                if point is None and ran_out():
+                    state.status[member] = Status.ABANDONED
+                elif point is not None and state.has_moved[member]:
                     best[member] = point
                     if self.give_up is not None and self.give_up(point):
                         state.status[member] = Status.ABANDONED
@@ -264,7 +267,7 @@ class _Search:
                 return None
         rough = self.allows_rough and state.newton.offset[member] > _ROUGH
         point = self.likelihood.linearise(theta, rough=bool(rough))
-        if point is None:
+        if point is None and not ran_out():
             failures.append(theta)
         return point
 

@@ -13,7 +13,7 @@ from itertools import islice
 
 import numpy as np
 
-from torchko._utils.progress import progress_bar
+from torchko._utils.progress import is_capped, progress_bar
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import EXACT, Linearisation
 from torchko.inference.optimise.gradient_descent import prefers_gradients
@@ -42,7 +42,8 @@ def search(
 ) -> list[Optimum]:
     """The distinct optima found from `start` and from seeded starts, best first."""
     problem = likelihood.problem
-    if problem.size > LARGE and len(problem.box):
+    # Under a cap, a run on a few rows would cost as much as one on all.
+    if problem.size > LARGE and len(problem.box) and not is_capped():
         return _search_large(likelihood, start, settings)
     policy = settings.search
     count = (settings.starts or _default_starts(problem.box, policy)) if len(problem.box) else 1

@@ -16,6 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchko._utils.progress import OutOfRuns
 from torchko.inference.diagnostics.checks import diagnose
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import EXACT, SINGULAR, Linearisation
@@ -60,10 +61,13 @@ def _conclude(likelihood: Likelihood, optima: list[Optimum]) -> Solution:
     is_lone = optima[0].is_lone  # the search knows that, and a resumed descent does not
     likelihood, optima = _recheck(likelihood, optima)
     likelihood, optima = _descend_through_noise(likelihood, optima)
-    optima = [replace(optima[0], is_lone=is_lone), *optima[1:]]
     best = optima[0]
     solution = Solution(
-        likelihood.problem, best.linearisation, best.converged, candidates=candidates(optima)
+        likelihood.problem,
+        best.linearisation,
+        best.converged,
+        candidates=candidates(optima),
+        is_lone=is_lone,
     )
     return replace(solution, diagnostics=tuple(diagnose(solution, optima)))
 
@@ -74,7 +78,10 @@ def _recheck(likelihood: Likelihood, optima: list[Optimum]) -> tuple[Likelihood,
         point = optima[0].linearisation
         is_noisy = point.noise_ratio(old.simulator_noise) > _QUIET and not point.is_exact(EXACT)
         is_sure = optima[0].converged and not is_noisy
-        new = old.checked(point.theta, "optimum" if is_sure else "doubt")
+        try:
+            new = old.checked(point.theta, "optimum" if is_sure else "doubt")
+        except OutOfRuns:
+            break
         if new is not old:
             likelihood = replace(likelihood, problem=new)
         if all(map(_behaves_alike, old.simulators, new.simulators)):

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.checks import as_count
+from torchko._utils.progress import capped
 from torchko.inference.methods.solve import solve
 from torchko.inference.problem import Member, PreparedExperiment, Problem, assemble
 from torchko.inference.settings import Settings
@@ -95,7 +96,8 @@ def _refit(
     """Solve on some of each group's rows, from the one start `theta`."""
     members = list(map(_training_member, problem.experiments, rows))
     training = assemble(problem.parameters.with_start(theta), members).checked(theta)
-    return solve(training, replace(settings, starts=1))
+    with capped(settings.max_runs):
+        return solve(training, replace(settings, starts=1))
 
 
 def _training_member(experiment: PreparedExperiment, rows: Tensor) -> Member:

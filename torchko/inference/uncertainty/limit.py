@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko.inference.methods.fitting import fit_problem
+from torchko.inference.methods.solve import marked_if_cut
 from torchko.inference.settings import KO, Settings
 from torchko.inference.solution import Solution
 
@@ -23,6 +24,7 @@ def limit_solution(solution: Solution, settings: Settings) -> tuple[Solution, li
     problem = problem.with_parameters(problem.parameters.with_start(solution.theta))
     held = replace(solution.outputs[0].covariance, learns_lengthscale=False)
     refit = fit_problem(problem, replace(settings, lam="reml", lengthscale=None), [held])
+    refit = marked_if_cut(refit, settings)
     known = {found.code for found in solution.diagnostics}
     diagnostics = [
         replace(found, message=f'In the fit by REML that kind="limit" makes: {found.message}')
@@ -36,9 +38,7 @@ def _check_has_limit(solution: Solution, settings: Settings) -> None:
     aim = 'kind="limit" aims at the theta whose discrepancy has the least norm under the kernel'
     remedy = 'Use kind="linear".'
     if settings.method is not KO:
-        raise ValueError(
-            f'{aim}, which is the limit of method="ko", not of {settings.method}. {remedy}'
-        )
+        raise ValueError(f"{aim}, which is the limit of {KO}, not of {settings.method}. {remedy}")
     if len(solution.outputs) > 1:
         raise ValueError(f"{aim}, but several outputs or experiments have no one norm. {remedy}")
     if solution.problem.parameters.penalty is not None:

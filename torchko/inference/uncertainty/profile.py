@@ -19,7 +19,9 @@ from scipy import optimize
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.linalg import SINGULAR, InverseInformation
 from torchko._utils.numerics import TINY_ROOT
+from torchko._utils.progress import OutOfRuns, ran_out
 from torchko._utils.threads import cached_property
+from torchko._utils.wording import option
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.optimise.least_squares import Optimum, descend
@@ -181,6 +183,17 @@ class _Walk:
 
     def end(self, half_width: float) -> float:
         """Where the profile first passes the threshold, or the bound if it does not."""
+        try:
+            return self._end(half_width)
+        except OutOfRuns:
+            message = (
+                f"The profile of {self.box.names[self.index]} was stopped by {option('max_runs')}, "
+                "so its interval is left open. Fit again with more."
+            )
+            self.diagnostics.append(Diagnostic.warning("out_of_runs", message))
+            return self.bound
+
+    def _end(self, half_width: float) -> float:
         scale = self.problem.theta_scale[self.index]
         distance = min(half_width, scale)
         farthest = _FARTHEST_LOG if self.box.log[self.index] else _FARTHEST * scale
@@ -226,7 +239,10 @@ class _Walk:
     def _excess(self, distance: float) -> float:
         """√(rise / threshold) − 1: it is −1 at θ̂ and 0 at the end."""
         if distance not in self.optima:
-            self.optima[distance] = self._descend(distance)
+            found = self._descend(distance)
+            if ran_out():
+                raise OutOfRuns
+            self.optima[distance] = found
         point = self.optima[distance]
         if point is None:
             return 1.0

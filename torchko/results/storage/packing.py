@@ -176,6 +176,7 @@ def _settings(settings: Settings) -> Stored:
         "starts": settings.starts,
         "seed": settings.seed,
         "progress": settings.progress,
+        "max_runs": settings.max_runs,
         "active_dims": settings.active_dims,
     }
 

@@ -180,6 +180,7 @@ def _settings(stored: Stored) -> Settings:
         starts=stored["starts"],
         seed=stored["seed"],
         progress=stored["progress"],
+        max_runs=stored["max_runs"],
         active_dims=stored["active_dims"],
     )
 

@@ -35,8 +35,8 @@ def upgrade(stored: Stored, source: str = "The stored result") -> Stored:
 
 
 def _to_version3(old: Stored) -> Stored:
-    """What is new is the checksum, which belongs to the file."""
-    return old | {"version": 3}
+    """It has `max_runs`, and a checksum, which belongs to the file."""
+    return old | {"version": 3, "settings": old["settings"] | {"max_runs": None}}
 
 
 def _to_version2(old: dict[str, Any]) -> dict[str, Any]:
