@@ -227,10 +227,11 @@ def test_a_module_in_a_file_brings_its_parameters(run, tmp_path):
     assert "Give each parameter with --param" in run(f"{command}:g", 1).err
 
 
-def test_a_function_in_a_file_cannot_give_a_parameter_to_another_argument(run, tmp_path):
+def test_a_parameter_reaches_the_argument_of_its_name_in_a_file(run, tmp_path):
     (tmp_path / "m.py").write_text("def f(x, a=1.0, b=0.0):\n    return a * x + b\n")
-    refusal = run("calibrate data.csv --x x --y y --simulator m.py:f --param b=1", 1).err
-    assert "default" in refusal
+    flags = "--simulator m.py:f --param b=1 --method ls --json"
+    printed = json.loads(run(f"calibrate data.csv --x x --y y {flags}").out)
+    assert printed["params"] == pytest.approx({"b": np.mean(Y - X)})
 
 
 def test_x_that_is_also_a_column_names_the_input(run):

@@ -133,6 +133,7 @@ def test_its_covariance_and_cross_validation_are_those_of_a_gaussian_process(poo
     close(poor.cv_error, abs(unit) * np.sqrt(np.mean(np.square(errors))), 1e-6)
 
 
+@pytest.mark.study
 def test_a_posterior_without_noise_has_the_spread_of_the_exact_simulator():
     def simulator(x, theta):
         return 2 * torch.sin(theta[0] * x)

@@ -37,6 +37,7 @@ def check(fit):
     close((found.mean - expected.mean) / expected.std, 0, atol=0.25)
 
 
+@pytest.mark.study
 def test_ball():
     data, calls = ref.field("ball"), []
 
@@ -72,6 +73,7 @@ def test_failures_are_recorded_and_avoided_and_the_runs_are_saved(tmp_path):
     assert torch.equal(loaded.predict([1.1]).interval(), fit.predict([1.1]).interval())
 
 
+@pytest.mark.study
 def test_a_failure_beside_the_best_guess_is_not_tried_again_and_again():
     def holed(x, theta):
         return x * np.nan if 1.1 < theta[0] < 1.45 else run(x, theta)
@@ -213,6 +215,7 @@ def test_a_foreign_log_is_left_alone_and_a_broken_pool_is_not_held_against_theta
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.study
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     from distributed import Client, LocalCluster
 

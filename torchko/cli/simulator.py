@@ -137,6 +137,10 @@ class FileSimulator(Adapter):
     def inner(self) -> object:
         return self._function
 
+    def named(self, names: tuple[str, ...]) -> Adapter:
+        function = as_simulator(self._function, names)
+        return self if function is self._function else FileSimulator(function, self._path)
+
     def on(self, device: torch.device) -> Adapter:
         return FileSimulator(on_device(self._function, device), self._path)
 

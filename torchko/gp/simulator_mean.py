@@ -258,9 +258,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         """A module or an emulator follows to another device, but keeps its dtype."""
         super()._apply(fn, recurse)
         function = on_device(self._simulator.function, self.scale.device)
-        size = self._simulator.data_size
-        size = None if size is None else size.to(self.scale.device)
-        self._simulator = replace(self._simulator, function=function, data_size=size)
+        self._simulator = replace(self._simulator, function=function)
         self._checked_for_draws = []
         return self
 
@@ -339,7 +337,7 @@ def adapt_to_data(mean: SimulatorMean, checked: Simulator) -> None:
     """Take what a simulator `checked` on data knows, such as the rank of x and the scale of θ."""
     theta = free_theta(mean).detach()
     function = mean._simulator.function  # noqa: SLF001
-    mean._simulator = replace(checked, function=function, known=None)  # noqa: SLF001
+    mean._simulator = replace(checked, function=function)  # noqa: SLF001
     mean.scale = mean.scale.new_tensor(checked.parameters.free.scale)
     # `raw_theta` is in units of the scale.
     mean._assign_free(theta)  # noqa: SLF001

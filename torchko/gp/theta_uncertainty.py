@@ -74,7 +74,7 @@ def _jacobian(simulator: Simulator, x: Tensor, theta: Tensor) -> Tensor:
 
 def _differences(simulator: Simulator, x: Tensor, theta: Tensor) -> Tensor:
     box = simulator.parameters.free
-    share = max(_MIXED_STEP, simulator.difference_plan(theta).step)
+    share = max(_MIXED_STEP, simulator.method.step)
     steps = relative_steps(theta, box, share)
     if simulator.response is not None:
         measured = np.maximum(share * simulator.response.lengths, simulator.response.steps)

@@ -150,7 +150,7 @@ def _check_joint_prior(parameters: ParameterSet) -> None:
 def _check_group_sizes(problem: Problem) -> None:
     """Some θ fits so small a group exactly, though the other groups keep the search from it."""
     for index in range(len(problem.experiments)):
-        used = len(problem.box) - len(problem.parameters.unused_by(index))
+        used = len(problem.parameters.used_by(index))
         for k in problem.outputs_of(index):
             data = problem.data[k]
             if len(data) <= used and not data.noise.scatter:
