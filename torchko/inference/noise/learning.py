@@ -121,10 +121,10 @@ def fit_with_noise(
                 searched = solution
             else:
                 solution = refit()
+            move = _distance(solution, before)  # the errors of some methods take runs
         if ran_out():
             solution = refit()  # a round that was cut short may have ended above the last
             break
-        move = _distance(solution, before)
         if move < policy.settled:
             settled = is_still
             break
