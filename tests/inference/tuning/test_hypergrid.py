@@ -115,7 +115,7 @@ def test_the_gradient_follows_theta_on_the_simulator_itself(case, name):
     expansion = Expansion.quadratic(surface.likelihood(case.point.outputs), case.point)
     coordinates = surface.coordinates(case.point)
     expected = np.array([profile(step) - profile(-step) for step in 1e-4 * np.eye(2)]) / 2e-4
-    close(surface.gradient(case.point, coordinates, expansion), expected, 1e-3, 1e-5)
+    close(surface.gradient(case.point, expansion), expected, 1e-3, 1e-5)
     moved = surface.move(case.point, coordinates + 0.05, expansion)
     gain = criterion(name, moved) - criterion(name, case.point)
     close(gain, profile([0.05, 0.05]) - profile([0, 0]), 1e-3, 1e-5)

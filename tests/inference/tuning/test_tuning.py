@@ -7,6 +7,7 @@ import torch
 from reference import close, wave, wave_data
 
 import torchko
+from torchko.inference.tuning.tuner import Tuner
 
 
 def test_maximum_likelihood_agrees_with_robustcalibration():
@@ -142,3 +143,43 @@ def test_tuning_two_parameters_takes_at_most_100_simulator_calls(name):
 
     torchko.calibrate(counted, *wave_data(), [2, 1.5], lam=name, lengthscale="learn")
     assert len(calls) <= 100
+
+
+@pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning")
+@pytest.mark.parametrize("name", ["gcv", "ml"])
+def test_a_fit_with_no_free_parameter_is_tuned_like_one_that_a_bound_holds(name):
+    x, y = wave_data(20)
+    fixed, held = (
+        torchko.calibrate(lambda x, t: wave(x, [t[0], 1.5]), x, y, [start], lam=name)
+        for start in (torchko.Param(1, fixed=True), torchko.Param(0.5, bounds=(0, 1)))
+    )
+    assert held.theta.item() == 1
+    close(held.lam, fixed.lam, 1e-3)
+
+
+def test_a_search_that_cannot_refit_theta_further_down_warns(monkeypatch):
+    realise = Tuner.realise
+
+    def only_roughly(tuner, predicted, known, rough=False):
+        return realise(tuner, predicted, known, rough) if rough else None
+
+    monkeypatch.setattr(Tuner, "realise", only_roughly)
+    with pytest.warns(torchko.CalibrationWarning, match="they run off"):
+        torchko.calibrate(wave, *wave_data(), [2, 1.5], lam="reml")
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning")
+def test_a_theta_that_can_run_off_costs_few_runs():
+    calls = []
+
+    def counted(x, theta):
+        calls.append(theta)
+        return theta[0] * torch.exp(-theta[1] * x)
+
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 3, 200)
+    y = 3.5 * np.exp(-1.7 * x) + 1.5 + 0.5 * np.sin(2 * x) + 0.3 * np.sin(25 * x)
+    y += 0.2 * rng.normal(size=200)
+    torchko.calibrate(counted, x, y, [1, 1], lam="gcv", lengthscale="learn")
+    assert len(calls) < 1000

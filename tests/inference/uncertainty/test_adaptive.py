@@ -175,6 +175,7 @@ def test_functionals_and_the_smoother_agree_with_dense_algebra():
     gains = np.array([gain for gain, _ in dense.gains(NEW, jacobian)])
     expected = np.tensordot(dense.weights, gains, 1)[:, X.argsort()]
     close(average.smoother(*arguments), expected, 1e-5, 1e-7)
+    close(average.influence(*arguments, torch.tensor(weights)), expected.T @ weights, 1e-5, 1e-7)
 
 
 def test_a_users_kernel_is_averaged_over_lam_alone():
@@ -308,6 +309,17 @@ def test_a_lengthscale_in_the_wrong_units_does_not_spoil_the_average(row):
     close(wrong.predict(NEW, adaptive=True).interval(), expected.interval(), 1e-3)
 
 
+@pytest.mark.parametrize("origin", [1.7e9, -4e10])
+def test_the_trend_of_a_line_far_from_the_origin_keeps_its_slope(origin):
+    x = np.arange(24.0)
+    near, far = (
+        torchko.calibrate(line, x + shift, Y, [0, 0]).predict(NEW * 12 + shift, adaptive=True)
+        for shift in (0, origin)
+    )
+    close(far.mean, near.mean, atol=1e-3)
+    close(far.std, near.std, 1e-3)
+
+
 def test_data_without_noise_are_followed_closely():
     x = np.linspace(0, 3, 20)
     exact = torchko.calibrate(line, x, 1 + 2 * x, [0, 1]).predict(NEW, True, adaptive=True)
@@ -381,7 +393,7 @@ def test_large_data_reveal_a_discrepancy_that_a_sample_cannot():
 def test_the_average_is_computed_once_and_only_when_asked_for(monkeypatch):
     calls = []
     compute = Average.of
-    monkeypatch.setattr(Average, "of", lambda *given: calls.append(1) or compute(*given))
+    monkeypatch.setattr(Average, "of", lambda *a, **k: calls.append(1) or compute(*a, **k))
     fit = torchko.calibrate(wave, X, Y, [2, 1.5])
     assert not calls
     with torch.inference_mode():

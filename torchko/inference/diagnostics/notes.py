@@ -101,7 +101,7 @@ def _clearly_better(point: Linearisation, k: int) -> Covariance | None:
     output = point.outputs[k]
     rows = output.data.sample(QUICK_SIZE)
     data = output.data.take(rows)
-    parameters = acting_count(point.augmented[k][rows])
+    parameters = acting_count(point.blocks[k][rows])
     if data.count < parameters + LEAST_DOF or point.fits_exactly(k, EXACT):
         return None
     ends = nugget_range(data, output.covariance.kernel.variance)
@@ -144,7 +144,7 @@ def _at_shorter_lengthscales(point: Linearisation, k: int) -> Iterator[Covarianc
         return
     rows = output.data.sample(_SCANNED_SIZE)
     data = output.data.take(rows)
-    augmented = point.augmented[k][rows]
+    augmented = point.blocks[k][rows]
     for share in _SHORTER_SHARES:
         shorter = present.at(present.kernel.lengthscale * share)
         _, nodes = Lattice.of(data, shorter, augmented).rows(0, [0])
@@ -156,7 +156,7 @@ def _deviances(
 ) -> list[float]:
     """REML on these rows of output k at each nugget; infinite where A is singular."""
     data = point.outputs[k].data.take(rows)
-    trend = Trend.of(data, point.augmented[k][rows], None)
+    trend = Trend.of(data, point.blocks[k][rows], None)
     # An eigendecomposition pays only for many nuggets.
     decompose = len(rows) <= QUICK_SIZE and len(nuggets) > 1
     deviances = []

@@ -49,7 +49,7 @@ def residual_notes(solution: Solution, settings: Settings) -> list[Diagnostic]:
 
 
 def _can_check(solution: Solution, settings: Settings, k: int) -> bool:
-    parameters = acting_count(solution.linearisation.augmented[k])
+    parameters = acting_count(solution.linearisation.blocks[k])
     if solution.problem.data[k].count < parameters + _LEAST_DOF:
         return False
     if solution.linearisation.fits_exactly(k, _EXACT):
@@ -106,7 +106,7 @@ class _Residuals:
             self._of_rows(dataset.y),
             self._of_rows(self.experiment.noise.row_weights(dataset)),
         )
-        return RowDeletion(output, self.solution.linearisation.augmented[self.k], rows)
+        return RowDeletion(output, self.solution.linearisation.blocks[self.k], rows)
 
     @property
     def _subject(self) -> str:

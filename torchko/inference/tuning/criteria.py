@@ -112,8 +112,14 @@ class Trend:
     log_volume: Tensor
 
     @classmethod
-    def of(cls, data: Observations, augmented: Tensor, prior_root: np.ndarray | None) -> Self:
-        """From [r J], and the root of a prior's curvature in θ."""
+    def of(
+        cls,
+        data: Observations,
+        augmented: Tensor,
+        prior_root: np.ndarray | None,
+        cutoff: float = SINGULAR,
+    ) -> Self:
+        """From [r J], the root of a prior's curvature in θ, and the least singular value seen."""
         root = augmented.new_zeros(0, augmented.shape[1] - 1)
         if prior_root is not None:
             root = augmented.new_tensor(prior_root)
@@ -124,7 +130,7 @@ class Trend:
         norms = norms.where(norms > TINY_ROOT, torch.inf)
         triangle = torch.linalg.qr(information_root / norms, mode="r").R
         _, values, directions = torch.linalg.svd(triangle, full_matrices=False)
-        seen = values > SINGULAR
+        seen = values > cutoff
         basis = (directions[seen] / values[seen, None] / norms).T
         columns = torch.cat([augmented[:, :1], augmented[:, 1:] @ basis], 1)
         log_volume = values.clamp_min(SINGULAR).log().sum() + norms.log().nan_to_num(0, 0).sum()
@@ -167,15 +173,17 @@ class Trend:
                 beta = self._held_within(beta, cov, limits)
             return beta, cov, _at_beta(gram, beta).maximum(least_misfit)
 
-        scale = noise.known_scale(grid.nuggets)
-        if scale is None:
-            scale = (gram[:, 0, 0] + least_misfit) / noise.count
-            rounds = _SCALE_ROUNDS if pull is None else _RANKING_ROUNDS
-            for _ in range(rounds if len(self.prior_root) else 1):
-                _, beta_cov, misfit = posterior(scale)
+        known = noise.known_scale(grid.nuggets)
+        scale = (gram[:, 0, 0] + least_misfit) / noise.count if known is None else known
+        beta, beta_cov, misfit = posterior(scale)
+        if known is None and not len(self.prior_root):  # β does not depend on σ²
+            first, scale = scale, misfit / max(noise.count - len(curvature), 1)
+            beta_cov *= (scale / first)[:, None, None]
+        elif known is None:
+            for _ in range(_SCALE_ROUNDS if pull is None else _RANKING_ROUNDS):
                 spent = len(curvature) - (beta_cov * curvature).sum((1, 2))
                 scale = misfit / (noise.count - spent).clamp_min(1)
-        beta, beta_cov, misfit = posterior(scale)
+                beta, beta_cov, misfit = posterior(scale)
 
         if name == "gcv":
             noise_gram, trace = grid.noise_terms(self.columns)

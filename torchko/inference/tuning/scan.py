@@ -24,6 +24,8 @@ _MARGINS = (0.6, -1.0)
 _FINE_SIZE = 150  # inputs up to which the fine spacing costs less than the descent that follows
 _MOST_ENTRIES = 2 * 10**7  # of the eigenvectors that are held at once
 _SCOUTED_ROWS = (0.6, 0.85)  # of the way along the grid: about 2 and 12 times the default ℓ
+_SCOUTING_BUDGET = 2  # evaluations: an anchor need only lie near
+_RIDGE = 3  # columns for each row: the data determine σ²/ℓ^2ν far better than ℓ
 _PLATEAU = 0.02  # minima closer in value than this lie on one plateau
 _NEAR_LOWEST = 3.0  # descent could still make a minimum this much higher the lowest
 _MOST_MINIMA = 3
@@ -67,7 +69,12 @@ class Scan:
         """
         values = self._values(anchors)
         minima = []
-        for index in _local_minima(values.min(0)):
+        lowest = values.min(0)
+        # With several inputs the grid is only a slice, and starts along its ridge end apart.
+        ridge = _RIDGE if len(self.tuner.spaces[self.k].inputs) == 1 else 1
+        for index in _local_minima(lowest, ridge):
+            if lowest[index] >= below:  # the grid's REML lies a little under the criterion
+                break
             anchor = anchors[values.argmin(0)[index]]
             predicted = self._predicted(index, anchor)
             if predicted is not None and self.tuner.criterion(predicted) < below:
@@ -75,7 +82,7 @@ class Scan:
         return sorted(filter(None, minima), key=self.tuner.criterion)
 
     def further_anchors(self, anchor: Linearisation) -> list[Linearisation]:
-        """θ refitted at long lengthscales, where it may lie beyond the reach of `anchor`."""
+        """Near the best θ at long lengthscales, which may lie beyond the reach of `anchor`."""
         if self.held is None or len(self.nodes) == 1 or not len(anchor.theta):
             return []
         anchors = [anchor]
@@ -83,10 +90,10 @@ class Scan:
             row = round(share * (len(self.nodes) - 1))
             column = int(self._values(anchors[-1:])[0, row].argmin())
             predicted = self._predicted((row, column), anchors[-1])
-            reached = predicted and self.tuner.realise(predicted, anchors[-1], rough=True)
-            if reached is None:
+            start = predicted and self.tuner.start_for(predicted, anchors[-1])
+            if start is None:
                 break
-            anchors.append(reached)
+            anchors.append(self.tuner.refit(start, _SCOUTING_BUDGET))
         return anchors[1:]
 
     def _grids(self, nodes: np.ndarray) -> Iterable[HyperGrid | None]:
@@ -114,7 +121,8 @@ class Scan:
         coordinates[tuner.slices[self.k]] = self.nodes[index]
         try:
             outputs = tuner.outputs_at(self.point, coordinates)
-            return tuner.expanded(outputs, Expansion(anchor)).refit(anchor.theta)
+            likelihood = tuner.expanded(outputs, Expansion(anchor))
+            return likelihood.refit(likelihood.at(anchor.theta))
         except (FactorError, NotFiniteError):
             return None
 
@@ -164,9 +172,14 @@ def _nodes(tuner: Tuner, point: Linearisation, k: int, lengthscales: bool) -> np
     return nodes
 
 
-def _local_minima(values: np.ndarray) -> list[tuple[int, ...]]:
-    """A few local minima near the lowest, with one for each plateau."""
-    is_minimum = values <= scipy.ndimage.minimum_filter(values, size=3, mode="nearest")
+def _local_minima(values: np.ndarray, ridge: int) -> list[tuple[int, ...]]:
+    """A few local minima near the lowest, with one for each plateau.
+
+    The neighbours of a node reach `ridge` columns on in the next row, and as far back in the last.
+    """
+    near = np.zeros((3, 2 * ridge + 1), dtype=bool)
+    near[:, ridge - 1 : ridge + 2] = near[0, :ridge] = near[2, ridge:] = True
+    is_minimum = values <= scipy.ndimage.minimum_filter(values, footprint=near, mode="nearest")
     indices = map(tuple, np.argwhere(is_minimum & np.isfinite(values)))
     kept: list[tuple[int, ...]] = []
     for index in sorted(indices, key=lambda index: values[index]):

@@ -6,8 +6,6 @@ Large data are explored on a subsample, and ever larger ones then descend from i
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +20,7 @@ from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.tuning.scan import Scan
 from torchko.inference.tuning.surface import Expansion
-from torchko.inference.tuning.tuner import FLAT, Tuner
+from torchko.inference.tuning.tuner import FLAT, Tuner, carried_over
 
 _MOST_OPTIMA = 3  # in θ, carried through the grid
 _MOST_RESTARTS = 3
@@ -39,6 +37,7 @@ class Tuned:
     Attributes:
         likelihood: With the chosen covariances.
         theta: The θ that goes with them.
+        point: The linearisation there, unless the runs were spent before all the data had one.
         optima: `theta` and the other optima worth keeping, if θ was searched for on all the data.
         is_lone: Whether hardly any start of that search reached its best optimum.
         warnings: Of hyperparameters on an edge of their range.
@@ -46,6 +45,7 @@ class Tuned:
 
     likelihood: Likelihood
     theta: np.ndarray
+    point: Linearisation | None = None
     optima: Sequence[np.ndarray] = ()
     is_lone: bool = False
     warnings: Sequence[Diagnostic] = ()
@@ -96,14 +96,17 @@ def _tuning(problem: Problem, settings: Settings) -> Iterator[Tuner]:
 
 
 def _conclude(tuner: Tuner, point: Linearisation) -> Tuned:
-    point, warnings = _try_edges(tuner, point)
+    warnings = [_runaway_warning(tuner)] if point in tuner.stranded else []
+    point, on_edges = _try_edges(tuner, point)
+    warnings += on_edges
     likelihood = Likelihood(tuner.problem, point.outputs)
     if not all(output.solver.is_reusable for output in point.outputs):  # those are dear
         likelihood = Likelihood.of(tuner.problem, [output.covariance for output in point.outputs])
+    final = carried_over(point, likelihood)
     if not tuner.found:
-        return Tuned(likelihood, point.theta, warnings=warnings)
+        return Tuned(likelihood, point.theta, final, warnings=warnings)
     optima = [point.theta, *candidates(tuner.found)[1:]]
-    return Tuned(likelihood, point.theta, optima, tuner.found[0].is_lone, warnings)
+    return Tuned(likelihood, point.theta, final, optima, tuner.found[0].is_lone, warnings)
 
 
 def _carried(covariances: Sequence[Covariance], point: Linearisation) -> list[Covariance]:
@@ -176,7 +179,8 @@ def _explore(tuner: Tuner, point: Linearisation, rough: bool = False) -> Lineari
     point, *other_optima = anchors
     if len(tuner.spaces) == 1:
         scan = Scan(tuner, point, 0, lengthscales=True)
-        anchors += scan.further_anchors(point)
+        if point.penalty is None:  # a prior keeps θ near
+            anchors += scan.further_anchors(point)
         point = _lowest(tuner, scan.minima(anchors) or [point], rough)
         if scan.held is not None:
             # θ may have moved far, and the grid looks different from there.
@@ -240,6 +244,8 @@ def _try_edges(tuner: Tuner, point: Linearisation) -> tuple[Linearisation, list[
 def _at_edge(tuner: Tuner, point: Linearisation, index: int, upper: bool) -> Linearisation | None:
     """`point` with one coordinate on an edge, if that is no worse."""
     coordinates = tuner.coordinates(point)
+    if np.isclose(coordinates[index], tuner.bounds[index, int(upper)], rtol=0):
+        return point
     coordinates[index] = tuner.bounds[index, int(upper)]
     try:
         edge = tuner.move(point, coordinates, Expansion(point))
@@ -251,6 +257,15 @@ def _at_edge(tuner: Tuner, point: Linearisation, index: int, upper: bool) -> Lin
     if reached is None or tuner.criterion(reached) > tuner.criterion(point) + FLAT:
         return None
     return reached
+
+
+def _runaway_warning(tuner: Tuner) -> Diagnostic:
+    message = (
+        f"By {tuner.name}, the search ended on the edge of the range in which the parameters have "
+        "an optimum: beyond it they run off, as when a spike fits one row. Do not trust this "
+        f"estimate; give bounds, or set {option('lam')} to another criterion or to a number."
+    )
+    return Diagnostic.warning("lam_on_edge", message)
 
 
 def _lam_on_edge(tuner: Tuner, k: int, upper: bool) -> list[Diagnostic]:
@@ -285,10 +300,3 @@ def _edge_message(tuner: Tuner, k: int, quantity: str, upper: bool, meaning: str
         f"By {tuner.name}, the best value of {quantity}{where} lies on the {side} "
         f"edge of the range searched: {meaning}"
     )
-
-
-def tune(tuner: Tuner, covariances: Sequence[Covariance]) -> Any:
-    """The former way into `choose`."""
-    tuned = choose(tuner.problem, tuner.settings, covariances)
-    vars(tuner).update(optima=tuned.optima, is_lone=tuned.is_lone)
-    return SimpleNamespace(outputs=tuned.likelihood.outputs, **vars(tuned))

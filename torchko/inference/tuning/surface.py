@@ -5,21 +5,21 @@ it finds where λ and ℓ should go. REML and GCV also depend on how θ̂ and J 
 the second order gives those criteria their true gradient.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import Self
+from typing import NamedTuple, Self, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.linalg import InverseInformation
 from torchko.inference.likelihood import Likelihood
-from torchko.inference.linearisation import SINGULAR, Linearisation
+from torchko.inference.linearisation import Linearisation
 from torchko.inference.optimise.least_squares import descend
-from torchko.inference.output_likelihood import Deviance, OutputLikelihood
+from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.tuning.criteria import criterion
@@ -32,6 +32,7 @@ _STEP_IN_SCALES = 0.01  # the same, for a parameter that the data hardly determi
 _MOST_ENTRIES = 10**7  # second derivatives; with so many data θ̂ hardly moves
 _LEAST_CURVATURE = 0.05  # beside Gauss–Newton's: keeps a step within 20 times its length
 _LEVEL = 1e-7  # a rise of the objective, for each row, that rounding can explain
+_SETTLED = 1e-24  # a gain that moves θ by less than rounding
 _REFIT_TOLERANCE = 1e-3  # from there, the next closed-form step is exact enough
 _REFIT_BUDGET = 8
 _UNMOVED = 1e-12  # what a round trip through the logarithm can change
@@ -100,12 +101,12 @@ class ExpandedLikelihood(Likelihood):
     def objective_and_gradient(self, theta: np.ndarray) -> None:
         """Jacobians cost nothing here."""
 
-    def refit(self, theta: np.ndarray) -> Linearisation:
-        """The optimum beside `theta`: in closed form, unless that meets a bound or goes uphill."""
-        start = self.at(theta)
-        if not len(theta):
+    def refit(self, start: Linearisation) -> Linearisation:
+        """The optimum beside `start`: in closed form, unless that meets a bound or goes uphill."""
+        local = LocalOptimum(self, start)
+        if local.gain <= _SETTLED:
             return start
-        target = theta + self._step(start)
+        target = start.theta + local.step
         inside = self.problem.box.clip(target)
         trial = self.linearise(inside)
         if trial is not None and trial.objective <= start.objective + _LEVEL * self.problem.count:
@@ -114,39 +115,56 @@ class ExpandedLikelihood(Likelihood):
             start = trial
         return descend(self, start, _REFIT_TOLERANCE, budget=_REFIT_BUDGET).linearisation
 
-    def _step(self, point: Linearisation) -> np.ndarray:
-        """To the least of the objective's quadratic at `point`, in what no bound holds."""
-        pull, bend = self._pull_and_bend(point)
-        box = self.problem.box
-        held = np.where(pull < 0, point.theta <= box.lower, point.theta >= box.upper)
-        root = point.information_root(point.scales)
-        norms = np.linalg.norm(root, axis=0)
-        norms[held | (norms == 0)] = np.inf
-        _, values, directions = np.linalg.svd(root / norms, full_matrices=False)
-        seen = values > SINGULAR
-        basis = (directions[seen] / values[seen, None] / norms).T  # the information is I in these
-        bends, axes = np.linalg.eigh(basis.T @ bend @ basis)
-        basis = basis @ axes
-        return basis @ (pull @ basis / (1 - bends).clip(_LEAST_CURVATURE))
 
-    def _pull_and_bend(self, point: Linearisation) -> tuple[np.ndarray, np.ndarray]:
-        """Of half the objective: minus its gradient, and the information less its Hessian."""
+class LocalOptimum:
+    """The least of the objective's quadratic at `point`, in the parameters that no bound holds.
+
+    Attributes:
+        solved: A⁻¹[r J] of each output.
+        pulls: J′A⁻¹r/σ² of each output. With the prior's, that is minus half the gradient.
+        bends: Σᵢ (A⁻¹[r J])ᵢ ∂Jᵢ/∂θ / σ² over all outputs, `(1 + p, p, p)`.
+        inverse: That of half the Hessian.
+        gain: What the objective falls by in the `step`.
+    """
+
+    def __init__(self, likelihood: ExpandedLikelihood, point: Linearisation) -> None:
         size = len(point.theta)
-        pull = np.zeros(size) if point.penalty is None else -point.penalty.gradient / 2
-        bend = np.zeros((size, size))
+        hessians = likelihood.expansion.hessians
+        self.solved = []
+        self.pulls = []
+        self.bends = np.zeros((1 + size, size, size))
+        through_scales = np.zeros((size, size))
         for k, (output, augmented) in enumerate(zip(point.outputs, point.augmented)):
-            solved = output.solver.solve(augmented[:, :1])[:, 0]
-            own = (solved @ augmented[:, 1:]).cpu().numpy() / point.scales[k]
-            pull = pull + own
-            if self.expansion.hessians:
-                weighted = solved @ self.expansion.hessians[k].flatten(1)
-                bend += weighted.cpu().numpy().reshape(size, size) / point.scales[k]
+            solved = output.solver.solve(augmented)
+            columns = torch.cat([augmented, hessians[k].flatten(1)], 1) if hessians else augmented
+            products = (solved.T @ columns).cpu().numpy() / point.scales[k]
+            own = products[0, 1 : 1 + size]
+            self.solved.append(solved)
+            self.pulls.append(own)
+            if hessians:
+                self.bends += products[:, 1 + size :].reshape(self.bends.shape)
             if output.known_scale is None:
-                bend += 2 * np.outer(own, own) / output.data.count  # σ² moves with θ
-        if point.outputs[0].known_scale is None:
+                through_scales += 2 * np.outer(own, own) / output.data.count
+        pull = np.sum(self.pulls, axis=0)
+        if point.penalty is not None:
+            pull -= point.penalty.gradient / 2
+        if through_scales.any():
             # This vanishes at the optimum, and makes the step exact for one linear output.
-            bend -= 2 * np.outer(pull, pull) / self.problem.count
-        return pull, bend
+            through_scales -= 2 * np.outer(pull, pull) / likelihood.problem.count
+
+        box = likelihood.problem.box
+        held = np.where(pull < 0, point.theta <= box.lower, point.theta >= box.upper)
+        basis = _whitening(point, held)
+        shares, axes = np.linalg.eigh(basis.T @ (self.bends[0] + through_scales) @ basis)
+        basis = basis @ axes / np.sqrt(np.maximum(1 - shares, _LEAST_CURVATURE))
+        self.inverse = basis @ basis.T
+        self.step = basis @ (pull @ basis)
+        self.gain = pull @ self.step
+
+
+def _whitening(point: Linearisation, held: np.ndarray = np.False_) -> np.ndarray:
+    """Directions in θ, `(p, q)`, in which the information is I. They leave out what is `held`."""
+    return InverseInformation.of(point.information_root(point.scales) * ~held).root.T
 
 
 class CriterionSurface:
@@ -174,6 +192,7 @@ class CriterionSurface:
         edges = accumulate(map(len, self.spaces), initial=0)
         self.slices = [slice(start, stop) for start, stop in pairwise(edges)]
         self._values: WeakKeyDictionary[Linearisation, float] = WeakKeyDictionary()
+        self._places: WeakKeyDictionary[OutputLikelihood, np.ndarray] = WeakKeyDictionary()
 
     def criterion(self, point: Linearisation) -> float:
         if point not in self._values:
@@ -189,8 +208,13 @@ class CriterionSurface:
         return ExpandedLikelihood(self.problem, outputs, self.on_pass, expansion=expansion)
 
     def coordinates(self, point: Linearisation) -> np.ndarray:
-        pairs = zip(self.spaces, point.outputs)
-        return np.concatenate([space.coordinates(output.covariance) for space, output in pairs])
+        for space, output in zip(self.spaces, point.outputs):
+            if output not in self._places:
+                self._places[output] = space.coordinates(output.covariance)
+        return np.concatenate([self._places[output] for output in point.outputs])
+
+    def distance(self, point: Linearisation, other: Linearisation) -> float:
+        return float(np.abs(self.coordinates(point) - self.coordinates(other)).max())
 
     def outputs_at(self, point: Linearisation, coordinates: np.ndarray) -> list[OutputLikelihood]:
         """Those of `point`, factored anew where the `coordinates` are other than theirs."""
@@ -202,6 +226,7 @@ class CriterionSurface:
                 family = shared_family(near, covariance)
                 solver = family(covariance.nugget) if family else covariance.factor(near.data)
                 outputs[k] = OutputLikelihood(near.data, covariance, solver)
+                self._places[outputs[k]] = coordinates[place].clip(*space.bounds.T)
         return outputs
 
     def move(
@@ -209,67 +234,102 @@ class CriterionSurface:
     ) -> Linearisation:
         """`point` under other hyperparameters, with θ refitted on the `expansion`."""
         likelihood = self.expanded(self.outputs_at(point, coordinates), expansion)
-        moved = likelihood.refit(point.theta)
+        moved = likelihood.refit(likelihood.at(point.theta))
         # An error in θ reaches maximum likelihood only squared, and the other criteria in full.
         is_exact = self.name == "ml" or not expansion.hessians
-        return moved if is_exact else likelihood.refit(moved.theta)
+        return moved if is_exact else likelihood.refit(moved)
 
-    def gradient(
-        self, point: Linearisation, coordinates: np.ndarray, expansion: Expansion
-    ) -> np.ndarray:
-        """Analytic where it can be; differences serve every other criterion and solver."""
+    def gradient(self, point: Linearisation, expansion: Expansion) -> np.ndarray:
+        """Analytic where it can be; differences serve GCV, the other solvers and the rest."""
+        is_plain = all(
+            isinstance(output.solver, Dense) and output.solver.kernel is output.covariance.kernel
+            for output in point.outputs
+        )
+        # REML would need the third derivatives of a prior.
+        if is_plain and (self.name == "ml" or (self.name == "reml" and point.penalty is None)):
+            terms = self._adjoints(point, expansion)
+            return np.concatenate(list(map(_dense_gradient, point.outputs, self.spaces, terms)))
+
+        coordinates = self.coordinates(point)
 
         def beside(shift: np.ndarray) -> float:
             likelihood = self.expanded(self.outputs_at(point, coordinates + shift), expansion)
-            if self.name == "ml":  # which is stationary in θ
-                return likelihood.at(point.theta, point.augmented).objective
-            return self.criterion(likelihood.refit(point.theta))
-
-        def difference(axis: np.ndarray) -> float:
-            if self.problem.size > self.settings.tuning.small:
-                return (beside(_FORWARD_STEP * axis) - self.criterion(point)) / _FORWARD_STEP
-            step = _CENTRAL_STEP * axis
-            return (beside(step) - beside(-step)) / (2 * _CENTRAL_STEP)
+            moved = likelihood.at(point.theta, point.augmented)
+            return self.criterion(moved if self.name == "ml" else likelihood.refit(moved))
 
         axes = np.eye(len(coordinates))
-        gradient = np.zeros(len(coordinates))
-        for k, (space, place) in enumerate(zip(self.spaces, self.slices)):
-            analytic = deviance_gradient(point, k, space) if self.name == "ml" else None
-            gradient[place] = list(map(difference, axes[place])) if analytic is None else analytic
-        return gradient
+        if self.problem.size > self.settings.tuning.small:
+            ahead = np.array([beside(step) for step in _FORWARD_STEP * axes])
+            return (ahead - self.criterion(point)) / _FORWARD_STEP
+        changes = [beside(step) - beside(-step) for step in _CENTRAL_STEP * axes]
+        return np.array(changes) / (2 * _CENTRAL_STEP)
+
+    def _adjoints(self, point: Linearisation, expansion: Expansion) -> Iterator["_Adjoint"]:
+        """For each output. ML is stationary in θ and σ², whose own changes then add nothing.
+
+        REML adds log det M, for the information M. Its slope in θ, times the inverse Hessian, is a
+        multiplier μ on the pulls, and this accounts for how θ̂ moves.
+        """
+        counts = np.array([output.data.count for output in point.outputs])
+        slopes = counts - np.divide(point.misfits, point.scales)
+        if self.name == "ml":
+            for output, part, scale, slope in zip(
+                point.outputs, point.augmented, point.scales, slopes
+            ):
+                yield _Adjoint(output.solver.solve(part[:, :1]), np.array([[1 / scale]]), slope)
+            return
+        local = LocalOptimum(self.expanded(point.outputs, expansion), point)
+        basis = _whitening(point)
+        cov = basis @ basis.T
+        shares = [  # tr M⁻¹H/σ²
+            (solved[:, 1:].T @ part[:, 1:]).cpu().numpy().flatten() @ cov.flatten() / scale
+            for solved, part, scale in zip(local.solved, point.augmented, point.scales)
+        ]
+        is_free = np.array([output.known_scale is None for output in point.outputs])
+        in_theta = np.tensordot(cov, local.bends[1:]) + (is_free * shares / counts) @ local.pulls
+        multiplier = 2 * local.inverse @ in_theta
+        for k, scale in enumerate(point.scales):
+            slope = slopes[k] - shares[k] - multiplier @ local.pulls[k]
+            matrix = np.empty((1 + len(cov), 1 + len(cov)))
+            matrix[0, 0] = 1 + is_free[k] * slope / counts[k]
+            matrix[0, 1:] = matrix[1:, 0] = multiplier / 2
+            matrix[1:, 1:] = cov
+            yield _Adjoint(local.solved[k], matrix / scale, slope)
 
 
-def deviance_gradient(
-    point: Linearisation, k: int, space: HyperparameterSpace
-) -> np.ndarray | None:
-    """In the coordinates of output k. None unless A is a plain kernel on the dense solver.
+class _Adjoint(NamedTuple):
+    """How a criterion depends on one output's A, beside through log det A.
 
-    It is tr (A⁻¹ − aa′/σ²) dA with a = A⁻¹r: Rasmussen and Williams (2006), equation 5.9. θ and σ²
-    are at their best, so their own changes add nothing.
+    Attributes:
+        solved: A⁻¹V, for the first columns V of [r J].
+        in_gram: The criterion's derivative in V′A⁻¹V.
+        in_log_scale: That in log σ², for where known noise ties it to the nugget.
     """
-    output = point.outputs[k]
-    solver = output.solver
-    if not isinstance(solver, Dense) or solver.kernel is not output.covariance.kernel:
-        return None
-    residual = point.augmented[k][:, :1]
-    solved = solver.solve(residual)[:, 0]
+
+    solved: Tensor
+    in_gram: np.ndarray
+    in_log_scale: float
+
+
+def _dense_gradient(
+    output: OutputLikelihood, space: HyperparameterSpace, adjoint: _Adjoint
+) -> list[float]:
+    """tr (A⁻¹ − ZTZ′) dA, with Z = `solved` and T = `in_gram`, and what the nugget adds directly.
+
+    For ML that is equation 5.9 of Rasmussen and Williams (2006).
+    """
+    solver = cast(Dense, output.solver)
+    solved, in_gram, in_log_scale = adjoint
     weights = torch.cholesky_inverse(solver.factor).mT
-    weights.addr_(solved, solved, alpha=-1 / point.scales[k])
+    weights.addmm_(solved @ solved.new_tensor(in_gram), solved.T, alpha=-1)
     gradient = []
     if space.inputs:
-        gradient = solver.kernel.lengthscale_gradient(solver.x, weights)[space.inputs].tolist()
+        in_lengthscales = solver.kernel.lengthscale_gradient(solver.x, weights).tolist()
+        gradient = [in_lengthscales[column] for column in space.inputs]
     if space.has_nugget:
-        through_matrix = output.data.noise.matrix(output.nugget).inner(weights)
-        at_inputs = (residual[:, 0] @ solved).item()
-        gradient.append(through_matrix + _slope_with_matrix_held(output, at_inputs))
-    return np.array(gradient)
-
-
-def _slope_with_matrix_held(output: OutputLikelihood, at_inputs: float) -> float:
-    """The nugget also enters through replicates and known noise."""
-
-    def value(step: float) -> float:
-        deviance = Deviance(output.data.noise, output.nugget * math.exp(step), 0.0)
-        return deviance(max(deviance.misfit(at_inputs), output.rounding))
-
-    return (value(_FORWARD_STEP) - value(-_FORWARD_STEP)) / (2 * _FORWARD_STEP)
+        noise = output.data.noise
+        direct = noise.repeats - in_gram[0, 0] * noise.replicate_misfit(output.nugget)
+        if output.known_scale is not None:
+            direct -= in_log_scale
+        gradient.append(noise.matrix(output.nugget).inner(weights) + direct)
+    return gradient

@@ -1,6 +1,6 @@
 """Local minima of a criterion for λ and ℓ, with θ refitted on the simulator itself.
 
-L-BFGS-B descends on an expansion of the simulator. θ is then refitted on the simulator, which is
+SLSQP descends on an expansion of the simulator. θ is then refitted on the simulator, which is
 expanded anew, until the expansion predicts the criterion where it leads.
 """
 
@@ -8,7 +8,7 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 from scipy import optimize
@@ -34,32 +34,38 @@ _LEAST_PATIENCE = 12  # evaluations of a refit, which starts near its optimum ..
 _PATIENCE_FACTOR = 2  # ... or this many times those of the search, for a hard simulator
 _SHARE_OF_GAIN = 0.01  # the error that a refit may leave in the criterion
 _MOST_ROUNDS = 20
+_MOST_RUNAWAYS = 3  # in a row: θ then has no optimum near these hyperparameters
 _SHRINKAGE = 4  # of the region searched, when an expansion has misled
 _LEAST_RADIUS = 1e-3  # in the logarithm: so near, it is the simulator's noise that misleads
 _MOST_CURVED = 6  # parameters up to which second derivatives save more than they cost
 _SAME_BASIN = 0.3  # in the logarithm: a descent this near a known minimum would end there
-# L-BFGS-B first assumes a curvature of 1, which would throw it into a corner of the ranges.
-_STRETCH = 4.0  # the root of a usual curvature; a power of 2, so that bounds stay exact
+# SLSQP first assumes a curvature of 1, which would throw it into a corner of the ranges.
+_LENGTHSCALE_CURVATURE = 16.0
+_NUGGET_CURVATURE = 3.0
+_LEAST_CURVATURE = 1e-3
+_LEG = 6  # steps of SLSQP, and one for each coordinate, between leaps
+_MOST_LEGS = 20
+_LEAP = 2.0  # in the logarithm
 _UNFACTORABLE = 100.0  # worse than the start, so that the line search backs away
+_MOST_FRUITLESS = 5  # evaluations in a row, after which it is rounding that steers
 
-
-class _Precision(NamedTuple):
-    """Three options of L-BFGS-B, and the gain that is not worth another round."""
-
-    ftol: float
-    gtol: float
-    maxls: int
-    negligible: float
-
-
-_FINE = _Precision(1e-10, 2e-6, 10, 1e-10)
-_DEAR = _Precision(1e-7, 1e-3, 6, 1e-6)
-_HUGE = _Precision(1e-5, 4e-3, 6, 1e-4)  # a hundredth of a standard error
-_ROUGH = _Precision(1e-4, 5e-3, 6, math.inf)
+# Gains that are not worth another step or round: on small data, on larger, and on the largest,
+# where it is a hundredth of a standard error.
+_NEGLIGIBLE = (1e-10, 1e-6, 1e-4)
 
 
 class _Repeat(Exception):
     """A descent is about to find a minimum that is known."""
+
+
+class _Fruitless(Exception):
+    """A descent gets no lower."""
+
+
+def carried_over(point: Linearisation, likelihood: Likelihood) -> Linearisation | None:
+    """`point` under another `likelihood`. The simulator runs only if its Jacobian was rough."""
+    exact = likelihood.linearise(point.theta) if point.is_rough else None
+    return exact or likelihood.linearise(point.theta, point.augmented)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,8 +78,8 @@ class _Remembering(Likelihood):
         self, theta: np.ndarray, augmented: Sequence[Tensor] | None = None, rough: bool = False
     ) -> Linearisation | None:
         if np.array_equal(theta, self.known.theta):
-            augmented = self.known.augmented
-        return super().linearise(theta, augmented)
+            return carried_over(self.known, Likelihood(self.problem, self.outputs))
+        return super().linearise(theta, augmented, rough)
 
 
 class Tuner(CriterionSurface):
@@ -81,18 +87,29 @@ class Tuner(CriterionSurface):
 
     Attributes:
         found: The optima of the latest search in θ, best first.
+        stranded: Where descents ended because θ runs away on the way further down.
     """
 
-    def __init__(
-        self, problem: Problem, settings: Settings, on_pass: Callable[[], object] | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, settings: Settings, on_pass: Callable[[], object]) -> None:
         super().__init__(problem, settings, on_pass)
         self.found: list[Optimum] = []
+        self.stranded: list[Linearisation] = []
         self._patience = _LEAST_PATIENCE
 
-    def refit(self, point: Linearisation) -> Linearisation:
+    def refit(self, point: Linearisation, budget: int | None = None) -> Linearisation:
         """`point` with θ roughly refitted, as a start for descent."""
-        return descend(self.likelihood(point.outputs), point, _ROUGH_TOLERANCE).linearisation
+        likelihood = self.likelihood(point.outputs)
+        return descend(likelihood, point, _ROUGH_TOLERANCE, budget=budget).linearisation
+
+    def start_for(self, predicted: Linearisation, known: Linearisation) -> Linearisation | None:
+        """Under the hyperparameters of `predicted`, the better of its θ and that of `known`."""
+        likelihood = self.likelihood(predicted.outputs)
+        start = carried_over(known, likelihood)
+        if start is None or np.array_equal(predicted.theta, known.theta):
+            return start
+        trial = likelihood.linearise(predicted.theta)
+        is_better = trial is not None and trial.objective < start.objective + _NEGLIGIBLE[0]
+        return trial if is_better else start
 
     def realise(
         self, predicted: Linearisation, known: Linearisation, rough: bool = False
@@ -106,21 +123,16 @@ class Tuner(CriterionSurface):
             known: A point to start from if the prediction is worse.
             rough: Whether a start for further descent is all that is needed.
         """
-        likelihood = self.likelihood(predicted.outputs)
-        start = likelihood.linearise(known.theta, known.augmented)
+        start = self.start_for(predicted, known)
         if start is None:
             return None
-        if not np.array_equal(predicted.theta, known.theta):
-            trial = likelihood.linearise(predicted.theta)
-            if trial is not None and trial.objective < start.objective + _FINE.negligible:
-                start = trial
         tolerance = _ROUGH_TOLERANCE
         if not rough:
             # While the criterion still falls fast, θ's last digits do not matter.
             gain = self.criterion(known) - self.criterion(predicted)
             least = _STATIONARY_TOLERANCE if self.name == "ml" else _REFIT_TOLERANCE
             tolerance = min(max(_SHARE_OF_GAIN * gain / self.problem.count, least), tolerance)
-        optimum = descend(likelihood, start, tolerance, budget=self._patience)
+        optimum = descend(self.likelihood(start.outputs), start, tolerance, budget=self._patience)
         has_run_away = not optimum.converged and optimum.evaluations >= self._patience
         return None if has_run_away else optimum.linearisation
 
@@ -148,24 +160,25 @@ class Tuner(CriterionSurface):
         with contextlib.suppress(_Repeat):
             if not rough:
                 return self._alternate(point, found)
-            _, predicted = self._minimise(Expansion(point), math.inf, found, _ROUGH)
+            _, predicted = _Minimiser(self, found, _NEGLIGIBLE[-1])(Expansion(point), math.inf)
             return min(point, self.realise(predicted, point, rough) or point, key=self.criterion)
         return min(found, key=self.criterion)
 
     def _alternate(self, point: Linearisation, found: Sequence[Linearisation]) -> Linearisation:
         policy = self.settings.tuning
         size = self.problem.size
-        precision = _FINE if size <= policy.small else _DEAR if size <= policy.large else _HUGE
-        negligible = precision.negligible
+        negligible = _NEGLIGIBLE[(size > policy.small) + (size > policy.large)]
+        minimise = _Minimiser(self, found, negligible)
         radius = math.inf
         expansion = self._expand(point)
         is_refitted = False
+        runaways = 0
         for _ in range(_MOST_ROUNDS):
-            start, predicted = self._minimise(expansion, radius, found, precision)
+            start, predicted = minimise(expansion, radius)
             reached = self.realise(predicted, point)
             gain = self.criterion(start) - self.criterion(predicted)
-            distance = self._distance(predicted, point)
-            error = math.inf
+            distance = self.distance(predicted, point)
+            runaways = runaways + 1 if reached is None else 0
             if reached is not None:
                 error = self.criterion(reached) - self.criterion(predicted)
                 # An error that grows along the step moves the minimum by about error² / gain.
@@ -174,12 +187,17 @@ class Tuner(CriterionSurface):
                 if error > gain and not is_refitted:
                     point = self.realise(start, point) or point
                     is_refitted = True
-            if reached is not None and self.criterion(reached) < self.criterion(point):
+            # A θ that is not quite at its best can flatter `point`, but not `start`.
+            level = max(self.criterion(point), self.criterion(start))
+            if reached is not None and self.criterion(reached) < level:
                 point = reached
                 is_refitted = True
                 radius *= 2
             else:
                 radius = distance / _SHRINKAGE
+            if runaways == _MOST_RUNAWAYS:
+                self.stranded.append(point)
+                break
             if radius < _LEAST_RADIUS or gain < negligible:
                 break
             if point is not expansion.point:
@@ -191,45 +209,113 @@ class Tuner(CriterionSurface):
             return Expansion(point)
         return Expansion.quadratic(self.likelihood(point.outputs), point)
 
-    def _minimise(
-        self,
-        expansion: Expansion,
-        radius: float,
-        found: Sequence[Linearisation],
-        precision: _Precision,
-    ) -> tuple[Linearisation, Linearisation]:
-        """The start and the end of L-BFGS-B on the `expansion`, within `radius` of its point."""
-        origin = self.coordinates(expansion.point)
-        best = start = self.move(expansion.point, origin, expansion)
-        level = self.criterion(start)
 
-        def value_and_gradient(stretched: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best
-            coordinates = stretched / _STRETCH
-            try:
-                is_start = np.array_equal(coordinates, origin)
-                here = start if is_start else self.move(best, coordinates, expansion)
-                gradient = self.gradient(here, coordinates, expansion)
-            except (FactorError, NotFiniteError):
-                return _UNFACTORABLE, np.zeros(len(coordinates))
-            best = min(here, best, key=self.criterion)
-            for minimum in found:
-                is_near = self._distance(best, minimum) < _SAME_BASIN
-                if is_near and self.criterion(best) >= self.criterion(minimum):
-                    raise _Repeat
-            return self.criterion(here) - level, gradient / _STRETCH
+class _Minimiser:
+    """SLSQP on one expansion after another, in coordinates that what it has learnt makes round.
 
-        region = self.bounds.clip(origin[:, None] - radius, origin[:, None] + radius)
-        with one_blas_thread():
-            optimize.minimize(
-                value_and_gradient,
-                origin * _STRETCH,
-                jac=True,
-                method="L-BFGS-B",
-                bounds=region * _STRETCH,
-                options={"ftol": precision.ftol, "gtol": precision.gtol, "maxls": precision.maxls},
-            )
-        return start, best
+    Args:
+        found: Minima that need not be found again.
+        negligible: The gain that is not worth another step.
+    """
 
-    def _distance(self, point: Linearisation, other: Linearisation) -> float:
-        return float(np.abs(self.coordinates(point) - self.coordinates(other)).max())
+    def __init__(
+        self, surface: CriterionSurface, found: Sequence[Linearisation], negligible: float
+    ) -> None:
+        self.surface = surface
+        self.found = found
+        self.negligible = negligible
+        self.curvature = optimize.BFGS("damp_update", init_scale=1.0)
+        self.curvature.initialize(len(surface.bounds), "hess")
+        usual = []
+        for space in surface.spaces:
+            usual += [_LENGTHSCALE_CURVATURE] * len(space.inputs)
+            usual += [_NUGGET_CURVATURE] * space.has_nugget
+        self.curvature.B = np.diag(usual)
+
+    def __call__(self, expansion: Expansion, radius: float) -> tuple[Linearisation, Linearisation]:
+        """The start and the end of a descent, within `radius` of the expansion's point."""
+        surface = self.surface
+        origin = surface.coordinates(expansion.point)
+        region = surface.bounds.clip(origin[:, None] - radius, origin[:, None] + radius)
+        start = self.best = surface.move(expansion.point, origin, expansion)
+        with one_blas_thread(), contextlib.suppress(_Fruitless, FactorError, NotFiniteError):
+            for _ in range(_MOST_LEGS):
+                before = surface.coordinates(self.best)
+                if self._leg(expansion, region):
+                    break
+                self._leap(expansion, region, before)
+        return start, self.best
+
+    def _visit(self, coordinates: np.ndarray, expansion: Expansion) -> Linearisation | None:
+        criterion = self.surface.criterion
+        try:
+            here = self.surface.move(self.best, coordinates, expansion)
+        except (FactorError, NotFiniteError):
+            return None
+        self.best = min(self.best, here, key=criterion)
+        for minimum in self.found:
+            is_near = self.surface.distance(self.best, minimum) < _SAME_BASIN
+            if is_near and criterion(self.best) >= criterion(minimum):
+                raise _Repeat
+        return here
+
+    def _leg(self, expansion: Expansion, region: np.ndarray) -> bool:
+        """A few steps from the best point. Whether they were enough."""
+        surface = self.surface
+        here = start = self.best
+        origin = surface.coordinates(start)
+        values, vectors = np.linalg.eigh(self.curvature.get_matrix())
+        axes = vectors / np.sqrt(values.clip(_LEAST_CURVATURE))
+        slopes: list[tuple[np.ndarray, np.ndarray]] = []
+        fruitless = 0
+
+        def value(step: np.ndarray) -> float:
+            nonlocal here, fruitless
+            if step.any():
+                reached = self._visit((origin + axes @ step).clip(*region.T), expansion)
+                fruitless = 0 if reached is self.best else fruitless + 1
+                if fruitless > _MOST_FRUITLESS:
+                    raise _Fruitless
+                if reached is None:
+                    return _UNFACTORABLE
+                here = reached
+            return surface.criterion(here) - surface.criterion(start)
+
+        def gradient(step: np.ndarray) -> np.ndarray:
+            slopes.append((axes @ step, surface.gradient(here, expansion)))
+            return slopes[-1][1] @ axes
+
+        sides = np.vstack([axes, -axes])
+        margins = np.r_[origin - region[:, 0], region[:, 1] - origin]
+        inside = {
+            "type": "ineq",
+            "fun": lambda step: margins + sides @ step,
+            "jac": lambda _: sides,
+        }
+        steps = _LEG + len(origin)
+        result = optimize.minimize(
+            value,
+            np.zeros(len(origin)),
+            jac=gradient,
+            method="SLSQP",
+            constraints=inside,
+            options={"ftol": self.negligible, "maxiter": steps},
+        )
+        for (before, old), (after, new) in pairwise(slopes):
+            if (new != old).any():
+                self.curvature.update(after - before, new - old)
+        return bool(result.nit < steps)
+
+    def _leap(self, expansion: Expansion, region: np.ndarray, before: np.ndarray) -> None:
+        """Try the coordinate that has come farthest since `before` farther on, and at its end.
+
+        Towards an edge the criterion flattens exponentially, and steps get only a little nearer.
+        """
+        coordinates = self.surface.coordinates(self.best)
+        travelled = coordinates - before
+        index = np.abs(travelled).argmax()
+        for share in (1, math.inf):
+            ahead = coordinates.copy()
+            ahead[index] += math.copysign(share * _LEAP, travelled[index])
+            if self._visit(ahead.clip(*region.T), expansion) is not self.best:
+                break

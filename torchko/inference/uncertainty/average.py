@@ -16,9 +16,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchko._utils.linalg import SINGULAR, positive_part, square_root
 from torchko._utils.memory import block_rows
 from torchko._utils.threads import cached_property
 from torchko.inference.covariances import Covariance
+from torchko.inference.estimator import Kriged, krige
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.tuning.criteria import Nodes, Trend
 from torchko.inference.tuning.policy import TuningPolicy
@@ -60,9 +62,10 @@ class Average:
         augmented: Tensor,
         prior: LocalPenalty | None = None,
         policy: TuningPolicy = TuningPolicy(),
+        cutoff: float = SINGULAR,
     ) -> Self:
         """From [r J] at θ̂. Of `covariance`, only the kernel and the choice of solver count."""
-        lattice = Lattice.of(data, covariance, augmented, prior and prior.root, policy)
+        lattice = Lattice.of(data, covariance, augmented, prior and prior.root, policy, cutoff)
         nodes = Nodes.joined(list(lattice.search().values()))
         return cls(lattice.trend, nodes.take(nodes.deviance <= nodes.deviance.min() + WINDOW))
 
@@ -113,14 +116,13 @@ class Average:
         return mean, variance + self._curve_error
 
     def _predict_block(self, x: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
-        means, sensitivity, variances = self._krige(x, jacobian)
-        through_trend = torch.linalg.vecdot(sensitivity @ self.nodes.beta_cov, sensitivity)
-        return self._mixed(means, variances + through_trend)
+        kriged = self._krige(x, jacobian)
+        return self._mixed(kriged.correction, kriged.variance)
 
     def smoother(self, x: Tensor, jacobian: Tensor) -> Tensor:
         """The weight of each residual in the correction at `x`, `(m, n)`."""
         nodes = self.nodes
-        _, sensitivity, _ = self._krige(x, jacobian)
+        sensitivity = self._krige(x, jacobian).sensitivity
         solved = [output.solver.solve(self.trend.columns)[:, 1:] for output in nodes.grid.outputs()]
         gain = sensitivity @ nodes.beta_cov * (self.weights / nodes.scale)[:, None, None]
         through_trend = torch.einsum("gmq,gnq->mn", gain, torch.stack(solved))
@@ -134,13 +136,30 @@ class Average:
             weighted_kernel = expansion(part.covariance.kernel, x, weights)
             explained = part.gram(weighted_kernel(part.data.x))
             remaining.append(weights.T @ weighted_kernel(x) - explained)
-        means, sensitivity, _ = self._krige(x, jacobian)
-        gain = weights.T @ sensitivity
-        covs = nodes.scale[:, None, None] * _positive_part(torch.cat(remaining))
+        kriged = self._krige(x, jacobian)
+        means = kriged.correction @ weights
+        gain = weights.T @ kriged.sensitivity
+        covs = nodes.scale[:, None, None] * positive_part(torch.cat(remaining))
         covs += gain @ nodes.beta_cov @ gain.mT
-        mean = self.weights @ means @ weights
-        offsets = means @ weights - mean
+        mean = self.weights @ means
+        offsets = means - mean
         return mean, torch.tensordot(self.weights, covs, 1) + (offsets.T * self.weights) @ offsets
+
+    def influence(self, x: Tensor, jacobian: Tensor, weights: Tensor) -> Tensor:
+        """The derivative of `functional`'s mean in the residuals, `(n, s)`, at fixed nodes."""
+        nodes = self.nodes
+        columns = self.trend.columns[:, 1:]
+        of_trend = weights.T @ jacobian @ self.trend.basis
+        beta_covs = iter(nodes.beta_cov / nodes.scale[:, None, None])
+        parts = []
+        for part in nodes.grid.slices:
+            weighted_kernel = expansion(part.covariance.kernel, x, weights)(part.data.x)
+            for output in part.outputs():
+                through_kernel = output.solver.solve(weighted_kernel)
+                remainder = of_trend - through_kernel.T @ columns
+                through_trend = output.solver.solve(columns) @ next(beta_covs) @ remainder.T
+                parts.append(through_kernel + through_trend)
+        return torch.tensordot(self.weights, torch.stack(parts), 1)
 
     def leave_one_out(self, place: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """The error of predicting each row from all the others, and its variance with the noise.
@@ -163,22 +182,17 @@ class Average:
             variances.append(scale * held_out.variances)
         return self._mixed(torch.stack(errors), torch.stack(variances))
 
-    def _krige(self, x: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each node's mean `(G, m)`, its g `(G, m, q)`, and its variance if β were known."""
-        curves, variance = self.nodes.grid.krige(x, self.trend.columns)
-        sensitivity = jacobian @ self.trend.basis - curves[..., 1:]
-        mean = curves[..., 0] + (sensitivity @ self.nodes.beta[..., None])[..., 0]
-        return mean, sensitivity, self.nodes.scale[:, None] * variance
+    def _krige(self, x: Tensor, jacobian: Tensor) -> Kriged:
+        """At each node."""
+        nodes = self.nodes
+        curves, unexplained = nodes.grid.krige(x, self.trend.columns)
+        unexplained = nodes.scale[:, None] * unexplained
+        return krige(curves, jacobian @ self.trend.basis, unexplained, self._roots, nodes.beta)
+
+    @cached_property
+    def _roots(self) -> Tensor:
+        return square_root(self.nodes.beta_cov)
 
     def _mixed(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         mean = self.weights @ means
         return mean, self.weights @ (variances + (means - mean).square())
-
-
-def _positive_part(matrices: Tensor) -> Tensor:
-    """Without the negative eigenvalues that cancellation leaves, in any units."""
-    norms = matrices.diagonal(dim1=1, dim2=2).abs().sqrt()
-    norms = norms.where(norms > 0, 1.0)
-    outer = norms[:, :, None] * norms[:, None, :]
-    values, vectors = torch.linalg.eigh(matrices / outer)
-    return (vectors * values.clamp_min(0)[:, None, :]) @ vectors.mT * outer

@@ -20,7 +20,9 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import FactorError
+from torchko._utils.linalg import SINGULAR
 from torchko._utils.threads import cached_property
+from torchko._utils.wording import option
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.tuning.criteria import Nodes, Trend
@@ -75,6 +77,7 @@ class Lattice:
         covariance: A plain one, whose nugget is the unit of η.
         prior_root: That of the curvature of θ's prior.
         variants: Noises with their prior deviance.
+        cutoff: The singular value of J under which the trend does not see a direction.
     """
 
     data: Observations
@@ -83,6 +86,7 @@ class Lattice:
     prior_root: np.ndarray | None
     variants: list[tuple[OutputNoise, float]]
     policy: TuningPolicy
+    cutoff: float
 
     @classmethod
     def of(
@@ -92,6 +96,7 @@ class Lattice:
         augmented: Tensor,
         prior_root: np.ndarray | None = None,
         policy: TuningPolicy = TuningPolicy(),
+        cutoff: float = SINGULAR,
     ) -> Self:
         """Of a fit's `covariance`, only the kernel and the choice of solver count."""
         kernel = covariance.kernel
@@ -104,11 +109,11 @@ class Lattice:
             learns_lengthscale=True,
             limits=covariance.limits,
         )
-        return cls(data, plain, augmented, prior_root, data.noise.variants(), policy)
+        return cls(data, plain, augmented, prior_root, data.noise.variants(), policy, cutoff)
 
     @cached_property
     def trend(self) -> Trend:
-        return Trend.of(self.data, self.augmented, self.prior_root)
+        return Trend.of(self.data, self.augmented, self.prior_root, self.cutoff)
 
     def search(self) -> dict[Place, Nodes]:
         """Grids that hold the nodes of most weight, each under the place of its best node."""
@@ -132,10 +137,8 @@ class Lattice:
                     break
         rows = self.data.sample(size)
         data = self.data.take(rows)
-        variants = [(data.noise, 0.0)]
-        return Lattice(
-            data, covariance, self.augmented[rows], self.prior_root, variants, self.policy
-        )
+        sampled = replace(self, data=data, covariance=covariance, augmented=self.augmented[rows])
+        return replace(sampled, variants=[(data.noise, 0.0)])
 
     @cached_property
     def _spec(self) -> SolverSpec:
@@ -287,7 +290,8 @@ class _Walk:
         while math.isinf(self._visit(place)):
             noisier = self.lattice.nearest(place._replace(column=place.column + _LONG_STRIDE))
             if noisier == place:
-                raise FactorError("No covariance fits these data; use adaptive=False.")
+                remedy = f"leave {option('adaptive', True)} out"
+                raise FactorError(f"No covariance fits these data; {remedy}.")
             place = noisier
         self._descend(place)
         self._spread()

@@ -6,6 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from torchko.inference.covariances import Covariance
+from torchko.inference.optimise.least_squares import rank_cutoff
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.solution import Corrector, Moments, Solution
 from torchko.inference.tuning.criteria import Trend
@@ -26,9 +27,11 @@ def average_of(solution: Solution, k: int) -> Average:
     """The average of output k, computed on first use. It means little unless `can_adapt`."""
 
     def compute() -> Average:
-        output = solution.outputs[k]
-        augmented = solution.linearisation.augmented[k]
-        return Average.of(output.data, output.covariance, augmented, solution.linearisation.penalty)
+        point = solution.linearisation
+        output = point.outputs[k]
+        cutoff = solution.once("cutoff", partial(rank_cutoff, point, solution.problem))
+        augmented = point.augmented[k]
+        return Average.of(output.data, output.covariance, augmented, point.penalty, cutoff=cutoff)
 
     return solution.once(("average", k), compute)
 
