@@ -184,7 +184,23 @@ def test_a_leading_minus_and_a_parameter_called_theta0(run):
     printed = run(f"calibrate data.csv --x x --y y {flags}").out
     assert "\ntheta0 " in printed
     assert "apart theta0, c" in printed
-    assert "another start in --param" in " ".join(printed.split())
+    assert "--param or narrower bounds" in " ".join(printed.split())
+
+
+def test_max_runs_stops_the_search(run):
+    Path("m.py").write_text(
+        "import numpy, torchko\n"
+        "@torchko.from_numpy\n"
+        "def f(x, t):\n"
+        "    print('a run')\n"
+        "    return t[0] * numpy.sin(t[1] * x)\n"
+    )
+    command = "calibrate data.csv --x x --y y --simulator m.py:f --param a=0:5 --param b=0:9 --json"
+    assert run(command).err.count("a run") > 40
+    capped = run(f"{command} --max-runs 40")
+    assert capped.err.count("a run") <= 40
+    assert not json.loads(capped.out)["converged"]
+    assert "Raise --max-runs" in capped.err
 
 
 def test_an_explicit_rule_is_not_the_default(run):

@@ -141,6 +141,9 @@ def _add_calibrate(parser: _Parser) -> None:
     _Group(parser, "priors").add_repeatable(
         "prior", 'such as "g=normal(9.8,0.5)"; the estimate is then the posterior mode'
     )
+    _Group(parser, "slow simulators").add(
+        "max-runs", "stop after so many runs, with the best point so far and a warning", type=int
+    )
     _Group(parser, "large data").add("solver", "one of auto, dense, statespace, lowrank")
     _add_table(parser)
 
