@@ -25,7 +25,7 @@ NEVER_PRINTED = (
         "to fix their order",
         " is per_experiment, but",
     ),
-    *("has one experiment. Leave", "with kernel=, use"),
+    *("has one experiment. Leave", "with kernel=, use", "takes no max_runs"),
 )
 NAMES = build_parser().flags.keys() - {"x", "y"}
 # Any option with a value, and on their own those names that are not English words too.
