@@ -12,7 +12,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -34,9 +34,11 @@ else:
     class cached_property(functools.cached_property):
         """Python 3.11 has one lock for all instances, which could deadlock with `taking_turns`."""
 
-        def __init__(self, function):
-            super().__init__(function)
-            self.lock = nullcontext()
+        def __get__(self, instance, owner=None):
+            if instance is None:
+                return self
+            value = vars(instance)[self.attrname] = self.func(instance)
+            return value
 
 
 def _renew_locks() -> None:

@@ -127,8 +127,8 @@ class Likelihood:
             if not all_finite(block):
                 return None
             triangles.append(output.r_factor(block))
-            if not np.abs(triangles[-1]).max() < HUGE_ROOT:
-                return None
+        if not np.abs(np.concatenate(triangles, axis=None)).max() < HUGE_ROOT:
+            return None
         return Linearisation(theta, self.outputs, self.columns, blocks, triangles, local, rough)
 
     def at(self, theta: np.ndarray, augmented: Sequence[Tensor] | None = None) -> Linearisation:

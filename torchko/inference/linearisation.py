@@ -289,7 +289,7 @@ class Linearisation:
     def gauss_newton(self) -> GaussNewtonStep:
         """The step to the linearised optimum, whatever the bounds."""
         with np.errstate(all="ignore"):
-            step = self.model.minimum(self.model.slope, self.model.units, SINGULAR)[0]
+            step = self.model.minimum(self.model.slope, None, SINGULAR)[0]
         return GaussNewtonStep(step, self.effect(step) / (self.data_norm or 1.0))
 
     @cached_property

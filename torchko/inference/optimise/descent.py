@@ -22,6 +22,7 @@ from enum import IntEnum
 from typing import Any, TypeVar
 
 from torchko._utils.linalg import SINGULAR, Array, apply, dot, length, library_of, transposed
+from torchko._utils.numerics import TINY
 from torchko.inference.optimise.quadratics import Dense, Quadratic
 
 _Batch = TypeVar("_Batch")
@@ -91,6 +92,10 @@ class Limits:
     cutoff: float = SINGULAR
     tactics: Tactics = Tactics()
 
+    def clip(self, theta: Array) -> Array:
+        library = library_of(theta)
+        return library.minimum(library.maximum(theta, self.lower), self.upper)
+
 
 @dataclass(frozen=True, eq=False)
 class Points:
@@ -147,6 +152,7 @@ class State:
         is_blind: Whether values no longer steer. θ's last digits show only in the gradient.
         has_moved: Whether the last trial became `best`.
         trial: The θ to evaluate next.
+        length: Of the step to it, in scales.
         promised: The gain that the model predicts there.
     """
 
@@ -161,6 +167,7 @@ class State:
     status: Array
     evaluations: int = 0
     trial: Array = None
+    length: Array = None
     promised: Array = None
 
     @property
@@ -184,30 +191,30 @@ def step(state: State, found: Points) -> State:
     """Take in the points at `state.trial`, and choose the next. A member that has stopped stays."""
     library = library_of(state.scale)
     tactics = state.limits.tactics
-    best = state.best
-    is_running = state.is_running
-    is_lower = found.norm < best.norm
-    is_accepted = is_running & library.where(
-        state.is_blind, found.norm <= best.norm * (1 + best.level), is_lower
-    )
-    state = copy.copy(state)
+    old = state
+    best = old.best
+    state = copy.copy(old)
     state.evaluations += 1
-    if is_accepted.any():
+    is_running = old.is_running
+    is_level = old.is_blind & (found.norm <= best.norm * (1 + best.level))
+    is_accepted = is_running & (is_level | (found.norm < best.norm))
+    if _any(is_accepted):
         newton = newton_step(found, state.limits)
-        is_accepted &= ~state.is_blind | (newton.offset < tactics.progress * state.newton.offset)
-        if state.secant is not None:
-            is_near = state.newton.offset <= tactics.quadratic
-            secant = learn(state.secant, best, found, is_near, tactics)
-            state.secant = chosen(is_accepted, secant, state.secant)
+        is_accepted &= ~old.is_blind | (newton.offset < tactics.progress * old.newton.offset)
         state.best = chosen(is_accepted, found, best)
-        state.newton = chosen(is_accepted, newton, state.newton)
+        state.newton = chosen(is_accepted, newton, old.newton)
     state.has_moved = is_accepted
 
-    is_rejected = is_running & ~is_accepted
-    state.status = library.where(is_rejected & state.is_blind, int(Status.STALLED), state.status)
-    is_hidden = state.promised < (tactics.stalling * best.floor * best.size) ** 2
-    state.is_blind = state.is_blind | (is_rejected & is_hidden)
-    state.radius = _radius(state, best, found)
+    is_rejected = is_running ^ is_accepted
+    if _any(is_rejected):
+        state.status = library.where(is_rejected & old.is_blind, Status.STALLED.value, old.status)
+        is_hidden = old.promised < (tactics.stalling * best.floor * best.size) ** 2
+        state.is_blind = old.is_blind | (is_rejected & is_hidden)
+    if old.secant is not None:
+        is_near = old.newton.offset <= tactics.quadratic
+        secant = learn(old.secant, best, found, is_near, tactics)
+        state.secant = chosen(is_accepted, secant, old.secant)
+    state.radius = _radius(old, found)
     if state.evaluations % tactics.rescaling == 0:
         # Far from the start, the Jacobian is all that is known of the response.
         state.scale = library.minimum(state.best.reach, tactics.most_growth * state.scale)
@@ -220,18 +227,16 @@ def terminate(state: State) -> Array:
     library = library_of(state.scale)
     is_spent = state.evaluations >= state.limits.budget
     is_flat = (state.newton.offset <= state.limits.tolerance) | state.best.is_exact
-    status = library.where(is_flat, int(Status.FLAT), int(Status.EXHAUSTED) if is_spent else 0)
+    status = library.where(is_flat, Status.FLAT.value, Status.EXHAUSTED.value * is_spent)
     return library.where(state.is_running, status, state.status)
 
 
-def _radius(state: State, old: Points, found: Points) -> Array:
+def _radius(state: State, found: Points) -> Array:
     library = library_of(state.scale)
     tactics = state.limits.tactics
-    taken = length((state.trial - old.theta) / state.scale)
-    gain = (old.norm - found.norm) * (old.norm + found.norm)
-    is_good = gain > tactics.good * state.promised
-    kept = library.where(is_good, library.maximum(state.radius, 2 * taken), state.radius)
-    return library.where(gain > tactics.poor * state.promised, kept, tactics.poor * taken)
+    share = (state.best.norm - found.norm) * (state.best.norm + found.norm) / state.promised
+    grown = library.maximum(state.radius, (share > tactics.good) * 2 * state.length)
+    return library.where(share > tactics.poor, grown, tactics.poor * state.length)
 
 
 def _advance(state: State) -> State:
@@ -241,30 +246,31 @@ def _advance(state: State) -> State:
     state.status = terminate(state)
     state.is_blind = state.is_blind | (state.newton.offset <= best.floor)
     is_running = state.is_running
-    if not is_running.any():
+    if not _any(is_running):
         return state
 
     model = _model(state)
-    radius = library.where(state.is_blind, state.radius.clip(1.0), state.radius)
+    state.radius = library.maximum(state.radius, state.is_blind)  # at least a scale, if blind
     while True:
-        state.trial = _trial(state, model, radius)
-        state.promised = model.gain(state.trial - best.theta)
-        taken = length((state.trial - best.theta) / state.scale)
-        is_stuck = ~(taken > 0)
+        state.trial = _trial(state, model)
+        move = state.trial - best.theta
+        state.promised = model.gain(move)
+        state.length = length(move / state.scale)
+        is_futile = is_running & ~(state.promised > 0)
+        if not _any(is_futile):
+            return state
         # Bounds can spoil a long step, but not a short one, which follows the gradient.
-        is_spoilt = is_running & ~is_stuck & ~state.is_blind & ~(state.promised > 0)
-        if not is_spoilt.any():
-            break
-        radius = library.where(is_spoilt, state.limits.tactics.poor * taken, radius)
-    state.radius = radius
-    state.status = library.where(is_running & is_stuck, int(Status.STALLED), state.status)
-    return state
+        is_stuck = is_futile & (state.is_blind | ~(state.length > 0))
+        state.status = library.where(is_stuck, Status.STALLED.value, state.status)
+        shorter = state.limits.tactics.poor * state.length
+        state.radius = library.where(is_futile, shorter, state.radius)
+        is_running = state.is_running
 
 
 def _model(state: State) -> Quadratic:
     model = state.best.model
     secant = state.secant
-    if secant is None or not isinstance(model, Dense) or not secant.is_used.any():
+    if secant is None or not isinstance(model, Dense) or not _any(secant.is_used):
         return model
     return model.curved(secant.term * secant.is_used[:, None, None], state.limits.cutoff)
 
@@ -273,20 +279,17 @@ def newton_step(points: Points, limits: Limits) -> Newton:
     library = library_of(points.theta)
     theta = points.theta
     model = points.model
-    at_lower = theta <= limits.lower
-    at_upper = theta >= limits.upper
-    free = ~((at_lower & (model.slope < 0)) | (at_upper & (model.slope > 0)))
+    free = library.where(model.slope < 0, theta > limits.lower, theta < limits.upper)
     while True:
         step = _undamped(model, model.slope, free, limits.cutoff)
         # A date has few digits left, and one that cannot move must not hold up the others.
-        held = free & (library.clip(theta + step, limits.lower, limits.upper) == theta)
-        if not (held & (step != 0)).any():
-            explained = abs(dot(step, model.slope)) ** 0.5
-            return Newton(free, step, library.where(explained > 0, explained / points.size, 0.0))
+        held = free & (limits.clip(theta + step) == theta)
+        if not _any(held * step):
+            return Newton(free, step, abs(dot(step, model.slope)) ** 0.5 / (points.size + TINY))
         free = free & ~held
 
 
-def _trial(state: State, model: Quadratic, radius: Array) -> Array:
+def _trial(state: State, model: Quadratic) -> Array:
     """The model's best θ within the region. What would pass a bound is held short of it.
 
     In a narrow valley the other parameters counted on the move that was cut, and without it they
@@ -302,10 +305,10 @@ def _trial(state: State, model: Quadratic, radius: Array) -> Array:
     while True:
         if step is None:
             step = _undamped(model, slope, free, limits.cutoff)
-        wanted = origin + _in_region(step, model, slope, free * state.scale, radius, limits)
-        inside = library.clip(wanted, limits.lower, limits.upper)
+        wanted = origin + _in_region(step, model, slope, free * state.scale, state.radius, limits)
+        inside = limits.clip(wanted)
         is_cut = free & (abs(inside - wanted) > 0)
-        if not is_cut.any():
+        if not _any(is_cut):
             return wanted
         is_far = abs(inside - theta) > limits.tactics.touching * state.scale
         end = library.where(
@@ -318,7 +321,7 @@ def _trial(state: State, model: Quadratic, radius: Array) -> Array:
 
 
 def _undamped(model: Quadratic, slope: Array, free: Array, cutoff: float) -> Array:
-    return model.minimum(slope, model.units if free.all() else free * model.units, cutoff)
+    return model.minimum(slope, None if _all(free) else free, cutoff)
 
 
 def _in_region(
@@ -330,8 +333,8 @@ def _in_region(
     """
     library = library_of(step)
     longest = limits.tactics.fit * radius
-    is_long = ~(length(library.where(units > 0, step / units, 0.0)) <= longest)
-    if not is_long.any():
+    is_long = ~(length(step / (units + TINY)) <= longest)
+    if not _any(is_long):
         return step
     inverse = model.inverse(units, 0.0)
     damping = (limits.cutoff * library.amax(units * model.norms, 1)) ** 2
@@ -339,7 +342,7 @@ def _in_region(
         damped = inverse(damping, units * slope)
         distance = length(damped)
         is_outside = is_long & (distance > longest)
-        if not is_outside.any():
+        if not _any(is_outside):
             break
         direction = damped / distance[:, None]
         rise = (distance / radius - 1) / dot(direction, inverse(damping, direction))
@@ -350,14 +353,14 @@ def _in_region(
 def learn(secant: Secant, old: Points, new: Points, is_near: Array, tactics: Tactics) -> Secant:
     """After the step from `old` to `new`. Far from an optimum, all is forgotten."""
     library = library_of(is_near)
-    if not is_near.any():
+    if not _any(is_near):
         return Secant(library.zeros_like(secant.term), is_near)
     step = new.theta - old.theta
     change = old.model.slope - new.model.slope
     missing = change - (old.model.times(step) + new.model.times(step)) / 2
     error = missing - apply(secant.term, step)
     units = new.model.units * (step != 0)
-    is_first = (secant.term == 0).all(-1).all(-1)
+    is_first = (secant.term == 0).reshape(len(step), -1).all(1)
     is_used = is_first | (length(error * units) < tactics.secant_gain * length(missing * units))
 
     # The symmetric update of least size, in the metric of the Hessian, that explains `missing`.
@@ -369,11 +372,19 @@ def learn(secant: Secant, old: Points, new: Points, is_near: Array, tactics: Tac
     return Secant(term, is_used & is_near)
 
 
+def _any(mask: Array) -> bool:
+    return bool(library_of(mask).count_nonzero(mask))  # a third of the time of `any` on few entries
+
+
+def _all(mask: Array) -> bool:
+    return not _any(~mask)
+
+
 def chosen(mask: Array, new: _Batch, old: _Batch) -> _Batch:
     """The members of `new` where `mask` holds, and those of `old` elsewhere."""
-    if mask.all():
+    if _all(mask):
         return new
-    if not mask.any():
+    if not _any(mask):
         return old
 
     def choose(arrays: Sequence[Array]) -> Array:

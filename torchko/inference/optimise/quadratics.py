@@ -53,8 +53,9 @@ class Quadratic(ABC):
         """Those that give J unit columns, and 0 for a parameter without effect."""
         return reciprocal_norms(self.norms)
 
-    def minimum(self, slope: Array, units: Array, cutoff: float) -> Array:
-        """H⁻¹ `slope`, in the parameters whose `units` are not 0."""
+    def minimum(self, slope: Array, free: Array | None, cutoff: float) -> Array:
+        """H⁻¹ `slope`, in the `free` parameters or else in all."""
+        units = self.units if free is None else free * self.units
         return units * self.inverse(units, cutoff)(0 * slope[:, 0], units * slope)
 
     def gain(self, step: Array) -> Array:
@@ -77,8 +78,14 @@ class Dense(Quadratic):
         return apply(transposed(self.root), apply(self.root, step))
 
     def inverse(self, units: Array, cutoff: float) -> Inverse:
-        values, axes = self.spectrum if units is self.units else self._decomposed(units)
-        return lambda damping, vector: _solved(values**2, axes, damping, vector, cutoff)
+        values, axes = self._decomposed(units)
+        return lambda damping, vector: _solved(values * values, axes, damping, vector, cutoff)
+
+    def minimum(self, slope: Array, free: Array | None, cutoff: float) -> Array:
+        if free is not None:
+            return super().minimum(slope, free, cutoff)
+        whitening = self._whitening(cutoff)
+        return apply(transposed(whitening), apply(whitening, slope))
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
@@ -89,17 +96,34 @@ class Dense(Quadratic):
         scaled = self.root * units[:, None]
         return library_of(scaled).linalg.svd(scaled, full_matrices=False)[1:]
 
+    def _whitening(self, cutoff: float) -> Array:
+        """W with W′W = H⁻¹."""
+        values, axes = self.spectrum
+        seen = library_of(values).where(values > cutoff, values, math.inf)
+        return axes / seen[..., None] * self.units[:, None]
+
     def curved(self, term: Array, cutoff: float) -> "Dense":
         """With `term`, `(B, p, p)`, added to H as far as that stays safely positive."""
         library = library_of(term)
+        whitening = self._whitening(cutoff)
+        relative = whitening @ term @ transposed(whitening)
+        changes, turn = library.linalg.eigh(
+            library.where(library.isfinite(relative), relative, 0.0)
+        )
+        lengths = (1 + changes[..., None]).clip(_LEAST_CURVATURE) ** 0.5
         values, axes = self.spectrum
-        seen = values > cutoff
-        whitening = (seen / values.clip(cutoff))[..., None] * axes * self.units[:, None]
-        relative = library.nan_to_num(whitening @ term @ transposed(whitening), posinf=0, neginf=0)
-        changes, turn = library.linalg.eigh(relative)
-        curvatures = (1 + changes).clip(_LEAST_CURVATURE)
-        root = transposed(turn) @ (values[..., None] * axes * self.norms[:, None])
-        return Dense(self.slope, self.norms, curvatures[..., None] ** 0.5 * root)
+        root = lengths * transposed(turn) @ (values[..., None] * axes * self.norms[:, None])
+        return _Curved(self.slope, self.norms, root, transposed(turn) @ whitening / lengths)
+
+
+@dataclass(frozen=True, eq=False)
+class _Curved(Dense):
+    """One whose `whitening` is known."""
+
+    whitening: Array
+
+    def _whitening(self, cutoff: float) -> Array:
+        return self.whitening
 
 
 @dataclass(frozen=True, eq=False)
