@@ -181,20 +181,7 @@ class AdaptiveL2(L2Solution):
     @cached_property
     def influence(self) -> list[Tensor]:
         """With the weights of λ and ℓ held."""
-        average = _average(self.smoother)
-        nodes, trend, weights = self._functional
-        of_trend = weights.T @ trend @ average.basis
-        parts = []
-        for fits in average.slices:
-            algebra = fits.algebra
-            columns = algebra.columns[:, 1:]
-            weighted_kernel = expansion(algebra.covariance.kernel, nodes, weights)(algebra.data.x)
-            for output, beta_cov, scale in zip(algebra.outputs(), fits.beta_cov, fits.scale):
-                through_kernel = output.solver.solve(weighted_kernel)
-                remainder = of_trend - through_kernel.T @ columns
-                through_trend = output.solver.solve(columns) @ beta_cov @ remainder.T / scale
-                parts.append(through_kernel + through_trend)
-        return [torch.tensordot(average.weights, torch.stack(parts), 1)]
+        return [_average(self.smoother).influence(*self._functional)]
 
     def leave_one_out(self, index: int) -> Moments:
         curve = reality.leave_one_out(self.smoother, 0, {0: _average(self.smoother)})
