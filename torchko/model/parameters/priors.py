@@ -315,10 +315,6 @@ def _under_joint_prior(
     return replace(build(declarations, arguments), joint_prior=prior, diagnostics=found)
 
 
-def parameter_diagnostics(parameters: ParameterSet) -> list[Diagnostic]:
-    return list(parameters.diagnostics)
-
-
 def _rounded_priors(names: Sequence[str]) -> list[Diagnostic]:
     """A warning for the parameters whose prior may have been moved by rounding to float32."""
     if not names:
