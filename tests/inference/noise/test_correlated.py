@@ -196,7 +196,7 @@ def test_gaps_and_subsamples_keep_the_lags_of_each_output():
 
 @pytest.mark.parametrize("kind", ["shuffled", "full"])
 def test_noise_that_cannot_be_filtered_is_refused_or_solved_otherwise(kind):
-    with pytest.raises(ValueError, match='solver="statespace" takes no noise_cov, and noise="ar1"'):
+    with pytest.raises(ValueError, match=r'solver="statespace" needs .*"ar1".* no noise_cov'):
         Case(kind).fit(solver="statespace")
     (data,) = Case(kind, n=1300).problem.data
     assert fallbacks("auto", Matern(2.5, data.half_range), data, 1.0) == [SolverSpec("dense")]

@@ -1,8 +1,11 @@
 """noise="student", "ar1" and "proportional", and noise_cov."""
 
+import cProfile
 import math
 import pickle
+import pstats
 import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -421,6 +424,15 @@ def test_a_fit_that_does_not_settle_says_so():
     assert fit.converged
     assert not solution.converged
     assert "kept changing" in messages(solution)["noise_not_settled"]
+
+
+@pytest.mark.parametrize(("kind", "learns"), [("normal", False), ("known", False), ("ar1", True)])
+def test_only_a_learnt_noise_pays_for_the_learner(kind, learns):
+    fit_of(kind, method="ls")  # so that nothing is left to import
+    with cProfile.Profile() as profile:
+        fit_of(kind, method="ls")
+    files = {Path(file) for file, _, _ in pstats.Stats(profile).stats}
+    assert any(file.match("torchko/inference/noise/*") for file in files) == learns
 
 
 def test_compare_takes_the_noise():
