@@ -68,8 +68,8 @@ def _not_converged(solution: Solution, failure: np.ndarray | None) -> list[Diagn
     stopped = solution.problem.box.describe(solution.theta)
     if failure is None:
         remedy = (
-            f"Try another {option('theta0')} or finite bounds, and check that the simulator is "
-            "smooth nearby."
+            f"Try another start in {option('theta0')} or finite bounds, and check that the "
+            "simulator is smooth nearby."
         )
     else:
         remedy = f"{_describe_failure(solution.problem, failure)} Use bounds to keep theta away."
@@ -149,7 +149,7 @@ def _worse_than_constant(solution: Solution) -> list[Diagnostic]:
         else:
             message = (
                 f"{finding}. This is a wrong local minimum or a wrong simulator: try another "
-                f"{option('theta0')}, narrower bounds or more starts."
+                f"start in {option('theta0')}, narrower bounds or more starts."
             )
             found.append(Diagnostic.warning(WORSE_THAN_CONSTANT, message))
     return found
@@ -266,8 +266,8 @@ def _unidentified(solution: Solution, jumping: np.ndarray) -> list[Diagnostic]:
     message = (
         f"The data {failing} {solution.problem.box.names_where(unidentified)}: the parameters are "
         "not identifiable, and their standard errors are infinite. Fix or combine them in the "
-        f"simulator, or try another {option('theta0')} or narrower bounds. In a polynomial, "
-        "measure x from the middle of its range."
+        f"simulator, or try another start in {option('theta0')} or narrower bounds. In a "
+        "polynomial, measure x from the middle of its range."
     )
     return [Diagnostic.warning("unidentified", message)]
 

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.progress import can_spend, holding_back
 from torchko.inference.covariances import Covariance, initial_covariance
 from torchko.inference.diagnostics.accuracy import assess
 from torchko.inference.likelihood import Likelihood
+from torchko.inference.optimise.starts import Start
 from torchko.inference.optimise.theta import fit_theta
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
@@ -35,7 +34,7 @@ def fit_problem(
     """
     covariances = list(covariances) or [initial_covariance(settings, data) for data in problem.data]
     theta = problem.box.start
-    known: Sequence[np.ndarray] = ()
+    known: Sequence[Start] = ()
     is_lone = False
     on_edges: Sequence[Diagnostic] = ()
     earlier: dict[int, Solver] = {}
@@ -51,8 +50,9 @@ def fit_problem(
             likelihood, theta, on_edges = tuned.likelihood, tuned.theta, tuned.warnings
             covariances = [output.covariance for output in likelihood.outputs]
             if tuned.optima:
-                known, is_lone = tuned.optima, tuned.is_lone
-            del tuned
+                known = [tuned.point or theta, *tuned.optima[1:]]
+                is_lone = tuned.is_lone
+            del tuned  # its point holds the factors
         solution = fit_theta(likelihood, settings, theta, known, is_lone)
         accuracy = assess(solution)
         better = [

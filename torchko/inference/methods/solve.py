@@ -69,7 +69,7 @@ def marked_if_cut(solution: Solution, settings: Settings) -> Solution:
     message = (
         f"The fit was stopped by {option('max_runs', settings.max_runs)}, at the best point so "
         f"far: {solution.problem.box.describe(solution.theta)}. The estimate and its errors may "
-        f"be far off. Raise {option('max_runs')}, or go on with that as {option('theta0')}."
+        f"be far off. Raise {option('max_runs')}, or go on from there with {option('theta0')}."
     )
     diagnostics = (Diagnostic.warning("out_of_runs", message), *solution.diagnostics)
     return replace(solution, converged=False, diagnostics=diagnostics)

@@ -36,6 +36,9 @@ _TIE = 1e-10  # a relative difference of residual norms that rounding can explai
 _TIED_EXACT = 1e2  # roundings of y, within which all fits tie
 _SAME_THETA = 1e-7  # in scales: tells optima apart where there are no errors to compare with
 
+Start = np.ndarray | Linearisation
+"""A θ, or the likelihood's own linearisation there, which spares running the simulator."""
+
 
 def search(
     likelihood: Likelihood, start: np.ndarray, settings: Settings, tolerance: float | None = None
@@ -101,11 +104,13 @@ def _does_as_well(end: Optimum, best: Optimum, problem: Problem) -> bool:
 
 
 def resume(
-    likelihood: Likelihood, thetas: Iterable[np.ndarray], tolerance: float | None = None
+    likelihood: Likelihood, starts: Iterable[Start], tolerance: float | None = None
 ) -> list[Optimum]:
     """As `search`, from the optima of a nearby likelihood. Empty if none of them is finite."""
-    points = [point for point in map(likelihood.linearise, thetas) if point is not None]
-    optima = [descend(likelihood, point, tolerance) for point in points]  # in order, for ties
+    points = [
+        one if isinstance(one, Linearisation) else likelihood.linearise(one) for one in starts
+    ]
+    optima = [descend(likelihood, point, tolerance) for point in points if point is not None]
     return distinct(optima, likelihood.problem) if optima else []
 
 

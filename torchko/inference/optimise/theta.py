@@ -21,7 +21,14 @@ from torchko.inference.diagnostics.checks import diagnose
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import EXACT, SINGULAR, Linearisation
 from torchko.inference.optimise.least_squares import Optimum
-from torchko.inference.optimise.starts import candidates, is_same, marked_lone, resume, search
+from torchko.inference.optimise.starts import (
+    Start,
+    candidates,
+    is_same,
+    marked_lone,
+    resume,
+    search,
+)
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
@@ -43,7 +50,7 @@ def fit_theta(
     likelihood: Likelihood,
     settings: Settings,
     start: np.ndarray,
-    known: Sequence[np.ndarray] = (),
+    known: Sequence[Start] = (),
     is_lone: bool = False,
 ) -> Solution:
     """Search from `start`, unless `known` optima spare that.
