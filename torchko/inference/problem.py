@@ -16,7 +16,7 @@ from torchko._utils.memory import allocate
 from torchko._utils.numerics import HUGE_ROOT
 from torchko._utils.threads import cached_property
 from torchko._utils.types import SimulatorFunction
-from torchko.inference.stacks import Stack, stacks_of
+from torchko.inference.stacks import Stack, stacks_of, verified_together
 from torchko.model.data.dataset import Dataset
 from torchko.model.data.observations import Observations, Output, binned
 from torchko.model.noise.base import NoiseFamily, NormalNoise
@@ -161,12 +161,13 @@ class PreparedExperiment:
                 check_merged_rows(simulator, x, site)
         return self.using(simulator)
 
-    def check_start(self, theta: np.ndarray) -> None:
-        """Refuse a simulator whose values at the start `theta` are not as they must be."""
+    def started(self, theta: np.ndarray) -> Self:
+        """`verified` at the start `theta`, where its values must be finite too."""
         site = self.site(theta)
         check_start(self.simulator, self.x, site.theta, site)
         if len(self.x) < len(self.dataset.x):
             check_merged_rows(self.simulator, self.x, site)
+        return self.verified(theta, "start")
 
     def using(self, simulator: Simulator) -> Self:
         """With a simulator that computes the same as the present one, whose runs so stay known."""
@@ -402,7 +403,19 @@ class Problem:
         """The same problem, with Jacobians that are right at `theta`; itself if they were."""
         if not len(theta):
             return self
-        experiments = tuple(experiment.verified(theta, stage) for experiment in self.experiments)
+        return self.each_verified(theta, lambda part: part.verified(theta, stage), stage != "doubt")
+
+    def each_verified(
+        self,
+        theta: np.ndarray,
+        verified: Callable[[PreparedExperiment], PreparedExperiment],
+        may_stack: bool = True,
+    ) -> Self:
+        """With each experiment `verified` at `theta`, unless a check of its stack spares that."""
+        if may_stack and len(self.experiments) > 1:
+            experiments = tuple(verified_together(self.experiments, theta, verified))
+        else:
+            experiments = tuple(map(verified, self.experiments))
         return self if experiments == self.experiments else replace(self, experiments=experiments)
 
     def with_noises(self, noises: Sequence[NoiseFamily]) -> Self:
@@ -482,9 +495,7 @@ def _other_starts(box: Box) -> np.ndarray:
 
 def _started(problem: Problem, start: np.ndarray) -> Problem:
     box = problem.box
-    for experiment in problem.experiments:
-        experiment.check_start(start)
-    problem = problem.checked(start)
+    problem = problem.each_verified(start, lambda experiment: experiment.started(start))
     if box.unchosen:
         # The search would fail here, where another start can still be taken.
         blocks = problem.subsample(_PROBED_ROWS).blocks(start, rough=True)

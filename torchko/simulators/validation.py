@@ -116,27 +116,27 @@ def check_rows(simulator: Simulator, x: Tensor, site: Site) -> None:
         return
     if len(x) <= 2:
         return
-    # Rows, in order, that have other ends, spacings and extremes than the whole.
-    rows = 1 + _spaced(len(x) - 2, _CHECKED_ROWS)
-    if len(rows) > 2:
-        rows = rows[rows != rows[len(rows) // 3]]  # a gap makes the spacing uneven
-    inner = x[torch.from_numpy(rows)]
-    subsets = [inner]
-    if len(rows) > 3:
-        # Those may still hold a column's extremes, but the pairs at their ends cannot both.
-        subsets += [inner[:2], inner[-2:]]
-        rows = np.concatenate([rows, rows[:2], rows[-2:]])
+    subsets = revealing_subsets(len(x))
     try:
-        again = torch.cat([simulator.at(subset)(site.theta) for subset in subsets])
+        again = torch.cat([simulator.at(x[torch.from_numpy(rows)])(site.theta) for rows in subsets])
     except (RuntimeError, IndexError, ValueError) as error:
         message = f"The simulator failed on a subset of the rows ({error}); {_ROW_RULE}."
         raise ValueError(f"{message} {_SERIES_ADVICE}") from error
-    if not _agrees(simulator, site, again, rows):
+    if not _agrees(simulator, site, again, np.concatenate(subsets)):
         raise ValueError(
             f"The simulator gave other values when run again on a subset of the rows; {_ROW_RULE}. "
             "Look for random numbers, sums or means over x, or an ODE that starts at x[0]. "
             + _SERIES_ADVICE
         )
+
+
+def revealing_subsets(count: int) -> list[np.ndarray]:
+    """Some of `count` rows, in order, that have other ends, spacings and extremes than all."""
+    inner = 1 + _spaced(count - 2, _CHECKED_ROWS)
+    if len(inner) > 2:
+        inner = inner[inner != inner[len(inner) // 3]]  # a gap makes the spacing uneven
+    # The inner rows may still hold a column's extremes, but the pairs at their ends cannot both.
+    return [inner] if len(inner) <= 3 else [inner, inner[:2], inner[-2:]]
 
 
 @torch.no_grad()

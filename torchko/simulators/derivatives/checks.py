@@ -38,7 +38,9 @@ CHANGES = (1e-4, 1e-7)
 """How far a confirming step moves the output, in units of its size. The second is for a parameter
 that bends the output long before it has moved it by that size."""
 
-_FARTHEST_STEP = 0.1  # of θ's size, for a parameter that is said to have little or no effect
+FARTHEST_STEP = 0.1
+"""Of θ's size, for a parameter that is said to have little or no effect."""
+
 _GOLDEN = 0.618  # gives each parameter another share of a joint step, so that errors cannot cancel
 _WIDENING = 5  # the ratio of one step to the last, where a disagreement is checked again
 _MOST_WIDER_STEPS = 12  # eight decades
@@ -70,7 +72,7 @@ def confirm(
         return None
     reach = 1 / slopes
     # On a plateau the slope is tiny, and the step that it asks for would lead far away.
-    farthest = np.minimum(_FARTHEST_STEP * site.magnitudes, site.box.width / 2)
+    farthest = np.minimum(FARTHEST_STEP * site.magnitudes, site.box.width / 2)
     least = np.maximum(np.spacing(np.abs(site.centre)), TINY_ROOT)
     shares = 2 * (_GOLDEN * np.arange(count) % 1) - 1
     directions = [np.sign(shares) * (1 + np.abs(shares)) / 2] if jointly else np.eye(count)

@@ -291,16 +291,17 @@ def _measured(method: Differences, site: Site) -> Differences:
     if method.together:
         return method
     earlier = method.response
-    response = None
+    likely = earlier
     if earlier is None:
         trial_steps = relative_steps(site.centre, site.box, _TRIAL_STEP).tolist()
         jacobian = np.stack([site.slope(index, step) for index, step in enumerate(trial_steps)])
-        response = checks.confirm(site, jacobian) if jacobian.any((1, 2)).all() else None
-    elif site.is_rounding(earlier.noise):
-        response = smooth_response(site, method.steps(site))
+        likely = checks.confirm(site, jacobian) if jacobian.any((1, 2)).all() else None
+    response = None
+    if likely is not None and site.is_rounding(likely.noise):
+        response = smooth_response(site, replace(method, response=likely).steps(site))
     response = response or measure_response(site, earlier)
-    if earlier is not None and response.suits(earlier.steps):
-        response = replace(response, steps=earlier.steps)
+    if likely is not None and response.suits(likely.steps):
+        response = replace(response, steps=likely.steps)
     return replace(method, response=response)
 
 

@@ -218,7 +218,7 @@ class Response:
     @classmethod
     def smooth(cls, site: Site, lengths: np.ndarray, slopes: np.ndarray, noise: float) -> Self:
         """That of a function without jumps, whose derivatives have the sizes `slopes`."""
-        best = np.minimum(_best_step(lengths, slopes, noise), lengths)
+        best = np.minimum(best_step(lengths, slopes, noise), lengths)
         steps = np.where(np.isfinite(lengths), best, relative_steps(site.centre, site.box))
         return cls(lengths, steps, noise, np.zeros(len(lengths), dtype=bool))
 
@@ -250,7 +250,9 @@ class Response:
         return Response(lengths, padded(self.steps, 1), self.noise, padded(self.jumps, 0), axes)
 
 
-def _best_step(length: np.ndarray | float, slope: np.ndarray | float, noise: float) -> np.ndarray:
+def best_step(
+    length: np.ndarray | float, slope: np.ndarray | float, noise: np.ndarray | float
+) -> np.ndarray:
     """Minimises noise / h + slope · h² / 6 length², the error of a central difference."""
     return length * np.cbrt(3 * noise / (slope * length))
 
@@ -267,12 +269,13 @@ def smooth_response(site: Site, steps: np.ndarray) -> Response | None:
     slopes = np.array([probe.change / probe.step for probe in probes])
     # Not within `lengths`, which may be those of a solver's wiggles.
     reach = _REACH * np.minimum(site.magnitudes, site.box.width)
-    noise = _noise(site, np.minimum(_WIDE_CHANGE / slopes, reach))
-    return Response.smooth(site, lengths, slopes, noise) if site.is_rounding(noise) else None
+    if not site.is_rounding(_noise(site, np.minimum(_WIDE_CHANGE / slopes, reach))):
+        return None
+    return Response.smooth(site, lengths, slopes, site.rounding)
 
 
 def measure_response(site: Site, earlier: Response | None = None) -> Response:
-    """About six runs for each parameter, and 8 to 24 for the noise.
+    """About six runs for each parameter, and 8 to 32 for the noise.
 
     The steps of an `earlier` response, measured at another θ, save two of the six.
     """
@@ -293,6 +296,9 @@ def measure_response(site: Site, earlier: Response | None = None) -> Response:
     wide_steps = np.zeros(len(jumps))
     wide_steps[list(trends)] = [probe.step for probe in trends.values()]
     noise = _noise(site, wide_steps)
+    if not noise > 0:
+        noise = _noise(site, wide_steps / _SHORTER_LINE)  # curvature or failures may have hidden it
+    noise = noise if noise > site.rounding else site.rounding
     lengths = np.full(len(jumps), np.inf)
     slopes = np.ones(len(jumps))
     for index, trend in trends.items():
@@ -372,7 +378,7 @@ def _beyond_wiggles(site: Site, index: int, trend: Probe) -> Probe:
 def _clear_of_noise(site: Site, index: int, probe: Probe, noise: float) -> Probe:
     """A wider probe, if noise made much of this one's bend, and so its length seem short."""
     for _ in range(_MOST_WIDENINGS):
-        step = float(_best_step(probe.length, probe.change / probe.step, noise))
+        step = float(best_step(probe.length, probe.change / probe.step, noise))
         if step <= probe.step:
             break
         wider = site.probe(index, 2 * step)
@@ -382,26 +388,23 @@ def _clear_of_noise(site: Site, index: int, probe: Probe, noise: float) -> Probe
     return probe
 
 
-def _noise(site: Site, wide_steps: np.ndarray) -> float:
-    """What high-order differences leave on a line from θ as long as `wide_steps`.
+def _noise(site: Site, line: np.ndarray) -> float:
+    """What high-order differences leave on a `line` from θ; 0 if only curvature, NaN if runs fail.
 
-    That may be curvature, so the same line is taken again with twice the points. Curvature then
-    falls 64-fold, and noise stays. Only then is a shorter line tried: it would miss the jumps of an
-    adaptive solver, which is smooth between them.
+    To tell which, the same line is taken again with twice the points. Curvature then falls 64-fold,
+    and noise stays. A shorter line would miss the jumps of an adaptive solver, which is smooth
+    between them.
     """
-    for line in (wide_steps, wide_steps / _SHORTER_LINE) if wide_steps.any() else ():
-        # Evenly spaced only if the spacing is a whole number of θ's last digits.
-        digit = np.spacing(np.abs(site.centre) + line)
-        spacing = np.floor(line / (2 * _LINE_POINTS) / digit) * digit
-        spacing = np.where(site.centre + line > site.box.upper, -spacing, spacing)
-        thetas = site.box.clip(site.centre + np.arange(1, 2 * _LINE_POINTS + 1)[:, None] * spacing)
-        coarse = _roughness(site, thetas[1::2])
-        if site.is_rounding(coarse):
-            return max(coarse, site.rounding)
-        fine = _roughness(site, thetas) if math.isfinite(coarse) else math.nan
-        if fine > coarse / _FALL or site.is_rounding(fine):
-            return max(fine, site.rounding)
-    return site.rounding
+    # Evenly spaced only if the spacing is a whole number of θ's last digits.
+    digit = np.spacing(np.abs(site.centre) + line)
+    spacing = np.floor(line / (2 * _LINE_POINTS) / digit) * digit
+    spacing = np.where(site.centre + line > site.box.upper, -spacing, spacing)
+    thetas = site.box.clip(site.centre + np.arange(1, 2 * _LINE_POINTS + 1)[:, None] * spacing)
+    coarse = _roughness(site, thetas[1::2])
+    if math.isnan(coarse) or site.is_rounding(coarse):
+        return coarse
+    fine = _roughness(site, thetas)
+    return 0.0 if fine < coarse / _FALL else fine
 
 
 def _roughness(site: Site, thetas: np.ndarray) -> float:
