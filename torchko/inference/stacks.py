@@ -156,7 +156,7 @@ def stacks_of(experiments: Sequence["PreparedExperiment"]) -> list[Stack]:
     for indices in _kinds(experiments):
         method = experiments[indices[0]].simulator.method
         assert isinstance(method, Autograd)
-        size = max(method.graph.copies, 1)
+        size = max(method.graph.runs_at_once, 1)
         parts = (indices[first : first + size] for first in range(0, len(indices), size))
         stacks += [
             Stack(experiments, part, method) for part in parts if len(part) >= _LEAST_MEMBERS

@@ -157,12 +157,13 @@ class Simulator:
         return Site(self.at(x), self._own(theta.detach()), self.own.free, len(x), self.data_size)
 
     def at(self, x: Tensor) -> Function:
-        """The value at `x` as a function of the own coordinates."""
+        """The value at `x` as a function of the own coordinates, or of copies for each row."""
         if x.shape[1] > 1 or has_independent_rows(self.function) or not (x[1:] < x[:-1]).any():
             return partial(self.run, x)
         # The data arrive sorted, so code such as SciPy's odeint would fail only in prediction.
         order = x[:, 0].argsort()
-        return lambda theta: self.run(x[order], theta)[order.argsort()]
+        places = order.argsort()
+        return lambda theta: self.run(x[order], theta[order] if theta.ndim == 2 else theta)[places]
 
     def run(self, x: Tensor, theta: Tensor) -> Tensor:
         """The value at the own coordinates `theta`. Every run of the function passes here."""

@@ -100,7 +100,7 @@ def _recheck(likelihood: Likelihood, optima: list[Optimum]) -> tuple[Likelihood,
 def _behaves_alike(before: Simulator, after: Simulator) -> bool:
     """Whether a descent would end where it did, given what the new check found."""
     old, new = before.method, after.method
-    if old.mode != new.mode:
+    if old.mode != new.mode or getattr(old, "copies", False) > getattr(new, "copies", False):
         return False
     if old.response is None or new.response is None:
         return True

@@ -27,13 +27,14 @@ class NamedSimulator(Adapter, Versioned):
         return NamedSimulator(self.function, parameter_names(self.function, names) or self.names)
 
     def __call__(self, x: Any, theta: Any) -> Any:
-        if len(theta) != len(self.names):
+        # Autograd forbids `a *= 2` on a view of θ. Copies of θ for each row come as `(N, p)`.
+        is_tensor = isinstance(theta, Tensor)
+        values = [value.clone() for value in theta.unbind(-1)] if is_tensor else theta
+        if len(values) != len(self.names):
             raise ValueError(
-                f"theta has {len(theta)} values, "
+                f"theta has {len(values)} values, "
                 f"but the simulator has the parameters {list(self.names)}."
             )
-        # Autograd forbids `a *= 2` on a view of θ.
-        values = [value.clone() for value in theta.unbind()] if isinstance(theta, Tensor) else theta
         count = self._positional
         return self.function(x, *values[:count], **dict(zip(self.names[count:], values[count:])))
 

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import Diagnostic
+from torchko.simulators.adapters.named import NamedSimulator
 from torchko.simulators.adapters.numerical import NumericalCall, numerical_calls
 from torchko.simulators.adapters.numpy import NumPySimulator
 from torchko.simulators.adapters.provenance import AdapterCall, calls_in, nodes_of
@@ -33,6 +34,7 @@ from torchko.simulators.derivatives.methods import (
     JacobianMethod,
     Mode,
     Supplied,
+    from_copies,
 )
 from torchko.simulators.derivatives.response import (
     Site,
@@ -49,6 +51,8 @@ was chosen before stays if it holds. In doubt, the noise is measured in any case
 _LARGE_GRAPH = 2**24  # entries: 128 MiB, of which a double backward pass would hold several times
 _CUT_GRAPH_ERROR = 0.1  # a gradient that is off by less may be a solver's: differences replace it
 _SOLVER_DRIFT = 1e-4  # of an output's size: what an ODE solver's choice of steps can move it by
+_MOST_COPIES = 1000  # rows: 8 MB if copies of θ should broadcast against a column of x
+_SAME = 1e-14  # of the largest entry of a column: rounding
 _TRIAL_STEP = 1e-9  # of |θ|: leaves six digits of a slope, if there is no noise but rounding
 
 _WRAPPED_EMULATOR = Diagnostic.warning(
@@ -100,7 +104,10 @@ def verify(
             return simulator.using(_measured(method, site))
         if stage == "optimum" and _holds(method, site):
             return simulator
-        return _choose(simulator, site, stage, mode or method.mode, large_graph)
+        if isinstance(method, Autograd) and method.copies:
+            site.forget()  # they may be to blame
+        simulator = _choose(simulator, site, stage, mode or method.mode, large_graph)
+        return simulator if stage == "training" else _with_copies(simulator, site)
 
 
 def checked_for_training(simulator: Simulator, x: Tensor, theta: Tensor) -> Simulator:
@@ -154,6 +161,29 @@ def _choose(
         if confirmed := _confirmed(method, site, stage):
             return simulator.using(confirmed, notes)
     return _judged(simulator.using(simulator.method, notes), methods, site, calls, stage)
+
+
+def _with_copies(simulator: Simulator, site: Site) -> Simulator:
+    """On copies of θ, if those give the value and the Jacobian that its method has just given.
+
+    They are tried only on a small formula in curve_fit's form, whose graph holds nothing wider than
+    its rows. So whatever they broadcast to stays small.
+    """
+    method = simulator.method
+    is_formula = isinstance(simulator.function, NamedSimulator) and simulator.outputs == 1
+    if not is_formula or type(method) is not Autograd or method.mode != "reverse":
+        return simulator
+    if not method.graph.widest == site.rows <= _MOST_COPIES:
+        return simulator
+    expected = method.linearise(site)
+    found = from_copies(site)
+    if found is None:
+        return simulator
+    for one, other in zip(found, expected):
+        part, whole = one.cpu().numpy(), other.cpu().numpy()
+        if not np.all(np.abs(part - whole) <= _SAME * np.abs(whole).max(-2, keepdims=True)):
+            return simulator
+    return simulator.using(replace(method, copies=True))
 
 
 def _notes(

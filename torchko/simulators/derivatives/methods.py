@@ -120,17 +120,23 @@ class Graph:
         return max(int(_BATCH_ENTRIES / (max(rows / self.rows, 1.0) * self.widest)), 1)
 
     @property
-    def copies(self) -> int:
+    def runs_at_once(self) -> int:
         """How many such runs may keep their graphs at once."""
         return _BATCH_ENTRIES // max(self.entries, self.widest)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Autograd(JacobianMethod):
-    """One of autograd's modes, on torch code."""
+    """One of autograd's modes, on torch code.
+
+    Attributes:
+        copies: Whether, at the rows of `graph`, the function gives the same if each row has its own
+            copy of θ. One plain backward pass then gives the whole Jacobian.
+    """
 
     mode: Mode = "reverse"
     graph: Graph = Graph()
+    copies: bool = False
 
     def _linearise(self, site: Site, rough: bool) -> tuple[Tensor, Tensor]:
         if self.mode not in site.jacobians:
@@ -145,7 +151,8 @@ class Autograd(JacobianMethod):
         elif self.gives_way(site):
             _, jacobian = Differences(response=self.response).linearise(site)
         else:
-            jacobian = self._backward(site, *(recorded or site.record()))
+            by_rows = from_copies(site) if self.copies and site.rows == self.graph.rows else None
+            jacobian = by_rows[1] if by_rows else self._backward(site, *(recorded or site.record()))
         if not all_finite(jacobian) and all_finite(site.value):
             # Autograd makes 0 · ∞ of harmless cases such as sqrt(x / θ) at x = 0.
             _, fallback = Differences(response=self.response).linearise(site)
@@ -177,6 +184,16 @@ class Autograd(JacobianMethod):
             return 0.0  # a gradient would hold the graph of all rows at once
         arithmetic = graph.entries / (graph.entries + _OVERHEAD * graph.operations)
         return math.ceil(count / graph.batch(rows)) * (1 - arithmetic) + count * arithmetic
+
+
+def from_copies(site: Site) -> tuple[Tensor, Tensor] | None:
+    """The value of one output and its Jacobian, or None if the function refuses copies of θ."""
+    try:
+        value, leaf = site.record(copies=True)
+        with torch.enable_grad():
+            return value.detach(), torch.autograd.grad(value.sum(), leaf)[0].T[..., None]
+    except (AssertionError, IndexError, RuntimeError, TypeError, ValueError):
+        return None  # a real error comes again from the plain run
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -56,6 +56,7 @@ _JUMP = 1e-3  # of the output's size: a change that no smaller step could make s
 _LINE_POINTS = 8
 _ORDER = 6  # leaves next to nothing of a smooth function
 _FALL = 16  # between what half the spacing does to curvature, 64, and to a kink, 3
+_WIGGLY = 1e-5  # of the output's size: noise above this varies too much for one line to show it
 _SHORTER_LINE = 20  # cuts what curvature adds to the estimate by eight digits
 _RESPONDING = 1e-2  # of the largest change: rows below it say nothing of the noise
 _ROW_QUANTILE = 0.75  # noise is in many rows, and a kink only in a few
@@ -120,13 +121,25 @@ class Site:
         with torch.no_grad():
             return self.function(self.theta)
 
-    def record(self) -> tuple[Tensor, Tensor]:
-        """A value with its graph, and the leaf of that. The first also serves as `value`."""
-        leaf = self.theta.detach().requires_grad_()
+    def record(self, copies: bool = False) -> tuple[Tensor, Tensor]:
+        """A value with its graph, and the leaf of that: θ, or `copies` of it, one for each row.
+
+        The first also serves as `value`.
+        """
+        leaf = (
+            (self.theta.expand(self.rows, -1) if copies else self.theta).detach().requires_grad_()
+        )
         with torch.enable_grad():
             value = self.function(leaf)
         vars(self).setdefault("value", value.detach())
         return value, leaf
+
+    def forget(self) -> None:
+        """Drop the value and all that follows from it."""
+        for name in ("value", "level", "size", "rounding"):
+            vars(self).pop(name, None)
+        self.jacobians.clear()
+        self._changes.clear()
 
     @cached_property
     def centre(self) -> np.ndarray:
@@ -275,7 +288,7 @@ def smooth_response(site: Site, steps: np.ndarray) -> Response | None:
 
 
 def measure_response(site: Site, earlier: Response | None = None) -> Response:
-    """About six runs for each parameter, and 8 to 32 for the noise.
+    """About six runs for each parameter, and 8 or more for the noise.
 
     The steps of an `earlier` response, measured at another θ, save two of the six.
     """
@@ -288,17 +301,20 @@ def measure_response(site: Site, earlier: Response | None = None) -> Response:
         tried = _search_for_line(site, index, step)
         linear = min(tried, key=lambda probe: probe.bend)
         if linear.bend <= _USABLE:
-            trends[index] = _beyond_wiggles(site, index, _widened(site, index, linear))
+            trends[index] = _beyond_wiggles(
+                site, index, _widened(site, index, linear), _SUSPECT_CHANGE
+            )
         elif moved := [probe for probe in tried if probe.change > 0]:
             moves = [np.abs(probe.gap * probe.step / site.size).max() for probe in moved]
             jumps[index] = min(moves) > _JUMP
 
-    wide_steps = np.zeros(len(jumps))
-    wide_steps[list(trends)] = [probe.step for probe in trends.values()]
-    noise = _noise(site, wide_steps)
-    if not noise > 0:
-        noise = _noise(site, wide_steps / _SHORTER_LINE)  # curvature or failures may have hidden it
-    noise = noise if noise > site.rounding else site.rounding
+    noise = _noise_along(site, trends)
+    if noise > _WIGGLY:
+        # A solver's wiggles can then pass for a trend, and a line within one misses the others.
+        trends = {
+            index: _beyond_wiggles(site, index, trends[index], _WIDE_CHANGE) for index in trends
+        }
+        noise = max(noise, *(_noise_along(site, trends, signs) for signs in ((-1, 1), (1, -1))))
     lengths = np.full(len(jumps), np.inf)
     slopes = np.ones(len(jumps))
     for index, trend in trends.items():
@@ -358,18 +374,18 @@ def _widened(site: Site, index: int, probe: Probe) -> Probe:
     return probe
 
 
-def _beyond_wiggles(site: Site, index: int, trend: Probe) -> Probe:
-    """If `trend` bent before the output had moved, a wider probe that moves it far and straight.
+def _beyond_wiggles(site: Site, index: int, trend: Probe, change: float) -> Probe:
+    """If `trend` bent before it made that `change`, a wider probe that makes it, and is straight.
 
     Such a bend is then the wiggle of an adaptive solver. A real feature's end leaves `trend`.
     """
     probe = trend
-    for _ in range(_MOST_BEYOND if trend.change < _SUSPECT_CHANGE else 0):
+    for _ in range(_MOST_BEYOND if trend.change < change else 0):
         step = min(_BEYOND_RATIO * probe.step, _REACH * site.magnitudes[index])
         wider = site.probe(index, step) if step > 2 * probe.step else probe
         if wider.step < 2 * probe.step or not wider.change < 1:
             break
-        if wider.change > _SUSPECT_CHANGE and wider.bend < _USABLE:
+        if wider.change > change and wider.bend < _USABLE:
             return wider
         probe = wider
     return trend
@@ -388,6 +404,17 @@ def _clear_of_noise(site: Site, index: int, probe: Probe, noise: float) -> Probe
     return probe
 
 
+def _noise_along(site: Site, trends: dict[int, Probe], signs: tuple[int, ...] = (1,)) -> float:
+    """The noise as all parameters move by the steps of their `trends`, with `signs` in turn."""
+    line = np.zeros(len(site.box))
+    line[list(trends)] = [probe.step for probe in trends.values()]
+    line *= np.resize(signs, len(line))
+    noise = _noise(site, line)
+    if not noise > 0:
+        noise = _noise(site, line / _SHORTER_LINE)  # curvature or failures may have hidden it
+    return noise if noise > site.rounding else site.rounding
+
+
 def _noise(site: Site, line: np.ndarray) -> float:
     """What high-order differences leave on a `line` from θ; 0 if only curvature, NaN if runs fail.
 
@@ -396,9 +423,9 @@ def _noise(site: Site, line: np.ndarray) -> float:
     between them.
     """
     # Evenly spaced only if the spacing is a whole number of θ's last digits.
-    digit = np.spacing(np.abs(site.centre) + line)
-    spacing = np.floor(line / (2 * _LINE_POINTS) / digit) * digit
-    spacing = np.where(site.centre + line > site.box.upper, -spacing, spacing)
+    digit = np.spacing(np.abs(site.centre) + np.abs(line))
+    spacing = np.trunc(line / (2 * _LINE_POINTS) / digit) * digit
+    spacing = np.where(site.box.clip(site.centre + line) == site.centre + line, spacing, -spacing)
     thetas = site.box.clip(site.centre + np.arange(1, 2 * _LINE_POINTS + 1)[:, None] * spacing)
     coarse = _roughness(site, thetas[1::2])
     if math.isnan(coarse) or site.is_rounding(coarse):
