@@ -343,6 +343,7 @@ def petab(monkeypatch):
 
 
 @quiet
+@pytest.mark.study
 def test_boehm_from_its_bounds(petab):
     fit = petab.boehm_fit(starts=4)
     assert 138.2 < -fit.log_likelihood < 138.3
@@ -350,6 +351,7 @@ def test_boehm_from_its_bounds(petab):
 
 
 @quiet
+@pytest.mark.study
 def test_crauste_from_near_its_optimum(petab):
     fit = petab.crauste_fit(2)
     assert 190.9 < -fit.log_likelihood < 191.0

@@ -302,6 +302,7 @@ def hymod(x, cmax, b, alpha, slow, quick):
     return (fast + tank_numpy((1 - alpha) * np.array(runoff), slow, 1 - slow)) * 1.783e6 / 86400
 
 
+@pytest.mark.study
 def test_hymod_with_a_year_of_warm_up_predicts_two_more_years():
     path = Path(os.environ.get("TORCHKO_DATA", "")) / "hymod" / "catchment.csv"
     if not path.exists():

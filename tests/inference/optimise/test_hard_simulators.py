@@ -117,23 +117,42 @@ def prey(times, *rates, **tolerance):
     return integrate.solve_ivp(flow, (0, 20), [30, 4], t_eval=times, **tolerance).y[0]
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3])
-def test_a_loose_solver_gives_honest_errors_and_is_never_run_far_away(seed, tmp_path):
+def loose_fit(seed):
+    """On solve_ivp's default tolerance; with the estimate and the errors of a tight solver."""
+
     def tight(times, *rates):
         return prey(times, *rates, rtol=1e-8, atol=1e-8, method="DOP853")
 
     times = np.linspace(0, 20, 21)
     y = tight(times, 0.55, 0.028, 0.8, 0.024) + np.random.default_rng(seed).normal(0, 2, 21)
     theta, cov = optimize.curve_fit(tight, times, y, [0.55, 0.028, 0.8, 0.024])
-    stderr = np.sqrt(np.diag(cov))
-    loose = torchko.from_numpy(lambda times, rates: prey(times, *rates))
-    with pytest.warns(torchko.CalibrationWarning):
-        fit = torchko.calibrate(loose, times, y, [0.5, 0.025, 0.85, 0.025], method="ls")
+    fit = torchko.calibrate(LOOSE, times, y, [0.5, 0.025, 0.85, 0.025], method="ls")
+    return fit, theta, np.sqrt(np.diag(cov))
+
+
+LOOSE = torchko.from_numpy(lambda times, rates: prey(times, *rates))
+
+
+@quiet
+def test_a_loose_solver_is_warned_of_and_is_never_run_far_away(tmp_path):
+    """Where such a fit ends depends on rounding, so its errors are judged over many data sets."""
+    fit, _, _ = loose_fit(0)
     assert "noisy_simulator" in codes(fit)
-    close((fit.theta.numpy() - theta) / stderr, 0, atol=1)
-    close(fit.stderr, stderr, 0.3)
+    assert fit.stderr.isfinite().all()
     fit.save(tmp_path / "fit")
-    close(torchko.load(tmp_path / "fit", loose).stderr, fit.stderr, 1e-9)
+    close(torchko.load(tmp_path / "fit", LOOSE).stderr, fit.stderr, 1e-9)
+
+
+@quiet
+@pytest.mark.study
+def test_a_loose_solver_gives_honest_errors():
+    gaps, ratios = [], []
+    for fit, theta, stderr in map(loose_fit, range(12)):
+        gaps.append(np.abs((fit.theta.numpy() - theta) / stderr).max())
+        ratios.append(fit.stderr.numpy() / stderr)
+        assert "noisy_simulator" in codes(fit) or np.abs(ratios[-1] - 1).max() < 0.15
+    assert np.median(gaps) < 1
+    close(np.median(ratios, axis=0), 1, 0.3)
 
 
 @pytest.mark.parametrize("lib", [torch, np], ids=["torch", "numpy"])

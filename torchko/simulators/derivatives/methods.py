@@ -280,11 +280,11 @@ class Differences(JacobianMethod):
         asked = self.step**2 / 2
         if self.response is None:
             return max(asked, EPSILON / self.step, self.rtol)
-        lengths = self.response.lengths
         if self.response.axes is not None:
-            # The weakest direction has the longest move, and is the one that an error could fake.
-            longest = np.linalg.norm(self.response.axes / lengths, axis=1).max()
-            return self.noise / max(float(longest), self.noise)
+            # Each direction has a move of its own that is clear of the noise, so no share of a
+            # column bounds what can be seen. One that the data miss gets an error as large as θ.
+            return asked
+        lengths = self.response.lengths
         shares = (self.response.steps / lengths)[np.isfinite(lengths)]
         return float(np.max([shares**2 / 2, self.noise / shares], initial=asked))
 
