@@ -57,7 +57,6 @@ class Simulator:
     experiment: int = 0
     method: JacobianMethod = _UNVERIFIED
     diagnostics: tuple[Diagnostic, ...] = ()
-    known: None = None
 
     def __post_init__(self) -> None:
         function = self.function
@@ -94,9 +93,6 @@ class Simulator:
     def is_numerical(self) -> bool:
         """Whether autograd is known to be unable to see through the function."""
         return isinstance(self.method, Differences)
-
-    def difference_plan(self, theta: Tensor) -> JacobianMethod:
-        return self.method
 
     def jacobian_cost(self, rows: int) -> float:
         """How many gradients cost as much as a Jacobian; 0 if they cannot stand in for it."""

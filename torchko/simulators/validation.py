@@ -30,7 +30,7 @@ _RANGE_TOLERANCE = 1e-3
 _VALUE_TOLERANCE = 1e-6
 _DRIFT = 100  # times the rtol of an ODE, once that is known
 
-_FEW_ROWS = 5  # up to this many have only one revealing subset, or none
+_FEW_ROWS = 5  # up to this many have too few revealing subsets
 
 _LEAST_INPUT_SIZE = 1e-3  # of an input's magnitude, for rows that (nearly) coincide
 
@@ -135,8 +135,10 @@ def revealing_subsets(count: int) -> list[np.ndarray]:
     inner = 1 + _spaced(count - 2, _CHECKED_ROWS)
     if len(inner) > 2:
         inner = inner[inner != inner[len(inner) // 3]]  # a gap makes the spacing uneven
+    if len(inner) <= 3:
+        return [inner, np.arange(2)]  # so few inner rows may have the mean of all
     # The inner rows may still hold a column's extremes, but the pairs at their ends cannot both.
-    return [inner] if len(inner) <= 3 else [inner, inner[:2], inner[-2:]]
+    return [inner, inner[:2], inner[-2:]]
 
 
 @torch.no_grad()

@@ -123,10 +123,6 @@ class ParameterSet:
         coordinates[self.places] = np.arange(len(self.free))
         return coordinates
 
-    def unused_by(self, experiment: int) -> frozenset[int]:
-        """The free coordinates that belong to other experiments."""
-        return frozenset(range(len(self.free))).difference(self.used_by(experiment).tolist())
-
     def to_free(self, physical: Tensor) -> Tensor:
         """`(..., all)` to `(..., free)`."""
         values = physical[..., self.places]
