@@ -7,7 +7,6 @@ from reference import close
 from scipy import optimize
 
 import torchko
-from torchko.inference.optimise import least_squares
 from torchko.simulators.derivatives.methods import Autograd
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning")
@@ -41,6 +40,15 @@ def field(x, theta):
 
 def adjoint(x, theta):
     return Once.apply(field(x, theta))
+
+
+def terms(x, theta):
+    return (bumps(torch.tensor(x)) * (torch.tensor(theta) / UNITS).exp()).numpy()
+
+
+WITH_JACOBIAN = torchko.from_numpy(
+    lambda x, theta: terms(x, theta).sum(1), jac=lambda x, theta: terms(x, theta) / UNITS.numpy()
+)
 
 
 def field_data():
@@ -77,15 +85,14 @@ def test_a_descent_on_gradients_ends_where_scipy_does(function, limit, monkeypat
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "statespace"}, {"lam": "reml"}])
-def test_gradients_and_jacobians_reach_the_same_optimum(options, monkeypatch, tmp_path):
+def test_gradients_and_jacobians_reach_the_same_optimum(options, tmp_path):
     y = field_data()
     fit = torchko.calibrate(adjoint, PLACES, y, 0.1 * UNITS, **options)
     fit.save(tmp_path / "fit.torchko")
     again = torchko.load(tmp_path / "fit.torchko", adjoint)
     close(again.predict([0.31]).std, fit.predict([0.31]).std)
 
-    monkeypatch.setattr(least_squares, "prefers_gradients", lambda problem: False)
-    expected = torchko.calibrate(field, PLACES, y, 0.1 * UNITS, **options)
+    expected = torchko.calibrate(WITH_JACOBIAN, PLACES, y, 0.1 * UNITS, **options)
     assert ((fit.theta - expected.theta) / expected.stderr).abs().max() < 0.01
     close(fit.stderr / UNITS, expected.stderr / UNITS, 1e-2)
 

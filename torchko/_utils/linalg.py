@@ -3,8 +3,9 @@
 Any leading axes are a batch. Columns are scaled to a length of 1 before a rank is judged.
 """
 
+import math
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from torchko._utils.numerics import TINY_ROOT
 
 Array: TypeAlias = Any
 """A NumPy array or a tensor."""
+
+Number = TypeVar("Number", float, Tensor)
 
 SINGULAR = 1e-7
 """The singular value of a matrix with unit columns whose square is lost in rounding."""
@@ -28,6 +31,10 @@ _DWARFS = 10  # errors in the Jacobian alone give a ratio of about 1
 
 def library_of(array: Array) -> Any:
     return torch if isinstance(array, Tensor) else np
+
+
+def log(value: Number) -> Number:
+    return value.log() if isinstance(value, Tensor) else math.log(value)
 
 
 def transposed(matrix: Array) -> Array:

@@ -1,10 +1,6 @@
-"""Limits of float64, and arithmetic that serves plain numbers and tensors alike."""
+"""The limits of float64."""
 
-import math
 import sys
-from typing import TypeVar
-
-from torch import Tensor
 
 EPSILON = sys.float_info.epsilon
 
@@ -14,9 +10,3 @@ TINY = 1e-300
 TINY_ROOT = 1e-140
 HUGE_ROOT = 1e140
 """Numbers between these two can be squared and summed without underflow or overflow."""
-
-Number = TypeVar("Number", float, Tensor)
-
-
-def log(value: Number) -> Number:
-    return value.log() if isinstance(value, Tensor) else math.log(value)

@@ -21,8 +21,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from torch import Tensor
 
-from torchko._utils.linalg import triangular_factor
-from torchko._utils.numerics import Number, log
+from torchko._utils.linalg import Number, log, triangular_factor
 from torchko.model.data.observations import OutputNoise
 from torchko.solvers.base import Solver
 

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from torchko._utils.numerics import Number
+from torchko._utils.linalg import Number
 from torchko._utils.threads import cached_property
 from torchko.inference.covariances import Covariance, NoiseOnly
 from torchko.inference.estimator import Deviance, misfit_triangle

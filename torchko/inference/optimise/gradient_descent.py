@@ -17,19 +17,12 @@ from scipy import optimize
 
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
-from torchko.inference.problem import Problem
 
-_WORTHWHILE = 8  # gradients for a Jacobian: below this, Gauss–Newton's fewer steps are cheaper
 _BUDGET = 4  # Jacobians' worth of gradients: about half of what Gauss–Newton would take
 _LEAST_BUDGET = 50  # gradients: what a well-conditioned descent needs
 _MEMORY = 30  # pairs of steps and gradients, which cost little beside a simulator
 _LEVEL = 1e-13  # a relative gain that rounding can explain
 _MARGIN = 4  # on the gradient, since the curvature at the start only estimates that at the end
-
-
-def prefers_gradients(problem: Problem) -> bool:
-    """Whether a descent on gradients is possible, and likely to be the cheaper one."""
-    return problem.gradients_per_jacobian >= _WORTHWHILE
 
 
 def approach(likelihood: Likelihood, start: Linearisation, distance: float) -> Linearisation:

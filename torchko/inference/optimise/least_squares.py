@@ -18,7 +18,7 @@ from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import EXACT, Linearisation
 from torchko.inference.optimise import descent
 from torchko.inference.optimise.descent import Limits, Newton, Points, Secant, State, Status
-from torchko.inference.optimise.gradient_descent import approach, prefers_gradients
+from torchko.inference.optimise.gradient_descent import approach
 from torchko.inference.optimise.quadratics import Dense
 from torchko.inference.problem import Problem
 
@@ -34,6 +34,7 @@ _COSTLY_TOLERANCE = 2e-3  # standard errors, where each further digit would cost
 _SOLVER_MARGIN = 1e3  # an ODE's drift is some tens of rtol, and y some tens of the residuals
 _LOOSEST_TOLERANCE = 1e-5  # 0.0001 standard errors at a hundred rows
 _ROUGH = 1e-3  # the least offset for which a rough Jacobian is good enough
+_WORTHWHILE = 8  # gradients for a Jacobian: below this, Gauss–Newton's fewer steps are cheaper
 _PATIENCE = 600  # evaluations of a first attempt
 _SECOND_PATIENCE = 750  # of each later one
 _TIMID = 0.1  # of the size of the start
@@ -135,6 +136,11 @@ def finish(likelihood: Likelihood, pilot: Likelihood, rough: Optimum) -> Optimum
             with np.errstate(all="ignore"):
                 secant = Secant(descent.learn(secant, *ends, certain, limits.tactics).term, certain)
     return search.concluded(search.alone(start, secant=secant))
+
+
+def prefers_gradients(problem: Problem) -> bool:
+    """Whether a descent on gradients is possible, and likely to be the cheaper one."""
+    return problem.gradients_per_jacobian >= _WORTHWHILE
 
 
 def rank_cutoff(point: Linearisation, problem: Problem) -> float:

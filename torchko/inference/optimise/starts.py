@@ -16,8 +16,14 @@ import numpy as np
 from torchko._utils.progress import is_capped, progress_bar
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import EXACT, Linearisation
-from torchko.inference.optimise.gradient_descent import prefers_gradients
-from torchko.inference.optimise.least_squares import LARGE, Optimum, descend, descend_all, finish
+from torchko.inference.optimise.least_squares import (
+    LARGE,
+    Optimum,
+    descend,
+    descend_all,
+    finish,
+    prefers_gradients,
+)
 from torchko.inference.optimise.policy import SearchPolicy
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings

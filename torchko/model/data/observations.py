@@ -18,7 +18,8 @@ import torch
 from torch import Tensor
 
 from torchko._utils.designs import quadrature
-from torchko._utils.numerics import EPSILON, TINY_ROOT, Number, log
+from torchko._utils.linalg import Number, log
+from torchko._utils.numerics import EPSILON, TINY_ROOT
 from torchko._utils.threads import cached_property
 from torchko.model.kernels.base import default_lengthscale
 from torchko.model.noise.correlation import INDEPENDENT, Correlation, Full, NoiseMatrix, Serial
