@@ -111,7 +111,7 @@ def test_the_gradient_follows_theta_on_the_simulator_itself(case, name):
             theta = theta + np.linalg.solve(solved @ jacobian, solved @ residual)
         return case.dense(name, lengthscale, nugget, *case.columns(theta))
 
-    surface = CriterionSurface(case.problem, Settings(lam=name, lengthscale="learn"), None)
+    surface = CriterionSurface(case.problem, Settings(lam=name, lengthscale="learn"), lambda: None)
     expansion = Expansion.quadratic(surface.likelihood(case.point.outputs), case.point)
     coordinates = surface.coordinates(case.point)
     expected = np.array([profile(step) - profile(-step) for step in 1e-4 * np.eye(2)]) / 2e-4

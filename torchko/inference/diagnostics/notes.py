@@ -159,7 +159,7 @@ def _deviances(
     trend = Trend.of(data, point.blocks[k][rows], None)
     # An eigendecomposition pays only for many nuggets.
     decompose = len(rows) <= QUICK_SIZE and len(nuggets) > 1
-    deviances = []
+    deviances: list[float] = []
     for grid in grids(data, [covariance], nuggets, decompose):
         deviances += [math.inf] if grid is None else trend.fit(grid).deviance.tolist()
     return deviances

@@ -32,7 +32,8 @@ _STEP_IN_SCALES = 0.01  # the same, for a parameter that the data hardly determi
 _MOST_ENTRIES = 10**7  # second derivatives; with so many data θ̂ hardly moves
 _LEAST_CURVATURE = 0.05  # beside Gauss–Newton's: keeps a step within 20 times its length
 _LEVEL = 1e-7  # a rise of the objective, for each row, that rounding can explain
-_SETTLED = 1e-24  # a gain that moves θ by less than rounding
+_SETTLED = 1e-10  # an offset that differences of the criterion do not feel
+_MOST_REPEATS = 6
 _REFIT_TOLERANCE = 1e-3  # from there, the next closed-form step is exact enough
 _REFIT_BUDGET = 8
 _UNMOVED = 1e-12  # what a round trip through the logarithm can change
@@ -101,43 +102,52 @@ class ExpandedLikelihood(Likelihood):
     def objective_and_gradient(self, theta: np.ndarray) -> None:
         """Jacobians cost nothing here."""
 
-    def refit(self, start: Linearisation) -> Linearisation:
-        """The optimum beside `start`: in closed form, unless that meets a bound or goes uphill."""
-        local = LocalOptimum(self, start)
-        if local.gain <= _SETTLED:
+    def refit(self, start: Linearisation, repeats: int = 0) -> Linearisation:
+        """The optimum beside `start`: in closed form, unless that meets a bound or goes uphill.
+
+        The closed form squares the error in θ. Up to `repeats` more follow while that is not small.
+        """
+        count = self.problem.count
+        local = LocalOptimum(self, start, 1)
+        if local.gain <= _SETTLED**2 * count:
             return start
         target = start.theta + local.step
         inside = self.problem.box.clip(target)
         trial = self.linearise(inside)
-        if trial is not None and trial.objective <= start.objective + _LEVEL * self.problem.count:
-            if np.array_equal(inside, target):
-                return trial
-            start = trial
-        return descend(self, start, _REFIT_TOLERANCE, budget=_REFIT_BUDGET).linearisation
+        if trial is None or trial.objective > start.objective + _LEVEL * count:
+            trial = descend(self, start, _REFIT_TOLERANCE, budget=_REFIT_BUDGET).linearisation
+        elif not np.array_equal(inside, target):
+            trial = descend(self, trial, _REFIT_TOLERANCE, budget=_REFIT_BUDGET).linearisation
+        is_done = not repeats or local.gain <= _SETTLED * count
+        return trial if is_done else self.refit(trial, repeats - 1)
 
 
 class LocalOptimum:
     """The least of the objective's quadratic at `point`, in the parameters that no bound holds.
 
+    Args:
+        width: How many columns V of [r J] to solve for. The step needs only r.
+
     Attributes:
-        solved: A⁻¹[r J] of each output.
+        solved: A⁻¹V of each output.
         pulls: J′A⁻¹r/σ² of each output. With the prior's, that is minus half the gradient.
-        bends: Σᵢ (A⁻¹[r J])ᵢ ∂Jᵢ/∂θ / σ² over all outputs, `(1 + p, p, p)`.
+        bends: Σᵢ (A⁻¹V)ᵢ ∂Jᵢ/∂θ / σ² over all outputs, `(width, p, p)`.
         inverse: That of half the Hessian.
         gain: What the objective falls by in the `step`.
     """
 
-    def __init__(self, likelihood: ExpandedLikelihood, point: Linearisation) -> None:
+    def __init__(self, likelihood: ExpandedLikelihood, point: Linearisation, width: int) -> None:
         size = len(point.theta)
         hessians = likelihood.expansion.hessians
         self.solved = []
         self.pulls = []
-        self.bends = np.zeros((1 + size, size, size))
+        self.bends = np.zeros((width, size, size))
         through_scales = np.zeros((size, size))
         for k, (output, augmented) in enumerate(zip(point.outputs, point.augmented)):
-            solved = output.solver.solve(augmented)
-            columns = torch.cat([augmented, hessians[k].flatten(1)], 1) if hessians else augmented
-            products = (solved.T @ columns).cpu().numpy() / point.scales[k]
+            solved = output.solver.solve(augmented[:, :width])
+            parts = [augmented, hessians[k].flatten(1)] if hessians else [augmented]
+            products = torch.cat([solved.T @ part for part in parts], 1).cpu().numpy()
+            products /= point.scales[k]
             own = products[0, 1 : 1 + size]
             self.solved.append(solved)
             self.pulls.append(own)
@@ -162,7 +172,7 @@ class LocalOptimum:
         self.gain = pull @ self.step
 
 
-def _whitening(point: Linearisation, held: np.ndarray = np.False_) -> np.ndarray:
+def _whitening(point: Linearisation, held: np.ndarray) -> np.ndarray:
     """Directions in θ, `(p, q)`, in which the information is I. They leave out what is `held`."""
     return InverseInformation.of(point.information_root(point.scales) * ~held).root.T
 
@@ -180,9 +190,7 @@ class CriterionSurface:
         bounds: The range of each of those, `(size, 2)`.
     """
 
-    def __init__(
-        self, problem: Problem, settings: Settings, on_pass: Callable[[], object] | None
-    ) -> None:
+    def __init__(self, problem: Problem, settings: Settings, on_pass: Callable[[], object]) -> None:
         self.problem = problem
         self.settings = settings
         self.on_pass = on_pass
@@ -234,10 +242,10 @@ class CriterionSurface:
     ) -> Linearisation:
         """`point` under other hyperparameters, with θ refitted on the `expansion`."""
         likelihood = self.expanded(self.outputs_at(point, coordinates), expansion)
-        moved = likelihood.refit(likelihood.at(point.theta))
         # An error in θ reaches maximum likelihood only squared, and the other criteria in full.
-        is_exact = self.name == "ml" or not expansion.hessians
-        return moved if is_exact else likelihood.refit(moved)
+        is_linear = not expansion.hessians and len(point.outputs) == 1 and point.penalty is None
+        repeats = 0 if self.name == "ml" or is_linear else _MOST_REPEATS
+        return likelihood.refit(likelihood.at(point.theta), repeats)
 
     def gradient(self, point: Linearisation, expansion: Expansion) -> np.ndarray:
         """Analytic where it can be; differences serve GCV, the other solvers and the rest."""
@@ -278,8 +286,8 @@ class CriterionSurface:
             ):
                 yield _Adjoint(output.solver.solve(part[:, :1]), np.array([[1 / scale]]), slope)
             return
-        local = LocalOptimum(self.expanded(point.outputs, expansion), point)
-        basis = _whitening(point)
+        local = LocalOptimum(self.expanded(point.outputs, expansion), point, 1 + len(point.theta))
+        basis = _whitening(point, np.zeros(len(point.theta), dtype=bool))
         cov = basis @ basis.T
         shares = [  # tr M⁻¹H/σ²
             (solved[:, 1:].T @ part[:, 1:]).cpu().numpy().flatten() @ cov.flatten() / scale

@@ -40,8 +40,8 @@ _LEAST_RADIUS = 1e-3  # in the logarithm: so near, it is the simulator's noise t
 _MOST_CURVED = 6  # parameters up to which second derivatives save more than they cost
 _SAME_BASIN = 0.3  # in the logarithm: a descent this near a known minimum would end there
 # SLSQP first assumes a curvature of 1, which would throw it into a corner of the ranges.
-_LENGTHSCALE_CURVATURE = 16.0
-_NUGGET_CURVATURE = 3.0
+_USUAL_CURVATURE = 16.0
+_RIDGE_CURVATURE = 3.0  # of a nugget, for which a free lengthscale can make up
 _LEAST_CURVATURE = 1e-3
 _LEG = 6  # steps of SLSQP, and one for each coordinate, between leaps
 _MOST_LEGS = 20
@@ -228,8 +228,8 @@ class _Minimiser:
         self.curvature.initialize(len(surface.bounds), "hess")
         usual = []
         for space in surface.spaces:
-            usual += [_LENGTHSCALE_CURVATURE] * len(space.inputs)
-            usual += [_NUGGET_CURVATURE] * space.has_nugget
+            usual += [_USUAL_CURVATURE] * len(space.inputs)
+            usual += [_RIDGE_CURVATURE if space.inputs else _USUAL_CURVATURE] * space.has_nugget
         self.curvature.B = np.diag(usual)
 
     def __call__(self, expansion: Expansion, radius: float) -> tuple[Linearisation, Linearisation]:

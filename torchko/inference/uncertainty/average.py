@@ -65,7 +65,7 @@ class Average:
         cutoff: float = SINGULAR,
     ) -> Self:
         """From [r J] at θ̂. Of `covariance`, only the kernel and the choice of solver count."""
-        lattice = Lattice.of(data, covariance, augmented, prior and prior.root, policy, cutoff)
+        lattice = Lattice.of(data, covariance, augmented, prior, policy, cutoff)
         nodes = Nodes.joined(list(lattice.search().values()))
         return cls(lattice.trend, nodes.take(nodes.deviance <= nodes.deviance.min() + WINDOW))
 

@@ -31,6 +31,7 @@ from torchko.inference.tuning.hyperparameters import nugget_range
 from torchko.inference.tuning.policy import TuningPolicy
 from torchko.model.data.observations import Observations, OutputNoise
 from torchko.model.kernels.base import Matern
+from torchko.model.parameters.penalty import LocalPenalty
 from torchko.solvers.choice import SolverSpec
 
 WINDOW = 2 * math.log(100)
@@ -94,7 +95,7 @@ class Lattice:
         data: Observations,
         covariance: Covariance,
         augmented: Tensor,
-        prior_root: np.ndarray | None = None,
+        prior: LocalPenalty | None = None,
         policy: TuningPolicy = TuningPolicy(),
         cutoff: float = SINGULAR,
     ) -> Self:
@@ -109,7 +110,8 @@ class Lattice:
             learns_lengthscale=True,
             limits=covariance.limits,
         )
-        return cls(data, plain, augmented, prior_root, data.noise.variants(), policy, cutoff)
+        root = None if prior is None else prior.root
+        return cls(data, plain, augmented, root, data.noise.variants(), policy, cutoff)
 
     @cached_property
     def trend(self) -> Trend:

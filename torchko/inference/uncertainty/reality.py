@@ -55,7 +55,7 @@ def smooth_output(solution: Solution, k: int) -> OutputLikelihood:
         return best
     data, covariance, augmented, prior = _sample(solution, k)
     longer = covariance.at(kernel.lengthscale.maximum(default))
-    _, nodes = Lattice.of(data, longer, augmented, prior and prior.root).rows(0, [0])
+    _, nodes = Lattice.of(data, longer, augmented, prior).rows(0, [0])
     (output,) = nodes.best().grid.outputs()
     return output
 
@@ -78,7 +78,7 @@ def can_adapt(solution: Solution, k: int) -> bool:
         data = solution.outputs[k].data
         augmented = solution.linearisation.augmented[k]
         prior = solution.linearisation.penalty
-        spent = Trend.of(data, augmented, prior and prior.root).flat_count
+        spent = Trend.of(data, augmented, None if prior is None else prior.root).flat_count
         return len(data) > spent and (solution.noise_is_known or data.count >= spent + LEAST_DOF)
 
     return solution.once(("can adapt", k), compute)
