@@ -105,9 +105,8 @@ class Stack:
         """The first step of `checks.confirm`, with each member as a row of its arrays."""
         simulators = [member.simulator for member in self._members]
         box = simulators[0].parameters.free
-        size = np.maximum(
-            output_sizes(values.swapaxes(0, 1)), [one.data_size for one in simulators]
-        )
+        data_sizes = np.array([simulator.data_size for simulator in simulators])
+        size = np.maximum(output_sizes(values.swapaxes(0, 1)), data_sizes)
 
         def norms(parts: np.ndarray) -> np.ndarray:
             return np.sqrt(np.square(parts / size[:, None]).mean((-2, -1)))

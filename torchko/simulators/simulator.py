@@ -63,8 +63,8 @@ class Simulator:
         if not callable(function):
             raise TypeError(f"simulator must be a function of (x, theta), but is {function!r}.")
         object.__setattr__(self, "function", as_simulator(function, self.own.names))
-        is_opaque = isinstance(function, Numerical) and not function.may_know_jacobian
-        if is_opaque and self.method is _UNVERIFIED:
+        is_new = self.method is _UNVERIFIED
+        if is_new and isinstance(function, Numerical) and not function.may_know_jacobian:
             object.__setattr__(self, "method", Differences(step=function.step))
 
     @cached_property

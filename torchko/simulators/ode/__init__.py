@@ -3,7 +3,7 @@
 adapter.py makes a simulator of the user's equation (system.py), and routing.py chooses its route:
 
 - traced.py is the fast one. A run of `rhs` is recorded (recording.py), translated (translation.py)
-  into operations on numbers (program.py, operations.py), and written as Python (generation.py).
+  into operations on numbers (program.py), and written as Python (generation.py).
 - untraced.py calls `rhs` itself.
 
 Both first look for doses and sizes (survey.py), and then integrate (lsoda.py, explicit.py).

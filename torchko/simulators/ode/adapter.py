@@ -14,7 +14,6 @@ from torchko._utils.pickling import Versioned, public
 from torchko._utils.types import ArrayLike, SimulatorFunction
 from torchko.simulators.adapters.numerical import Numerical
 from torchko.simulators.ode.explicit import require_library
-from torchko.simulators.ode.route import Route
 from torchko.simulators.ode.routing import Router
 from torchko.simulators.ode.system import (
     Course,
@@ -22,6 +21,7 @@ from torchko.simulators.ode.system import (
     InitialState,
     OdeSystem,
     RightHandSide,
+    Route,
 )
 from torchko.simulators.ode.traced import TracedRoute
 from torchko.simulators.signatures import takes_time_second

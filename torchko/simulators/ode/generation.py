@@ -10,8 +10,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from torchko.simulators.ode.operations import FOR_ARRAYS, FOR_FLOATS, OPERATIONS
-from torchko.simulators.ode.program import Program, UntraceableError
+from torchko.simulators.ode.program import (
+    FOR_ARRAYS,
+    FOR_FLOATS,
+    OPERATIONS,
+    Program,
+    UntraceableError,
+)
 
 _MOST_TERMS = 50_000  # of the sensitivities: beyond this, differences over arrays are faster
 

@@ -10,8 +10,7 @@ from torchko.simulators.ode import generation
 from torchko.simulators.ode.generation import Generated
 from torchko.simulators.ode.program import Program, UntraceableError
 from torchko.simulators.ode.recording import Recording, record, record_constant
-from torchko.simulators.ode.route import Route
-from torchko.simulators.ode.system import OdeSystem
+from torchko.simulators.ode.system import OdeSystem, Route
 from torchko.simulators.ode.traced import TracedRoute
 from torchko.simulators.ode.translation import translate
 from torchko.simulators.ode.untraced import UntracedRoute

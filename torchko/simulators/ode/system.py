@@ -1,5 +1,7 @@
-"""The user's initial value problem, and what one solve of it is asked for."""
+"""The user's initial value problem, what a solve is asked for, and what all routes share."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -7,6 +9,8 @@ from typing import TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+
+_CULPRIT_SHARE = 0.1  # of the largest error: those above it held up a failed solve
 
 Vector: TypeAlias = Tensor | float | Sequence[Tensor | float]
 """One value for each state: a tensor, or a list of numbers and tensors."""
@@ -136,3 +140,44 @@ def _as_vector(value: Vector, like: Tensor, source: str) -> Tensor:
             )
         tensors.append(torch.as_tensor(part, dtype=like.dtype, device=like.device).reshape(-1))
     return torch.cat(tensors) if tensors else like.new_empty(0)
+
+
+class Route(ABC):
+    """One way to solve a system. A failure stays with its own θ.
+
+    Attributes:
+        shares_error: Whether the θ of a batch have the same error, which differences cancel.
+    """
+
+    shares_error: bool
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """For the user: how the system is solved, and why so."""
+
+    @abstractmethod
+    def integrate(self, course: Course, initial: Tensor, thetas: Tensor) -> Tensor:
+        """The states, `(T, B, states)`, or a `GaveUpError`."""
+
+    def solve(self, course: Course, initial: Tensor, thetas: Tensor) -> Tensor:
+        """As `integrate`, with NaN for each θ at which the solver gives up."""
+        try:
+            return self.integrate(course, initial, thetas)
+        except GaveUpError as failure:
+            errors = failure.errors
+        if len(thetas) == 1:
+            return initial.new_full((len(course.times), *initial.shape), math.nan)
+        groups = self.split(thetas, errors)
+        parts = [self.solve(course, initial[rows], thetas[rows]) for rows in groups]
+        return torch.cat(parts, 1)[:, torch.cat(groups).argsort()]
+
+    def split(self, thetas: Tensor, errors: Tensor | None) -> tuple[Tensor, ...]:
+        """The rows of a failed batch: those that held up its last step, and the rest."""
+        if errors is None:
+            return torch.arange(len(thetas), device=thetas.device).chunk(2)
+        worst_first = errors.nan_to_num(math.inf).argsort(descending=True)
+        harmless = errors < _CULPRIT_SHARE * errors.nan_to_num(0).max()
+        culprits = max(int((~harmless).sum()), 1)
+        culprits = min(culprits, len(errors) // 2)
+        return worst_first[:culprits], worst_first[culprits:]

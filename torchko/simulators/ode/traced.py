@@ -12,9 +12,8 @@ from torch import Tensor
 from torchko._utils.threads import cached_property
 from torchko.simulators.ode import explicit, generation, lsoda
 from torchko.simulators.ode.program import Program, UntraceableError
-from torchko.simulators.ode.route import Route
 from torchko.simulators.ode.survey import smaller_sizes, survey
-from torchko.simulators.ode.system import Course, GaveUpError
+from torchko.simulators.ode.system import Course, GaveUpError, Route
 
 _LEAST_BATCH = 24  # fewer θ are solved sooner one by one, on floats, than together on arrays
 

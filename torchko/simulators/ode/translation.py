@@ -12,8 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchko.simulators.ode.operations import OPERATIONS
-from torchko.simulators.ode.program import Program, UntraceableError
+from torchko.simulators.ode.program import OPERATIONS, Program, UntraceableError
 from torchko.simulators.ode.recording import Constant, Recording, Slot, Step
 
 _MOVES = frozenset(

@@ -17,9 +17,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchko._utils.batching import over_rows
 from torchko.simulators.ode import explicit, lsoda
-from torchko.simulators.ode.route import Route
 from torchko.simulators.ode.survey import survey
-from torchko.simulators.ode.system import Course, GaveUpError, OdeSystem
+from torchko.simulators.ode.system import Course, GaveUpError, OdeSystem, Route
 
 _SWITCHES = frozenset(
     ["lt", "le", "gt", "ge", "sign", "heaviside", "floor", "ceil", "searchsorted", "bucketize"]
