@@ -24,7 +24,7 @@ from torchko.model.parameters.box import Box
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.simulators.adapters.series import BoundSeries
 from torchko.simulators.base import Adapter, is_series, on_device
-from torchko.simulators.derivatives.differentiation import Stage, verify
+from torchko.simulators.derivatives.differentiation import Stage, record_first, verify
 from torchko.simulators.derivatives.jacobians import Function
 from torchko.simulators.derivatives.response import Site, output_sizes
 from torchko.simulators.simulator import Simulator
@@ -156,7 +156,7 @@ class PreparedExperiment:
         simulator = verify(self.simulator, site, stage)
         if stage != "start" and np.isfinite(site.level).all():
             # A use of other rows can hide at the start too, behind a slope of 0.
-            check_rows(simulator, x, site)
+            check_rows(simulator, x, site, is_repeat=True)
             if len(x) < len(self.dataset.x):
                 check_merged_rows(simulator, x, site)
         return self.using(simulator)
@@ -164,6 +164,8 @@ class PreparedExperiment:
     def started(self, theta: np.ndarray) -> Self:
         """`verified` at the start `theta`, where its values must be finite too."""
         site = self.site(theta)
+        if len(self.x) <= _PROBED_ROWS:
+            record_first(self.simulator, site)
         check_start(self.simulator, self.x, site.theta, site)
         if len(self.x) < len(self.dataset.x):
             check_merged_rows(self.simulator, self.x, site)

@@ -30,6 +30,7 @@ _RANGE_TOLERANCE = 1e-3
 _VALUE_TOLERANCE = 1e-6
 _DRIFT = 100  # times the rtol of an ODE, once that is known
 
+_THINNED_ROWS = 12  # enough for a subset of uneven density
 _FEW_ROWS = 5  # up to this many have too few revealing subsets
 
 _LEAST_INPUT_SIZE = 1e-3  # of an input's magnitude, for rows that (nearly) coincide
@@ -104,8 +105,11 @@ def _check_name(simulator: Simulator, x: Tensor, site: Site) -> None:
 
 
 @torch.no_grad()
-def check_rows(simulator: Simulator, x: Tensor, site: Site) -> None:
-    """Refuse a simulator that does not repeat its values at `site`, on some rows of its `x`."""
+def check_rows(simulator: Simulator, x: Tensor, site: Site, is_repeat: bool = False) -> None:
+    """Refuse a simulator that does not repeat its values at `site`, on some rows of its `x`.
+
+    A check that `is_repeat` of one at another θ takes a single run.
+    """
     if is_series(simulator.function) or has_independent_rows(simulator.function):
         if not _agrees(simulator, site, site.function(site.theta), np.arange(len(x))):
             source = "from_series" if is_series(simulator.function) else "from_ode"
@@ -117,6 +121,10 @@ def check_rows(simulator: Simulator, x: Tensor, site: Site) -> None:
     if len(x) <= 2:
         return
     subsets = revealing_subsets(len(x))
+    if is_repeat and len(subsets[0]) >= _THINNED_ROWS:
+        # Thinner in its first half than in its second, it has another mean and other spacings.
+        first, second = np.array_split(subsets[0], 2)
+        subsets = [np.concatenate([first[::3], np.delete(second, np.s_[::3])])]
     try:
         again = torch.cat([simulator.at(x[torch.from_numpy(rows)])(site.theta) for rows in subsets])
     except (RuntimeError, IndexError, ValueError) as error:

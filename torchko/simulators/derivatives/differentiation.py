@@ -110,6 +110,17 @@ def verify(
         return simulator if stage == "training" else _with_copies(simulator, site)
 
 
+def record_first(simulator: Simulator, site: Site) -> None:
+    """Let the first run at `site` serve both the checks of its value, and then `verify`."""
+    if simulator.is_numerical or not len(site.box):
+        return
+    with suppress(*AUTOGRAD_ERRORS), checks.quietly():  # a real error comes again from a plain run
+        value, leaf = site.record()
+        if numerical_calls(value):
+            site.forget()  # a solver may take other steps when it also finds derivatives
+        site.keep((value, leaf))
+
+
 def checked_for_training(simulator: Simulator, x: Tensor, theta: Tensor) -> Simulator:
     """`simulator`, such that a plain backward pass through it is right, or else refused."""
     return verify(simulator, simulator.site(sample_rows(x), theta), "training")

@@ -114,6 +114,7 @@ class Site:
     rows: int
     data_size: np.ndarray | None = None
     jacobians: dict[str, Tensor] = field(default_factory=dict, init=False)
+    _unused: tuple[Tensor, Tensor] | None = field(default=None, init=False)
     _changes: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -126,6 +127,9 @@ class Site:
 
         The first also serves as `value`.
         """
+        recorded, self._unused = self._unused, None
+        if recorded is not None:
+            return recorded
         leaf = (
             (self.theta.expand(self.rows, -1) if copies else self.theta).detach().requires_grad_()
         )
@@ -133,6 +137,10 @@ class Site:
             value = self.function(leaf)
         vars(self).setdefault("value", value.detach())
         return value, leaf
+
+    def keep(self, recorded: tuple[Tensor, Tensor]) -> None:
+        """Have the next `record` give this one, which no backward pass has used."""
+        self._unused = recorded
 
     def forget(self) -> None:
         """Drop the value and all that follows from it."""
