@@ -378,3 +378,21 @@ def test_either_version_of_arviz_gives_the_same_statistics():
     assert effective_draws(draws) == pytest.approx([2000], rel=0.15)
     assert split_rhat(draws) == pytest.approx([1], abs=0.01)
     np.testing.assert_array_equal(as_arviz({"a": draws}).posterior["a"], draws)
+
+
+@pytest.mark.parametrize("options", [{}, {"lam": "reml"}, {"bounds": [(0, 5), (1, 2)]}], ids=str)
+def test_the_simulator_of_a_small_fit_keeps_its_threads(options):
+    seen = set()
+
+    def simulator(x, theta):
+        seen.add(torch.get_num_threads())
+        return wave(x, theta)
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        torchko.calibrate(simulator, *wave_data(), [2, 1.5], **options)
+        seen.add(torch.get_num_threads())
+    finally:
+        torch.set_num_threads(before)
+    assert seen == {3}

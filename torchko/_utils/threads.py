@@ -71,8 +71,53 @@ def running_botorch() -> Iterator[None]:
 
 
 @cache
-def _openblas() -> ThreadpoolController:
-    return ThreadpoolController().select(internal_api="openblas")  # slow: it reads every library
+def _pools(api: str) -> ThreadpoolController:
+    return ThreadpoolController().select(internal_api=api)  # slow: it reads every library
+
+
+class _TorchThreads(threading.local):
+    """How many this thread had, while `one_torch_thread` holds it to one."""
+
+    usual: int | None = None
+
+
+_torch_threads = _TorchThreads()
+
+
+@contextmanager
+def one_torch_thread() -> Iterator[None]:
+    """For algebra on small matrices. OpenMP's limit holds for the calling thread alone.
+
+    LAPACK wakes torch's threads at any size, and then waits for them. On a machine with a busy
+    core, that makes a small fit ten times as slow.
+    """
+    outer = _torch_threads.usual
+    _torch_threads.usual = outer or torch.get_num_threads()
+    try:
+        with _torch_limit(1):
+            yield
+    finally:
+        _torch_threads.usual = outer
+
+
+@contextmanager
+def usual_torch_threads() -> Iterator[None]:
+    """Lifts `one_torch_thread` for the user's simulator, which may be large on few data."""
+    with _torch_limit(_torch_threads.usual or torch.get_num_threads()):
+        yield
+
+
+@contextmanager
+def _torch_limit(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    pools = [] if count == before else _pools("openmp").lib_controllers
+    for pool in pools:
+        pool.set_num_threads(count)
+    try:
+        yield
+    finally:
+        for pool in pools:
+            pool.set_num_threads(before)
 
 
 @contextmanager
@@ -85,7 +130,7 @@ def one_blas_thread() -> Iterator[None]:
     global _blas_users
     with _blas_lock:
         if _blas_users == 0:
-            _BLAS_LIMIT.enter_context(_openblas().limit(limits=1))
+            _BLAS_LIMIT.enter_context(_pools("openblas").limit(limits=1))
         _blas_users += 1
     try:
         yield

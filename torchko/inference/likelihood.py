@@ -12,7 +12,7 @@ from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import NotFiniteError
 from torchko._utils.numerics import HUGE_ROOT
 from torchko._utils.progress import OutOfRuns, ran_out
-from torchko._utils.threads import cached_property
+from torchko._utils.threads import cached_property, usual_torch_threads
 from torchko._utils.wording import option
 from torchko.inference.covariances import Covariance
 from torchko.inference.linearisation import Columns, Linearisation
@@ -48,7 +48,8 @@ class Likelihood:
         """The objective at several θ, `(B,)`, from values alone; inf where those fail."""
         deviances = np.full(len(thetas), np.inf)
         try:
-            residuals = self.problem.residuals(thetas)
+            with usual_torch_threads():
+                residuals = self.problem.residuals(thetas)
         except OutOfRuns:
             return deviances
         finite = torch.stack([(part.abs() < HUGE_ROOT).all(1) for part in residuals]).all(0)
@@ -60,6 +61,7 @@ class Likelihood:
         return deviances if penalty is None else deviances + penalty.values(thetas)
 
     @torch.enable_grad()
+    @usual_torch_threads()
     def objective_and_gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray] | None:
         """From one run and one backward pass of each simulator. None where they are not finite."""
         if self.on_evaluation is not None:
@@ -117,7 +119,8 @@ class Likelihood:
         blocks: Sequence[Tensor]
         try:
             if augmented is None:
-                blocks = self.problem.blocks(theta, rough=rough)
+                with usual_torch_threads():
+                    blocks = self.problem.blocks(theta, rough=rough)
             else:
                 blocks = self.columns.narrowed(augmented)
         except OutOfRuns:

@@ -1,10 +1,12 @@
 """The steps from a problem to a solution."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.progress import can_spend, holding_back
+from torchko._utils.threads import one_torch_thread
 from torchko.inference.covariances import Covariance, initial_covariance
 from torchko.inference.diagnostics.accuracy import assess
 from torchko.inference.likelihood import Likelihood
@@ -32,6 +34,13 @@ def fit_problem(
         covariances: Where to start; by default from what `settings` ask for.
         explore: False if the `covariances` given are already near the best.
     """
+    with one_torch_thread() if problem.size <= settings.tuning.small else nullcontext():
+        return _fit(problem, settings, covariances, explore)
+
+
+def _fit(
+    problem: Problem, settings: Settings, covariances: Sequence[Covariance], explore: bool
+) -> Solution:
     covariances = list(covariances) or [initial_covariance(settings, data) for data in problem.data]
     theta = problem.box.start
     known: Sequence[Start] = ()

@@ -17,6 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchko._utils.progress import OutOfRuns
+from torchko._utils.threads import usual_torch_threads
 from torchko.inference.diagnostics.checks import diagnose
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import EXACT, SINGULAR, Linearisation
@@ -86,7 +87,8 @@ def _recheck(likelihood: Likelihood, optima: list[Optimum]) -> tuple[Likelihood,
         is_noisy = point.noise_ratio(old.simulator_noise) > _QUIET and not point.is_exact(EXACT)
         is_sure = optima[0].converged and not is_noisy
         try:
-            new = old.checked(point.theta, "optimum" if is_sure else "doubt")
+            with usual_torch_threads():
+                new = old.checked(point.theta, "optimum" if is_sure else "doubt")
         except OutOfRuns:
             break
         if new is not old:
