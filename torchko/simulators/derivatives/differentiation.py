@@ -116,7 +116,7 @@ def record_first(simulator: Simulator, site: Site) -> None:
         return
     with suppress(*AUTOGRAD_ERRORS), checks.quietly():  # a real error comes again from a plain run
         value, leaf = site.record()
-        if numerical_calls(value):
+        if calls_in(nodes_of(value)):
             site.forget()  # a solver may take other steps when it also finds derivatives
         site.keep((value, leaf))
 
