@@ -21,7 +21,7 @@ import pytest
 import threadpoolctl
 import torch
 from botorch.fit import fit_gpytorch_mll
-from reference import exponential
+from reference import exponential, wave, wave_data
 
 import torchko
 from torchko._utils import memory
