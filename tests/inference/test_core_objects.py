@@ -13,9 +13,8 @@ from torchko.inference.methods.solve import solve
 from torchko.inference.problem import Member, build_problem
 from torchko.inference.settings import Settings
 from torchko.model.data.parsing import parse_data
-from torchko.model.parameters.box import Box
 from torchko.model.parameters.coordinates import LogitCoordinates, SineCoordinates
-from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.parameter_set import Box, ParameterSet
 
 CPU = torch.device("cpu")
 EVERY_KIND_OF_BOUND = Box(

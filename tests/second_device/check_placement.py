@@ -20,7 +20,7 @@ from second_device.comparison import (
     decay_in_numpy,
     on,
 )
-from torchko.model.kernels.matern import distances
+from torchko.model.kernels.base import distances
 
 
 @pytest.mark.parametrize(

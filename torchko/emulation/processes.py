@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchko._utils.memory import check_memory
 from torchko._utils.threads import cached_property
-from torchko.model.kernels.matern import matern
+from torchko.model.kernels.base import matern
 
 NU = 2.5  # twice differentiable, so that Gauss–Newton steps on the mean behave well
 

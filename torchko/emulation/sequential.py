@@ -31,8 +31,7 @@ from torchko.inference.noise.learning import fit_with_noise
 from torchko.inference.problem import Member, Problem, assemble
 from torchko.inference.settings import KO, Settings
 from torchko.model.data.dataset import Dataset
-from torchko.model.parameters.box import Box
-from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.parameter_set import Box, ParameterSet
 
 _LARGEST_DEFAULT_BATCH = 4  # runs that are chosen together cannot learn from each other
 

@@ -10,7 +10,7 @@ from torchko.gp.kernel import assign_lengthscale
 from torchko.gp.ko_model import KOModel, adopt_settings
 from torchko.gp.rules import Choice
 from torchko.gp.training_data import by_output
-from torchko.inference.problem import PreparedExperiment
+from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.settings import KO, Settings
 from torchko.inference.solution import Solution
 from torchko.model.data.dataset import Dataset

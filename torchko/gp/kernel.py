@@ -12,8 +12,7 @@ from torch import Tensor
 from torchko._utils.checks import moved
 from torchko._utils.constraints import positive
 from torchko._utils.pickling import VERSION_KEY, Versioned
-from torchko.model.kernels.base import Matern, as_smoothness
-from torchko.model.kernels.matern import matern_of_square
+from torchko.model.kernels.base import Matern, as_smoothness, matern_of_square
 
 # A `KOModel`'s own kernel has ℓ = unit · exp(raw_lengthscale), and this buffer holds the unit. So ℓ
 # trains alike in any units of x, and until it does, it keeps every digit and may be infinite.

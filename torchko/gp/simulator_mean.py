@@ -23,8 +23,7 @@ from torchko.gp.compat.precision import Cast
 from torchko.gp.raw_theta import Layout, RawCoordinates, check_assignable, read_theta
 from torchko.gp.states import ModuleState, without, written_by_0_1
 from torchko.model.param import Starts
-from torchko.model.parameters.box import Box
-from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.parameter_set import Box, ParameterSet
 from torchko.simulators.base import on_device, parameters_of
 from torchko.simulators.derivatives.differentiation import checked_for_training
 from torchko.simulators.simulator import Simulator

@@ -1,6 +1,5 @@
 """Everything that was measured, and the simulators that explain it with one θ."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -12,32 +11,25 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, NotFiniteError
-from torchko._utils.memory import allocate
 from torchko._utils.numerics import HUGE_ROOT
 from torchko._utils.threads import cached_property
 from torchko._utils.types import SimulatorFunction
+from torchko.inference.experiment import PROBED_ROWS, PreparedExperiment
 from torchko.inference.stacks import Stack, stacks_of, verified_together
 from torchko.model.data.dataset import Dataset
-from torchko.model.data.observations import Observations, Output, binned
+from torchko.model.data.observations import Observations
 from torchko.model.noise.base import NoiseFamily, NormalNoise
-from torchko.model.parameters.box import Box
-from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.parameter_set import Box, ParameterSet
 from torchko.simulators.adapters.series import BoundSeries
 from torchko.simulators.base import Adapter, is_series, on_device
-from torchko.simulators.derivatives.differentiation import Stage, record_first, verify
-from torchko.simulators.derivatives.jacobians import Function
-from torchko.simulators.derivatives.response import Site, output_sizes
+from torchko.simulators.derivatives.differentiation import Stage
+from torchko.simulators.derivatives.response import output_sizes
 from torchko.simulators.simulator import Simulator
 from torchko.simulators.validation import (
-    check_merged_rows,
-    check_rows,
-    check_start,
     sample_rows,
     start_advice,
 )
 
-_ROWS_AT_ONCE = 2**16  # keeps the simulator's graph in the cache
-_PROBED_ROWS = 10_000  # enough to meet a narrow peak, and cheap beside a fit of more
 _OTHER_STARTS = 16  # tried where the simulator fails at a start that the user did not choose
 _FAILURES = (NotFiniteError, ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
 
@@ -49,174 +41,6 @@ class Member:
     function: SimulatorFunction
     dataset: Dataset
     noise: NoiseFamily = field(default_factory=NormalNoise)
-
-
-@dataclass(frozen=True, eq=False)
-class PreparedExperiment:
-    """One experiment, ready for the likelihood.
-
-    Attributes:
-        x: The N inputs at which the simulator runs, `(N, d)`; for a series, their row numbers.
-        outputs: What each column of y shows at those inputs.
-    """
-
-    simulator: Simulator
-    dataset: Dataset
-    noise: NoiseFamily
-    x: Tensor
-    outputs: tuple[Output, ...]
-    _last: list[Site] = field(default_factory=list, init=False, repr=False)
-
-    @property
-    def function(self) -> SimulatorFunction:
-        """The simulator as a function of the user's x."""
-        function = self.simulator.function
-        return function.simulator if isinstance(function, BoundSeries) else function
-
-    def simulator_for(self, x: Tensor) -> tuple[Simulator, Tensor]:
-        """What to run for new inputs `x`, `(m, d)`, and on what. They may be a whole series."""
-        function = self.simulator.function
-        if not isinstance(function, BoundSeries):
-            return self.simulator, x
-        simulator = replace(self.simulator, function=replace(function, x=x))
-        return simulator, torch.arange(len(x)).to(x)[:, None]
-
-    def extrapolation(self, x: Tensor | None, theta: Tensor | None = None) -> list[Diagnostic]:
-        """A warning if the simulator is an emulator that has seen nothing like `x` or `theta`."""
-        error = self.simulator.error
-        return [] if error is None else error.extrapolation(x, theta)
-
-    def scatter_outputs(self, parts: Sequence[Tensor]) -> Tensor:
-        """One `(..., n)` for each output, laid out as `(..., N, outputs)` with 0 in the gaps."""
-        whole = self.x.new_zeros(*parts[0].shape[:-1], len(self.x), len(parts))
-        for k, (output, part) in enumerate(zip(self.outputs, parts)):
-            whole[..., output.inputs, k] = part
-        return whole
-
-    def smoothing_weights(
-        self, x: Tensor, smoothers: Sequence[Callable[[Tensor], Tensor]]
-    ) -> Tensor:
-        """The weight of each datum in each discrepancy at `x`, `(m, outputs, N, outputs)`."""
-        weights = self.scatter_outputs([smoother(x) for smoother in smoothers])
-        return weights.diag_embed().transpose(1, 2)
-
-    @cached_property
-    def _function(self) -> Function:
-        return self.simulator.at(self.x)
-
-    def site(self, theta: np.ndarray) -> Site:
-        """For runs on all of `x`. The last site is kept, so that none of its runs is repeated."""
-        simulator = self.simulator
-        own = theta[simulator.places]
-        for site in self._last:
-            if site.centre.tobytes() == own.tobytes():
-                return site
-        point = self.x.new_tensor(own)
-        site = Site(self._function, point, simulator.own.free, len(self.x), simulator.data_size)
-        site.centre = own
-        if len(self.x) <= _PROBED_ROWS or simulator.is_numerical:
-            self._last[:] = [site]
-        return site
-
-    def blocks(self, theta: np.ndarray, rough: bool = False) -> list[Tensor]:
-        """For each output [r J], `(n, 1 + q)`, in the q parameters that the simulator takes."""
-        simulator = self.simulator
-        # Each column stays in one piece of memory, as the solvers like it.
-        table = allocate(self.x, len(self.outputs), 1 + len(simulator.places), len(self.x))
-        if len(self.x) <= _ROWS_AT_ONCE or self.dataset.series is not None:
-            _fill(table, *simulator.method.linearise(self.site(theta), rough))
-        else:
-            point = self.x.new_tensor(theta)
-            for x, part in zip(self.x.split(_ROWS_AT_ONCE), table.split(_ROWS_AT_ONCE, 2)):
-                _fill(part, *simulator.method.linearise(simulator.site(x, point), rough))
-        blocks = []
-        for k, output in enumerate(self.outputs):
-            columns = table[k, :, output.inputs]
-            columns[0].add_(output.data.y)
-            blocks.append(columns.T)
-        return blocks
-
-    def augmented_residuals(self, theta: Tensor) -> list[Tensor]:
-        """`blocks`, at a θ on the device."""
-        return self.blocks(theta.cpu().numpy())
-
-    def residuals(self, thetas: np.ndarray) -> list[Tensor]:
-        """r of each output at several θ, `(B, n)`."""
-        if len(thetas) == 1:
-            values = self.site(thetas[0]).value[None]
-        else:
-            values = self.simulator.at_many(self.x)(self.x.new_tensor(thetas))
-        columns = enumerate(self.outputs)
-        return [output.data.y - values[:, output.inputs, k] for k, output in columns]
-
-    def verified(self, theta: np.ndarray, stage: Stage) -> Self:
-        """With a simulator whose Jacobian is right at `theta`."""
-        x = sample_rows(self.x, _PROBED_ROWS)
-        site = self.site(theta) if x is self.x else self.simulator.site(x, x.new_tensor(theta))
-        simulator = verify(self.simulator, site, stage)
-        if stage != "start" and np.isfinite(site.level).all():
-            # A use of other rows can hide at the start too, behind a slope of 0.
-            check_rows(simulator, x, site, is_repeat=True)
-            if len(x) < len(self.dataset.x):
-                check_merged_rows(simulator, x, site)
-        return self.using(simulator)
-
-    def started(self, theta: np.ndarray) -> Self:
-        """`verified` at the start `theta`, where its values must be finite too."""
-        site = self.site(theta)
-        if len(self.x) <= _PROBED_ROWS:
-            record_first(self.simulator, site)
-        check_start(self.simulator, self.x, site.theta, site)
-        if len(self.x) < len(self.dataset.x):
-            check_merged_rows(self.simulator, self.x, site)
-        return self.verified(theta, "start")
-
-    def using(self, simulator: Simulator) -> Self:
-        """With a simulator that computes the same as the present one, whose runs so stay known."""
-        if simulator is self.simulator:
-            return self
-        other = replace(self, simulator=simulator)
-        other._last.extend(self._last)  # noqa: SLF001
-        return other
-
-    def subsample(self, size: int) -> Self:
-        """At most `size` random inputs for each output. They cannot be traced back to rows."""
-        if len(self.x) <= size:
-            return self
-        samples = [(output.data.sample(size), output.data) for output in self.outputs]
-        return self._reduced([(chosen, data.take(chosen)) for chosen, data in samples])
-
-    def binned(self, size: int) -> Self | None:
-        """At most `size` bins for each output, or None if bins cannot stand for these data."""
-        if len(self.x) <= size:
-            return self
-        if self.dataset.series is not None:
-            return None
-        parts = []
-        for output in self.outputs:
-            part = binned(output.data, size)
-            if part is None:
-                return None
-            parts.append(part)
-        return self._reduced(parts)
-
-    def _reduced(self, parts: Sequence[tuple[Tensor, Observations]]) -> Self:
-        """With other data for each output, at the chosen ones among its inputs."""
-        outputs = []
-        inputs = []
-        offset = 0
-        for output, (chosen, data) in zip(self.outputs, parts):
-            inputs.append(self.x[output.inputs][chosen])
-            outputs.append(replace(output, data=data, inputs=slice(offset, offset + len(data))))
-            offset += len(data)
-        return replace(self, x=torch.cat(inputs), outputs=tuple(outputs))
-
-
-def _fill(table: Tensor, value: Tensor, jacobian: Tensor) -> None:
-    """Write −value and the Jacobian into `table`, `(outputs, 1 + q, N)`."""
-    columns = table.permute(1, 2, 0)
-    columns[0] = -value
-    columns[1:] = jacobian
 
 
 @dataclass(frozen=True, eq=False)
@@ -341,16 +165,6 @@ class Problem:
     def _stacks(self) -> list[Stack]:
         return stacks_of(self.experiments) if len(self.experiments) > 1 and len(self.box) else []
 
-    def augmented_residuals(self, theta: np.ndarray) -> list[Tensor]:
-        """[r J] of each output, `(n, 1 + p)`."""
-        blocks = self.blocks(theta)
-        if not self.parameters.arguments:
-            return blocks
-        tables = [block.new_zeros(1 + len(theta), len(block)).T for block in blocks]
-        for table, block, places in zip(tables, blocks, self.places):
-            table[:, [0, *(1 + places).tolist()]] = block
-        return tables
-
     @cached_property
     def jacobian_error(self) -> float:
         """The error of the Jacobians, as a share of the length of a column."""
@@ -368,11 +182,7 @@ class Problem:
 
     @property
     def runs_per_jacobian(self) -> int:
-        """Those of central differences, which are the most that any method takes."""
-        return sum(
-            (1 + 2 * len(part.simulator.places)) * math.ceil(len(part.x) / _ROWS_AT_ONCE)
-            for part in self.experiments
-        )
+        return sum(experiment.runs_per_jacobian for experiment in self.experiments)
 
     def residuals(self, thetas: np.ndarray) -> list[Tensor]:
         """r of each output at several θ, `(B, n)`, without any Jacobian."""
@@ -435,7 +245,7 @@ class Problem:
 
 
 def _data_sizes(outputs: Sequence[Observations]) -> np.ndarray:
-    samples = [sample_rows(data.y, _PROBED_ROWS).cpu().numpy() for data in outputs]
+    samples = [sample_rows(data.y, PROBED_ROWS).cpu().numpy() for data in outputs]
     return np.concatenate([output_sizes(sample[:, None]) for sample in samples])
 
 
@@ -500,7 +310,7 @@ def _started(problem: Problem, start: np.ndarray) -> Problem:
     problem = problem.each_verified(start, lambda experiment: experiment.started(start))
     if box.unchosen:
         # The search would fail here, where another start can still be taken.
-        blocks = problem.subsample(_PROBED_ROWS).blocks(start, rough=True)
+        blocks = problem.subsample(PROBED_ROWS).blocks(start, rough=True)
         if not all(block.abs().max() < HUGE_ROOT for block in blocks):
             raise NotFiniteError(
                 "The simulator or its derivative is not finite, or overflows, at "

@@ -9,7 +9,6 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -18,14 +17,12 @@ from torch import Tensor
 from torchko._utils.batching import attempting_vmap
 from torchko._utils.checks import all_finite
 from torchko._utils.numerics import EPSILON
+from torchko.inference.experiment import PreparedExperiment
 from torchko.simulators.derivatives.checks import CHANGES, FARTHEST_STEP, TOLERANCE, quietly
 from torchko.simulators.derivatives.jacobians import reverse_twice
 from torchko.simulators.derivatives.methods import Autograd, Supplied
 from torchko.simulators.derivatives.response import Response, best_step, output_sizes
 from torchko.simulators.validation import revealing_subsets
-
-if TYPE_CHECKING:
-    from torchko.inference.problem import PreparedExperiment
 
 _LEAST_MEMBERS = 3  # fewer do not repay the overhead of `vmap`
 _SAME_VALUE = 1e-9  # of an output's range: rounding, which depends on how many rows are run
@@ -40,7 +37,7 @@ class Stack:
     """
 
     def __init__(
-        self, experiments: Sequence["PreparedExperiment"], indices: list[int], method: Autograd
+        self, experiments: Sequence[PreparedExperiment], indices: list[int], method: Autograd
     ) -> None:
         self._members = members = [experiments[index] for index in indices]
         self.indices = indices
@@ -135,10 +132,10 @@ class Stack:
 
 
 def verified_together(
-    experiments: Sequence["PreparedExperiment"],
+    experiments: Sequence[PreparedExperiment],
     theta: np.ndarray,
-    verified: Callable[["PreparedExperiment"], "PreparedExperiment"],
-) -> list["PreparedExperiment"]:
+    verified: Callable[[PreparedExperiment], PreparedExperiment],
+) -> list[PreparedExperiment]:
     """Each experiment `verified` at `theta`. The first of a kind finds the method for all."""
     found = {indices[0]: verified(experiments[indices[0]]) for indices in _kinds(experiments)}
     led = [found.get(index, experiment) for index, experiment in enumerate(experiments)]
@@ -149,7 +146,7 @@ def verified_together(
     return [found.get(index) or verified(experiment) for index, experiment in enumerate(led)]
 
 
-def stacks_of(experiments: Sequence["PreparedExperiment"]) -> list[Stack]:
+def stacks_of(experiments: Sequence[PreparedExperiment]) -> list[Stack]:
     """Each holds no more graphs than a batch of passes may. Some experiments may be in none."""
     stacks = []
     for indices in _kinds(experiments):
@@ -163,7 +160,7 @@ def stacks_of(experiments: Sequence["PreparedExperiment"]) -> list[Stack]:
     return stacks
 
 
-def _kinds(experiments: Sequence["PreparedExperiment"]) -> list[list[int]]:
+def _kinds(experiments: Sequence[PreparedExperiment]) -> list[list[int]]:
     """The indices of the experiments of each `_kind`."""
     kinds = defaultdict(list)
     for index, experiment in enumerate(experiments):
@@ -171,7 +168,7 @@ def _kinds(experiments: Sequence["PreparedExperiment"]) -> list[list[int]]:
     return [indices for kind, indices in kinds.items() if kind is not None]
 
 
-def _kind(experiment: "PreparedExperiment") -> Hashable:
+def _kind(experiment: PreparedExperiment) -> Hashable:
     """What the members of a stack share, or None for an experiment that cannot be one."""
     simulator = experiment.simulator
     method = simulator.method

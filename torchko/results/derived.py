@@ -19,8 +19,7 @@ from torchko._utils.numerics import EPSILON
 from torchko._utils.pickling import Versioned
 from torchko._utils.types import ArrayLike
 from torchko.inference.solution import Solution
-from torchko.model.parameters.box import Box
-from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.parameter_set import Box, ParameterSet
 from torchko.results.posterior_prediction import equal_tails
 from torchko.results.prediction import student_interval
 from torchko.results.summary import to_error

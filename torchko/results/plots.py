@@ -16,7 +16,8 @@ from torch import Tensor
 from torchko._utils.checks import as_flag
 from torchko._utils.designs import random_rows
 from torchko._utils.diagnostics import Diagnostic
-from torchko.inference.problem import PreparedExperiment, Problem
+from torchko.inference.experiment import PreparedExperiment
+from torchko.inference.problem import Problem
 from torchko.inference.settings import KO, Settings
 from torchko.inference.solution import Solution
 from torchko.model.data.dataset import Dataset, Series

@@ -15,7 +15,8 @@ from torchko._utils.pickling import VERSION_KEY, Versioned
 from torchko._utils.types import ArrayLike
 from torchko._utils.wording import option
 from torchko.inference.diagnostics.notes import rejected_outputs
-from torchko.inference.problem import PreparedExperiment, Problem
+from torchko.inference.experiment import PreparedExperiment
+from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Moments, Solution
 from torchko.inference.uncertainty import reality

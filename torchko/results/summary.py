@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko.emulation.emulator import Emulator, runs_of
+from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.inference.problem import PreparedExperiment, Problem
+from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.model.data.observations import pools_of

@@ -9,9 +9,8 @@ from torchko._utils.wording import option
 from torchko.inference.covariances import Covariance
 from torchko.inference.diagnostics.notes import omitted_values
 from torchko.inference.problem import Problem
-from torchko.model.parameters.box import Box
 from torchko.model.parameters.distributions import reference_draws
-from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.parameter_set import Box, ParameterSet
 from torchko.sampling.chains import Chains
 from torchko.sampling.convergence import GOOD_RHAT
 from torchko.sampling.hyperpriors import Z_LIMIT, z_of_nuggets

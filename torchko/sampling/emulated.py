@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from torchko.inference.covariances import Covariance
+from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.output_likelihood import Deviance
-from torchko.inference.problem import PreparedExperiment
 from torchko.inference.settings import Settings
 from torchko.model.data.observations import Observations
 from torchko.sampling.hyperpriors import (

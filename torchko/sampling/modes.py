@@ -20,7 +20,7 @@ from torchko.inference.optimise.starts import distinct, resume, search
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
-from torchko.model.parameters.box import Box
+from torchko.model.parameters.parameter_set import Box
 from torchko.model.parameters.priors import for_mode
 from torchko.sampling.target import Target
 from torchko.sampling.theta_prior import check_inexact, prior_points

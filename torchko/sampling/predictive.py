@@ -15,7 +15,7 @@ from torch import Tensor
 from torchko._utils.numerics import TINY
 from torchko._utils.threads import cached_property
 from torchko.inference.covariances import Covariance
-from torchko.inference.problem import PreparedExperiment
+from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.settings import Settings
 from torchko.sampling.sample import Hyperparameters, PosteriorSample
 from torchko.sampling.sampler import exact_covariances

@@ -15,8 +15,8 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.numerics import TINY
 from torchko._utils.wording import name_rows, option
 from torchko.inference.diagnostics.checks import DISCONTINUOUS, WORSE_THAN_CONSTANT
+from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.inference.problem import PreparedExperiment
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.inference.uncertainty.held_out import MeasuredRows, RowDeletion, acting_count

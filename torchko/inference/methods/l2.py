@@ -101,7 +101,7 @@ class L2Solution(Solution, ABC):
         steps = _HESSIAN_STEP * problem.theta_scale
 
         def gradient(theta: Tensor) -> Tensor:
-            (augmented,) = problem.experiments[0].augmented_residuals(theta)
+            (augmented,) = problem.blocks(theta.cpu().numpy())
             return -augmented[:, 1:].T @ augmented[:, 0]
 
         _, hessian = differences(gradient, problem.tensor(self.theta), problem.box, steps)

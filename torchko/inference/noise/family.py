@@ -17,9 +17,10 @@ from torch import Tensor
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.linalg import InverseInformation
 from torchko.inference.covariances import Covariance
+from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
-from torchko.inference.problem import PreparedExperiment, Problem
+from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.inference.uncertainty.held_out import HeldOutRows, MeasuredRows

@@ -18,9 +18,9 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.linalg import SINGULAR
 from torchko._utils.numerics import TINY_ROOT
 from torchko.inference.covariances import Covariance, NoiseOnly, initial_covariance
+from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.noise.family import LearntNoise, Pool, Shape
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.inference.problem import PreparedExperiment
 from torchko.inference.uncertainty.average import Average
 from torchko.model.data.dataset import Dataset
 from torchko.model.data.observations import Observations, OutputNoise

@@ -23,6 +23,7 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, NotFiniteError
 from torchko._utils.progress import OutOfRuns
+from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.noise.family import (
     LearntNoise,
     LinearProblem,
@@ -30,7 +31,7 @@ from torchko.inference.noise.family import (
     Shape,
     least_noise_variance,
 )
-from torchko.inference.problem import PreparedExperiment, Problem
+from torchko.inference.problem import Problem
 from torchko.inference.solution import Solution
 from torchko.model.data.dataset import Dataset
 

@@ -27,7 +27,7 @@ from torchko.inference.optimise.least_squares import (
 from torchko.inference.optimise.policy import SearchPolicy
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
-from torchko.model.parameters.box import Box
+from torchko.model.parameters.parameter_set import Box
 
 _BETTER = 1.0  # in deviance: more than a rough descent leaves
 _HEADING = 0.1  # of its distance from an optimum: a step that ends this near it is heading there

@@ -16,8 +16,9 @@ from torch import Tensor
 
 from torchko._utils.checks import as_count
 from torchko._utils.progress import capped
+from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.methods.solve import solve
-from torchko.inference.problem import Member, PreparedExperiment, Problem, assemble
+from torchko.inference.problem import Member, Problem, assemble
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.model.data.dataset import Dataset

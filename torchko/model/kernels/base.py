@@ -1,17 +1,29 @@
-"""The kernel Φ of the discrepancy. Another kernel is another subclass of `Kernel`."""
+"""The kernel Φ of the discrepancy, and the Matérn function. Another is a subclass of `Kernel`.
+
+That is M_ν(z) = 2^(1−ν) z^ν K_ν(z) / Γ(ν), for any ν > 0.
+The recurrence of the Bessel function K_ν gives M_(ν+1) = M_ν + z² M_(ν−1) / (4ν(ν − 1)). That adds
+positive terms only, so unlike K_ν it cannot overflow. From ν = 1/2 and 3/2 it gives the closed form
+of every half-integer; other orders start from SciPy's K_ν.
+
+On the CPU `torch.cdist` is the fastest way to take distances in several inputs. On CUDA it launches a
+block of threads for each entry, and fails at 2³¹ entries (ATen/native/cuda/DistanceKernel.cu). So
+other devices sum the squares column by column.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchko._utils.checks import as_number
+from torchko._utils.numerics import TINY_ROOT
 from torchko._utils.pickling import public
 from torchko._utils.threads import taking_turns
-from torchko.model.kernels.matern import distances, matern_decline, matern_over
 
 if TYPE_CHECKING:
     import gpytorch
@@ -25,6 +37,12 @@ _MATERN_STATES = {
     1.5: ([[1.0, 1.0], [-1.0, -1.0]], [1.0, 0.0]),
     2.5: ([[1.0, 1.0, 0.0], [0.0, 1.0, 1.0], [-1.0, -3.0, -2.0]], [1.0, 0.0, -1 / 3]),
 }
+
+_FAR = 700  # the result is 0 from here on, and exp is very slow where it underflows
+_RUN = 2**16  # entries whose temporaries stay in the cache, and still give two threads work
+_HALF = 0.5
+_USUAL = 2.5
+_LOG2_E = math.log2(math.e)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,3 +211,147 @@ def as_smoothness(nu: object) -> float:
             f"nu must be at most {_LARGEST_NU}, where the kernel is all but Gaussian, but is {nu}."
         )
     return smoothness
+
+
+def matern(z: Tensor, nu: float) -> Tensor:
+    """M_ν(z), where z = √(2ν) · distance / ℓ."""
+    z = z.clamp_max(_FAR)
+    if nu == _USUAL:  # the recurrence would take two more temporaries
+        return torch.addcmul(z, z, z, value=1 / 3).add_(1).mul_(_decay(z))
+    steps = math.ceil(nu) - 1
+    order = nu - steps  # in (0, 1]
+    if order == _HALF:
+        previous = _decay(z)
+        if steps == 0:
+            return previous
+        current = torch.addcmul(previous, previous, z)
+    elif steps <= 1:
+        return _Bessel.apply(z, nu, nu)
+    else:
+        previous = _Bessel.apply(z, order, order)
+        current = _Bessel.apply(z, order + 1, order + 1)
+    if steps == 1:
+        return current
+
+    square = z.square()
+    for step in range(1, steps):
+        factor = 1 / (4 * (order + step) * (order + step - 1))
+        previous, current = current, torch.addcmul(current, square, previous, value=factor)
+    return current
+
+
+def matern_over(z: Tensor, nu: float) -> Tensor:
+    """As `matern`, but free to overwrite `z`, which spares it temporaries of that size."""
+    is_recorded = z.requires_grad or torch.jit.is_tracing()
+    if is_recorded or not z.is_cpu or z.numel() <= _RUN:
+        return matern(z, nu)
+    entries = z.flatten()
+    for start in range(0, len(entries), _RUN):
+        run = entries[start : start + _RUN]
+        run.copy_(matern(run, nu))
+    return entries.view(z.shape)
+
+
+def matern_of_square(square: Tensor, nu: float) -> Tensor:
+    """M_ν(√square), with derivatives of any order. Those that do not exist at 0 are taken as 0.
+
+    Through √square the curvature would be lost at distance 0, and inexact near it.
+    """
+    if nu > 1:
+        return _OfSquare.apply(square, nu)
+    coincide = square == 0
+    return matern(square.masked_fill(coincide, 1).sqrt(), nu).masked_fill(coincide, 1)
+
+
+def matern_decline(z: Tensor, nu: float) -> Tensor:
+    """−M_ν′(z) / z. For ν ≤ 1 that is unbounded at 0, where this gives 0."""
+    if nu > 1:
+        return matern(z, nu - 1) / (2 * (nu - 1))
+    z = z.clamp_max(_FAR)
+    slope = _decay(z) if nu == _HALF else _bessel_term(z, nu, order=nu - 1, at_zero=0.0)
+    return (slope / z).masked_fill_(z < TINY_ROOT, 0)
+
+
+def _decay(z: Tensor) -> Tensor:
+    """exp(−z), to the rounding of z. On the CPU torch's exp2 can take half the time of its exp."""
+    return (z * -_LOG2_E).exp2_()
+
+
+def _bessel_term(z: Tensor, nu: float, order: float, at_zero: float) -> Tensor:
+    """2^(1−ν) z^ν K_order(z) / Γ(ν)."""
+    values = z.detach().cpu().double().numpy()
+    positive = values.clip(TINY_ROOT)
+    term = 2 ** (1 - nu) / math.gamma(nu) * positive**nu * special.kv(order, positive)
+    return z.new_tensor(np.where(values < TINY_ROOT, at_zero, term))
+
+
+class _OfSquare(torch.autograd.Function):
+    """M_ν(√s) for ν > 1, whose derivative in s is −M_(ν−1)(√s) / (4(ν − 1))."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(square: Tensor, nu: float) -> Tensor:
+        return matern(square.sqrt(), nu)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
+        square, context.nu = inputs
+        context.save_for_backward(square)
+        context.save_for_forward(square)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient * _OfSquare.slope(context), None
+
+    @staticmethod
+    def jvp(context: Any, tangent: Tensor, _: None) -> Tensor:
+        return tangent * _OfSquare.slope(context)
+
+    @staticmethod
+    def slope(context: Any) -> Tensor:
+        (square,) = context.saved_tensors
+        lower = context.nu - 1
+        return matern_of_square(square, lower) / (-4 * lower)
+
+
+class _Bessel(torch.autograd.Function):
+    """`_bessel_term` with its derivatives, on SciPy since torch has K₀ and K₁ only."""
+
+    @staticmethod
+    def forward(context: Any, z: Tensor, nu: float, order: float) -> Tensor:
+        context.save_for_backward(z)
+        context.nu = nu
+        context.order = order
+        return _bessel_term(z, nu, order, at_zero=float(order == nu))
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        (z,) = context.saved_tensors
+        nu, order = context.nu, context.order
+        # K_μ′(z) = −K_(μ−1)(z) − μ K_μ(z) / z.
+        slope = -_Bessel.apply(z, nu, order - 1)
+        if order != nu:
+            slope = slope + (nu - order) * _Bessel.apply(z, nu, order) / z.clamp_min(TINY_ROOT)
+        return gradient * slope, None, None
+
+
+def distances(left: Tensor, right: Tensor) -> Tensor:
+    """`(..., m, d)` and `(..., n, d)` to `(..., m, n)`. The gradient is 0 where points meet."""
+    if left.shape[-1] == right.shape[-1] == 1:
+        return (left - right.mT).abs_()
+    if left.is_cpu:
+        return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
+    squares = _squared_distances(left, right)
+    if not squares.requires_grad:
+        return squares.sqrt_()
+    coincide = squares == 0
+    return squares.masked_fill(coincide, 1).sqrt().masked_fill(coincide, 0)
+
+
+def _squared_distances(left: Tensor, right: Tensor) -> Tensor:
+    total = (left[..., :, None, 0] - right[..., None, :, 0]).square()
+    for column in range(1, left.shape[-1]):
+        gaps = left[..., :, None, column] - right[..., None, :, column]
+        total.addcmul_(gaps, gaps)
+    return total

@@ -11,7 +11,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchko.model.parameters.box import Box
+from torchko.model.parameters.parameter_set import Box
 
 _LARGEST_EXPONENT = 300  # keeps exp, and its square, finite
 _HAIR = 1e-7  # this far inside a bound the gradient is small but not 0, which is all Adam needs

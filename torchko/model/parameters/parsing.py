@@ -12,8 +12,7 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import Bounds
 from torchko._utils.wording import option
 from torchko.model.param import Param, Starts
-from torchko.model.parameters.box import Box
-from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.parameter_set import Box, ParameterSet
 
 _LOG_MARGIN = 4  # last digits by which a logarithmic bound moves in, so that exp cannot pass it
 

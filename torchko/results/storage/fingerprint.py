@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchko._utils.threads import ignoring
 from torchko.inference.covariances import initial_kernel
-from torchko.inference.problem import PreparedExperiment, Problem
+from torchko.inference.experiment import PreparedExperiment
+from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.model.data.observations import Observations
 from torchko.model.kernels.base import module_name

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko.emulation.emulator import emulator_state
+from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.methods.l2 import AdaptiveL2, L2Solution
 from torchko.inference.methods.orthogonal import Orthogonal
 from torchko.inference.output_likelihood import OutputLikelihood
-from torchko.inference.problem import PreparedExperiment, Problem
+from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.model.data.dataset import Dataset

@@ -19,8 +19,7 @@ from torchko.inference.solution import Solution
 from torchko.model.data.dataset import Dataset, Series
 from torchko.model.data.observations import Observations
 from torchko.model.kernels.options import as_kernel
-from torchko.model.parameters.box import Box
-from torchko.model.parameters.parameter_set import ParameterSet
+from torchko.model.parameters.parameter_set import Box, ParameterSet
 from torchko.model.parameters.penalty import LocalPenalty, Penalty, QuadraticPenalty
 from torchko.results.storage.fingerprint import Fingerprint, verified, verify_kernel
 from torchko.results.storage.versions import Stored, upgrade

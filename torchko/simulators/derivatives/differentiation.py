@@ -52,7 +52,7 @@ _LARGE_GRAPH = 2**24  # entries: 128 MiB, of which a double backward pass would 
 _CUT_GRAPH_ERROR = 0.1  # a gradient that is off by less may be a solver's: differences replace it
 _SOLVER_DRIFT = 1e-4  # of an output's size: what an ODE solver's choice of steps can move it by
 _MOST_COPIES = 1000  # rows: 8 MB if copies of θ should broadcast against a column of x
-_SAME = 1e-14  # of the largest entry of a column: rounding
+_SAME = 1e-14  # of the largest value: rounding
 _TRIAL_STEP = 1e-9  # of |θ|: leaves six digits of a slope, if there is no noise but rounding
 
 _WRAPPED_EMULATOR = Diagnostic.warning(
@@ -106,8 +106,7 @@ def verify(
             return simulator
         if isinstance(method, Autograd) and method.copies:
             site.forget()  # they may be to blame
-        simulator = _choose(simulator, site, stage, mode or method.mode, large_graph)
-        return simulator if stage == "training" else _with_copies(simulator, site)
+        return _choose(simulator, site, stage, mode or method.mode, large_graph)
 
 
 def record_first(simulator: Simulator, site: Site) -> None:
@@ -161,6 +160,8 @@ def _choose(
     if calls:
         direct = simulator.own if has_independent_rows(simulator.function) else None
         methods = [Supplied(mode=mode, graph=graph, rtol=rtol, direct=direct) for mode in modes]
+    elif stage == "start" and (on_copies := _on_copies(simulator, methods[0], site)):
+        return simulator.using(on_copies, notes)
     if methods[0].mode == "reverse":
         with suppress(*AUTOGRAD_ERRORS):
             methods[0].differentiate(site, recorded)
@@ -174,27 +175,25 @@ def _choose(
     return _judged(simulator.using(simulator.method, notes), methods, site, calls, stage)
 
 
-def _with_copies(simulator: Simulator, site: Site) -> Simulator:
-    """On copies of θ, if those give the value and the Jacobian that its method has just given.
+def _on_copies(simulator: Simulator, method: Autograd, site: Site) -> Autograd | None:
+    """`method` on copies of θ, if those give the same value, and a Jacobian that is borne out.
 
     They are tried only on a small formula in curve_fit's form, whose graph holds nothing wider than
     its rows. So whatever they broadcast to stays small.
     """
-    method = simulator.method
     is_formula = isinstance(simulator.function, NamedSimulator) and simulator.outputs == 1
-    if not is_formula or type(method) is not Autograd or method.mode != "reverse":
-        return simulator
-    if not method.graph.widest == site.rows <= _MOST_COPIES:
-        return simulator
-    expected = method.linearise(site)
-    found = from_copies(site)
+    is_small = method.graph.widest == site.rows <= _MOST_COPIES
+    found = from_copies(site) if is_formula and is_small and method.mode == "reverse" else None
     if found is None:
-        return simulator
-    for one, other in zip(found, expected):
-        part, whole = one.cpu().numpy(), other.cpu().numpy()
-        if not np.all(np.abs(part - whole) <= _SAME * np.abs(whole).max(-2, keepdims=True)):
-            return simulator
-    return simulator.using(replace(method, copies=True))
+        return None
+    value, jacobian = (part.cpu().numpy() for part in found)
+    if not np.abs(value - site.level).max() <= _SAME * np.abs(site.level).max():
+        return None
+    response = checks.confirm(site, jacobian, jointly=len(site.box) >= MANY_PARAMETERS)
+    if response is None:
+        return None
+    site.jacobians[method.mode] = found[1]
+    return replace(method, copies=True, response=response)
 
 
 def _notes(

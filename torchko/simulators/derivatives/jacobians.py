@@ -21,7 +21,7 @@ from torch.autograd import forward_ad
 from torchko._utils.batching import attempting_vmap, directions, gradients
 from torchko._utils.numerics import TINY_ROOT
 from torchko._utils.threads import taking_turns
-from torchko.model.parameters.box import Box
+from torchko.model.parameters.parameter_set import Box
 
 Function: TypeAlias = Callable[[Tensor], Tensor]
 

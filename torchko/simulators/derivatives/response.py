@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchko._utils.numerics import EPSILON, TINY
 from torchko._utils.threads import cached_property
-from torchko.model.parameters.box import Box
+from torchko.model.parameters.parameter_set import Box
 from torchko.simulators.derivatives.jacobians import (
     Function,
     least_step,
