@@ -280,3 +280,11 @@ def test_equal_bounds_fix_a_parameter_of_a_named_run(tmp_path):
         torchko.calibrate_expensive(run, x, y, bounds=[torchko.Param(1), (0, 1)], budget=6)
     with pytest.raises(ValueError, match="fixes every parameter"):
         torchko.calibrate_expensive(run, x, y, bounds=[(1, 1), (2, 2)], budget=6)
+
+
+def test_a_lone_parameter_named_after_another_argument_is_warned_of_before_any_run():
+    def run(x, slope, offset=2.0):
+        raise AssertionError("The warning is an error here, and must come first.")
+
+    with pytest.raises(torchko.CalibrationWarning, match="default"):
+        torchko.calibrate_expensive(run, [1, 2, 3], [3, 4, 5], bounds={"offset": (0, 5)}, budget=8)

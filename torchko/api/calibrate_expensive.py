@@ -29,6 +29,7 @@ from torchko.results.fit import Fit
 from torchko.simulators.adapters.named import as_simulator
 from torchko.simulators.adapters.numpy import from_numpy
 from torchko.simulators.base import defaults_of, refuse_series
+from torchko.simulators.signatures import misnamed_advice
 
 # At this share of a parameter's variance, the emulator's error moves θ by half a standard error,
 # and so few runs cannot even tell its size well.
@@ -134,7 +135,9 @@ def calibrate_expensive(
         _check_solvable(problem, settings)
         design = sequential.SequentialDesign(problem, settings, budget, batch_size)
         run_log = RunLog(log, dataset, parameters)
-        emit(parameters.diagnostics)  # while the budget is still whole
+        emit(
+            [*parameters.diagnostics, *_misnamed(run, parameters)]
+        )  # while the budget is still whole
 
         # If run leaves the working folder, come back, or the same call would not find its log.
         is_relative = log is not None and not Path(log).is_absolute()
@@ -172,6 +175,12 @@ def _refuse_other_tasks_options(options: Mapping[str, object]) -> None:
     for name, remedy in _REFUSED_OPTIONS.items():
         if name in options:
             raise TypeError(f"calibrate_expensive takes no {name}. {remedy}")
+
+
+def _misnamed(run: NumPyFunction, parameters: ParameterSet) -> list[Diagnostic]:
+    """`calibrate` tries whether such a function means a vector, but here a run is too dear."""
+    advice = misnamed_advice(run, parameters.names)
+    return [Diagnostic.warning("misnamed_parameter", advice)] if advice else []
 
 
 def _check_types(run: object, executor: object, log: object) -> None:

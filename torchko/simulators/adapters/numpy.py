@@ -88,7 +88,7 @@ def from_numpy(
 ) -> SimulatorFunction:
     """A simulator from `fn(x, theta)` on NumPy arrays.
 
-    Without `jac`, its derivatives are central differences, which take two runs for each parameter.
+    Without `jac`, its derivatives are differences, which take one or two runs for each parameter.
     A calibration chooses their steps from how the output responds and how noisy it is. The steps
     never leave the bounds, even if you wrap the simulator in a function that transforms `theta`.
 
