@@ -17,7 +17,7 @@ from torchko._utils.progress import is_capped, spend
 from torchko._utils.threads import cached_property, ignoring
 from torchko._utils.types import SimulatorFunction
 from torchko.model.parameters.parameter_set import ParameterSet
-from torchko.simulators.adapters.named import as_simulator
+from torchko.simulators.adapters.named import NamedSimulator, as_simulator
 from torchko.simulators.adapters.numerical import Numerical
 from torchko.simulators.adapters.provenance import unbatched
 from torchko.simulators.base import Adapter, Uncertain, has_independent_rows, innermost
@@ -167,9 +167,12 @@ class Simulator:
         inputs = x[:, 0] if self.flat else x
         if is_capped():
             spend(len(unbatched(theta)))  # under `vmap`, each θ counts
+        # The function may write to its arguments. One with names gets copies in any case.
+        arguments = self.own.to_physical(theta)
+        if not isinstance(self.function, NamedSimulator):
+            arguments = arguments.clone()
         try:
-            # The function may write to its arguments.
-            value = function(inputs.clone(), self.own.to_physical(theta).clone())
+            value = function(inputs.clone(), arguments)
         except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
             if advice := self._advice(error):
                 error.add_note(advice)

@@ -56,6 +56,7 @@ class Tactics:
         quadratic: The offset under which the objective is quadratic enough for secants.
         secant_gain: What the secant term must cut the error of the predicted gradient to.
         independent: A smaller cosine between a step and its change in gradient is rounding.
+        digits: An offset this small is enough once no step changes θ by a larger share.
         most_dampings: Newton's steps towards the damping that fits the region.
     """
 
@@ -71,6 +72,7 @@ class Tactics:
     quadratic: float = 0.3
     secant_gain: float = 0.5
     independent: float = 1e-8
+    digits: float = 1e-8
     most_dampings: int = 30
 
 
@@ -226,7 +228,11 @@ def terminate(state: State) -> Array:
     """The status of each member."""
     library = library_of(state.scale)
     is_spent = state.evaluations >= state.limits.budget
-    is_flat = (state.newton.offset <= state.limits.tolerance) | state.best.is_exact
+    newton = state.newton
+    digits = state.limits.tactics.digits
+    is_flat = (newton.offset <= state.limits.tolerance) | state.best.is_exact
+    if _any(is_near := newton.offset <= digits):
+        is_flat |= is_near & (abs(newton.step) <= digits * abs(state.best.theta)).all(1)
     status = library.where(is_flat, Status.FLAT.value, Status.EXHAUSTED.value * is_spent)
     return library.where(state.is_running, status, state.status)
 

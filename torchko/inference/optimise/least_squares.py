@@ -27,7 +27,7 @@ GiveUp = Callable[[Linearisation], bool]
 LARGE = 20_000
 """Distinct inputs above which a pass over the data is worth saving."""
 
-_TOLERANCE = 1e-9  # on the offset: seven digits of a θ that is no larger than its error
+_TOLERANCE = 1e-10  # on the offset: about all the digits that θ has
 _DIFFERENCE_TOLERANCE = 1e-7  # where a Jacobian takes runs for each parameter
 _LARGE_TOLERANCE = 2e-6  # 0.002 standard errors at a million rows
 _COSTLY_TOLERANCE = 2e-3  # standard errors, where each further digit would cost a Jacobian

@@ -1,8 +1,9 @@
 """A function in the form of SciPy's `curve_fit`, `f(x, a, b)`, as a simulator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchko._utils.pickling import Versioned
@@ -27,9 +28,7 @@ class NamedSimulator(Adapter, Versioned):
         return NamedSimulator(self.function, parameter_names(self.function, names) or self.names)
 
     def __call__(self, x: Any, theta: Any) -> Any:
-        # Autograd forbids `a *= 2` on a view of θ. Copies of θ for each row come as `(N, p)`.
-        is_tensor = isinstance(theta, Tensor)
-        values = [value.clone() for value in theta.unbind(-1)] if is_tensor else theta
+        values = _entries(theta) if isinstance(theta, Tensor) else theta
         if len(values) != len(self.names):
             raise ValueError(
                 f"theta has {len(values)} values, "
@@ -43,6 +42,13 @@ class NamedSimulator(Adapter, Versioned):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         NamedSimulator.__init__(self, state["function"], state["names"])
+
+
+def _entries(theta: Tensor) -> Sequence[Tensor]:
+    """Each in memory of its own, since autograd forbids `a *= 2` on a view of θ."""
+    if theta.ndim == 2:  # a copy of θ for each row
+        return torch.unbind_copy(theta, 1)  # one node of the graph, but `vmap` cannot follow it
+    return [value.clone() for value in theta.unbind()]
 
 
 def as_simulator(
