@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -19,6 +20,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
     threadpoolctl.threadpool_limits(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # spares each later collection the million objects of the imports
 
 
 @pytest.fixture(autouse=True)

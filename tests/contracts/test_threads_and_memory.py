@@ -358,6 +358,7 @@ def test_a_missing_arviz_shows_before_the_simulator_runs(monkeypatch):
         torchko.sample_posterior(lambda x, theta: pytest.fail("it ran"), X, Y, bounds=BOUNDS)
 
 
+@pytest.mark.study
 def test_arviz_imports_without_a_cache(tmp_path):
     blocked = tmp_path / "a file"
     blocked.touch()

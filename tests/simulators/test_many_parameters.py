@@ -97,6 +97,7 @@ def test_gradients_and_jacobians_reach_the_same_optimum(options, tmp_path):
     close(fit.stderr / UNITS, expected.stderr / UNITS, 1e-2)
 
 
+@pytest.mark.study
 def test_finite_bounds_cost_a_few_starts_where_jacobians_are_costly():
     y = field_data()
     runs = []

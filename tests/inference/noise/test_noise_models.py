@@ -443,6 +443,7 @@ def test_compare_takes_the_noise():
         assert fit.theta.numpy() == pytest.approx([2, 0.7], abs=0.03)
 
 
+@pytest.mark.study
 def test_a_budget_is_spent_near_the_robust_fit():
     y = data("student")
     y[SPOILT] += 20

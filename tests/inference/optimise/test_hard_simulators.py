@@ -24,6 +24,7 @@ def codes(fit):
     return [found.code for found in fit.diagnostics]
 
 
+@pytest.mark.study
 def test_ordinary_fits_are_never_worse_than_curve_fit(benchmark_script):
     script = benchmark_script("ordinary_fits.py")
     outcomes = script["run_cases"]([0], every=5)

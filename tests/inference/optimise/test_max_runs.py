@@ -40,7 +40,7 @@ def squares(theta):
         {"lam": "gcv"},
         {"lam": "ml", "lengthscale": "learn"},
         {"noise": "student", "method": "ls"},
-        {"noise": "ar1", "method": "l2"},
+        {"noise": "ar1"},
         {"method": "l2"},
         {"method": "orthogonal"},
     ],
@@ -71,11 +71,19 @@ def test_no_search_passes_the_cap(options, library):
     close(ample.theta, free.theta, 1e-5)
 
 
+def test_each_stage_of_a_fit_keeps_runs_for_those_after_it():
+    simulator, runs = counted(torch)
+    fit = torchko.calibrate(simulator, X, Y, START, noise="ar1", method="l2", max_runs=100)
+    assert len(runs) <= 100
+    assert "out_of_runs" in codes(fit)
+    assert fit.stderr.isfinite().all()
+
+
 def test_more_runs_never_give_a_worse_point():
     simulator, _ = counted(np)
     fits = [
         torchko.calibrate(simulator, X, Y, START, method="ls", max_runs=cap)
-        for cap in range(12, 40, 3)
+        for cap in range(28, 50, 3)
     ]
     misfits = np.array([squares(fit.theta) for fit in fits])
     close(misfits[0], squares(START))

@@ -178,6 +178,7 @@ def test_an_emulators_error_is_counted():
     assert (profile(fit).diff() > 1.1 * profile(exact).diff()).all()
 
 
+@pytest.mark.filterwarnings("ignore:In the fit by REML.*lower edge")  # as lam="reml" says here
 @pytest.mark.parametrize("kind", ["profile", "limit"])
 def test_units_order_and_device(kind):
     y = SATURATING + 0.2 * np.sin(3 * X)
