@@ -345,7 +345,7 @@ def petab(monkeypatch):
 @quiet
 @pytest.mark.study
 def test_boehm_from_its_bounds(petab):
-    fit = petab.boehm_fit(starts=4)
+    fit = petab.boehm_fit(starts=40)  # about one start in eight leads there
     assert 138.2 < -fit.log_likelihood < 138.3
     assert fit.converged
 
@@ -419,6 +419,25 @@ def test_the_bend_of_a_weak_parameter_is_not_taken_for_noise(solves):
     last_jacobian = max(place for place, size in enumerate(solves) if size > 1)
     # A step ahead and one back confirm the Jacobian, and a third solve shows that values repeat.
     assert solves[last_jacobian + 1 :] == [1, 1, 1]
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(3))
+def test_no_solves_are_spent_below_the_tolerance_of_the_solver(solves, seed):
+    def robertson(t, state, rates):
+        a, b, c = state
+        first, second, third = rates[0] * a, rates[1] * b * b, rates[2] * b * c
+        return [third - first, first - second - third, second]
+
+    simulator = torchko.from_ode(robertson, [1, 0, 0])
+    times = np.geomspace(1e-4, 1e4, 25)
+    exact = simulator(double(times), double([0.04, 3e7, 1e4])).numpy()
+    noise = 0.03 * np.ptp(exact, axis=0)
+    y = exact + noise * np.random.default_rng(seed).normal(size=exact.shape)
+    theta0 = [torchko.Param(rate, log=True) for rate in (0.08, 1.5e7, 3e4)]
+    fit = torchko.calibrate(simulator, times, y, theta0, noise_std=noise, method="ls")
+    assert fit.converged
+    assert sum(size > 3 for size in solves) <= 12  # six bring θ within 0.001 standard errors
 
 
 def test_a_random_initial_state_is_refused():

@@ -325,6 +325,9 @@ def _points(point: Linearisation, problem: Problem) -> Points:
     norm = point.residual_norm
     size = point.data_norm
     noise = _noise_level(point, problem)
+    if problem.rtol:
+        # A solver's values are trusted no further than its tolerance.
+        noise = max(noise, point.noise_ratio(problem.rtol * problem.data_sizes))
     # Even where the data are met, a prior may have something to gain.
     rounding = point.rounding_share if point.penalty is None else 0.0
     level = max(_LEVEL, noise, _ROUNDINGS * rounding)

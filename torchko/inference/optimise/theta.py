@@ -16,11 +16,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchko._utils.linalg import SINGULAR
 from torchko._utils.progress import OutOfRuns
 from torchko._utils.threads import usual_torch_threads
 from torchko.inference.diagnostics.checks import diagnose
 from torchko.inference.likelihood import Likelihood
-from torchko.inference.linearisation import EXACT, SINGULAR, Linearisation
+from torchko.inference.linearisation import EXACT, Linearisation
 from torchko.inference.optimise.least_squares import Optimum
 from torchko.inference.optimise.starts import (
     Start,

@@ -18,8 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.linalg import SINGULAR
 from torchko._utils.numerics import EPSILON, TINY_ROOT
-from torchko.inference.linearisation import SINGULAR, Linearisation
+from torchko.inference.linearisation import Linearisation
 from torchko.inference.output_likelihood import Deviance
 from torchko.inference.tuning.hypergrid import HyperGrid, SolvedSlice
 from torchko.model.data.observations import Observations
