@@ -22,6 +22,22 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     threadpoolctl.threadpool_limits(1)
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        help='Run the checks of tests/second_device on this device, such as "cuda". '
+        '"second" is a stand-in for a GPU.',
+    )
+
+
+def pytest_configure(config):
+    if device := config.getoption("--device"):
+        os.environ["TORCHKO_TEST_DEVICE"] = device
+        config.addinivalue_line("python_files", "check_*.py")
+        if config.args_source != config.ArgsSource.ARGS:
+            config.args = [str(Path(__file__).parent / "second_device")]
+
+
 def pytest_collection_finish():
     gc.freeze()  # spares each later collection the million objects of the imports
 

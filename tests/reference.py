@@ -18,6 +18,11 @@ from torchko.inference.settings import parse_settings
 
 ROOT = Path(__file__).parent.parent
 
+UNREVIEWED = pytest.mark.filterwarnings(
+    "ignore:theta is .* from the optimum", "ignore:The data clearly reject the noise ratio"
+)
+"""For tests of a `KOModel`'s algebra, which holds at any θ and λ."""
+
 
 def outside(name):
     if not os.environ.get("TORCHKO_DATA"):

@@ -15,13 +15,15 @@ import numpy as np
 import pytest
 import torch
 from formats import objects
-from reference import ROOT, close, wave, wave_numpy
+from reference import ROOT, UNREVIEWED, close, wave, wave_numpy
 
 import torchko
 from torchko import _legacy
 from torchko._utils import pickling
 from torchko.cli.main import main
 from torchko.results.storage import VERSION
+
+pytestmark = UNREVIEWED
 
 FORMATS = ROOT / "tests/contracts/formats"
 ignore_warnings = pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning")

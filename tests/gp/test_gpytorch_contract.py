@@ -22,6 +22,8 @@ from reference import close
 
 from torchko import KOModel
 
+pytestmark = ref.UNREVIEWED
+
 ROWS = 30
 
 

@@ -9,10 +9,12 @@ import pytest
 import torch
 from botorch.sampling.pathwise import draw_kernel_feature_paths, draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from reference import close, wave, wave_data
+from reference import UNREVIEWED, close, wave, wave_data
 
 import torchko
 from torchko import KOModel
+
+pytestmark = UNREVIEWED
 
 X, Y = (torch.tensor(values)[:, None] for values in wave_data(20))
 NEW = X.new_tensor([[0.4], [1.9], [7.0]])

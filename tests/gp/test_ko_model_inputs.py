@@ -23,6 +23,8 @@ from reference import close, wave, wave_data
 import torchko
 from torchko import KOModel
 
+pytestmark = ref.UNREVIEWED
+
 X, Y = (torch.tensor(values)[:, None] for values in wave_data(20))
 NEW = torch.tensor([[0.4], [1.9], [2.5]], dtype=torch.float64)
 START = [1.8, 1.4]

@@ -136,14 +136,17 @@ def test_cross_validation_gives_each_fold_its_generalised_least_squares():
 
 
 def test_cross_validation_names_the_batch_shape_that_it_needs():
-    with pytest.raises(ValueError, match=r"batch_shape=\(8,\)"):
+    with (
+        pytest.warns(torchko.CalibrationWarning, match=r"batch_shape=\(8,\)"),
+        pytest.raises(RuntimeError),
+    ):
         cross_validate(torchko.SimulatorMean(line, [1.0, 0.5]))
 
 
 def test_other_optimisers_may_share_one_theta_across_a_batch():
     mean = torchko.SimulatorMean(line, [1.0, 0.5])
     x, y = X.expand(2, -1, -1), Y.expand(2, -1, -1)
-    with botorch.settings.validate_input_scaling(False):
+    with botorch.settings.validate_input_scaling(False), pytest.warns(match="share one theta"):
         gp = SingleTaskGP(x, y, mean_module=mean, outcome_transform=None)
     optimiser = torch.optim.Adam(gp.parameters(), lr=0.1)
     (-ExactMarginalLogLikelihood(gp.likelihood, gp)(gp(x), y[..., 0]).sum()).backward()

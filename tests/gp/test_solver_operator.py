@@ -12,7 +12,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.settings import propagate_grads
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from reference import model_under
+from reference import UNREVIEWED, model_under
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -22,6 +22,8 @@ from torchko.gp.exact import factor_of
 from torchko.inference import covariances
 from torchko.solvers import choice
 from torchko.solvers.limits import SolverLimits
+
+pytestmark = UNREVIEWED
 
 
 def simulator(x, theta):

@@ -8,11 +8,13 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.settings import propagate_grads
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import LogNormalPrior, NormalPrior
-from reference import model_under
+from reference import UNREVIEWED, model_under
 from torch.testing import assert_close
 
 import torchko
 from torchko.solvers.limits import SolverLimits
+
+pytestmark = UNREVIEWED
 
 X = torch.linspace(0, 1, 20, dtype=torch.float64)[:, None]
 NEW = X.new_tensor([[0.33], [1.2], [2.5]])

@@ -12,7 +12,7 @@ import reference
 import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from reference import close
+from reference import UNREVIEWED, close
 
 import torchko
 from torchko.gp.kernel import frozen_matern
@@ -258,6 +258,7 @@ def test_a_ko_model_learns_the_same_lengthscale_in_any_units():
 
 @pytest.mark.parametrize("place", [0.31, 1.0])  # the second is a training input
 @pytest.mark.parametrize("moment", ["mean", "variance"])
+@UNREVIEWED
 def test_a_ko_models_prediction_has_second_derivatives(place, moment):
     model = ko_model().eval()
 

@@ -4,6 +4,7 @@ import re
 import runpy
 import sys
 from collections import Counter
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -13,9 +14,11 @@ import torch
 
 import torchko
 from second_device.backend import counting_trips
-from second_device.comparison import CPU, DEVICE, X, Y, on
+from second_device.comparison import CPU, DEVICE, IS_STAND_IN, X, Y, on
 
-MOST_TRIPS = 2000  # for a fit, with all that the example does before its next one
+# For a fit, with all that the example does before its next one.
+MOST_TRIPS = 1200
+MOST_QUICKSTART_TRIPS = 300
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"
@@ -52,10 +55,10 @@ def check(tmp_path, monkeypatch, capsys):
             example(device)
         return [float(text) for text in re.findall(r"-?\d+\.\d+", capsys.readouterr().out)]
 
-    def compare(example):
+    def compare(example, most_trips=MOST_TRIPS):
         expected = figures(example, CPU)
         fits: list[Counter[str]] = []
-        with counting_trips() as trips:
+        with counting_trips() if IS_STAND_IN else nullcontext(Counter()) as trips:
 
             def close_count():
                 fits.append(trips.copy())
@@ -68,9 +71,10 @@ def check(tmp_path, monkeypatch, capsys):
 
         assert expected
         np.testing.assert_allclose(found, expected, rtol=1e-6)
-        worst = max(fits, key=Counter.total)
-        print(f"{worst.total()} trips to the host for one fit")
-        assert 0 < worst.total() <= MOST_TRIPS, str(worst.most_common(10))
+        if IS_STAND_IN:
+            worst = max(fits, key=Counter.total)
+            print(f"{worst.total()} trips to the host for one fit")
+            assert 0 < worst.total() <= most_trips, str(worst.most_common(10))
 
     return compare
 
@@ -86,7 +90,16 @@ def test_example(script, check, tmp_path, monkeypatch):
         monkeypatch.setattr(sys, "argv", words)
         runpy.run_path(str(script), run_name="__main__")
 
-    check(example)
+    check(example, MOST_QUICKSTART_TRIPS if script.stem == "quickstart" else MOST_TRIPS)
+
+
+def test_the_benchmark_of_devices(tmp_path, monkeypatch, capsys):
+    script = EXAMPLES / "benchmarks" / "gpu.py"
+    monkeypatch.syspath_prepend(script.parent)
+    words = [str(script), "--device", str(DEVICE), "--out", str(tmp_path), "--quick"]
+    monkeypatch.setattr(sys, "argv", words)
+    runpy.run_path(str(script), run_name="__main__")  # exits if the results differ
+    assert capsys.readouterr().out.count(f"s on {DEVICE}:") == 4
 
 
 def test_the_page_on_a_pde(check):

@@ -107,3 +107,29 @@ def test_simulators_follow_the_model(kind, is_moved, emulators):
 
     assert_same(task)
     assert module.gain.device == CPU
+
+
+def test_a_series_and_a_float32_network():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        layer = torch.nn.Linear(1, 1)
+
+    class Summed(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = layer
+
+        def forward(self, x, theta):
+            return decay(x, theta) + 0.01 * self.layer(x.reshape(-1, 1)).cumsum(0).reshape(x.shape)
+
+    def task(device):
+        x, y, new = on(device, X, Y, NEW)
+        y[:3] = torch.nan
+        simulator = torchko.from_series(Summed())
+        fit = torchko.calibrate(simulator, x, y, [2.0, 0.7], nan_policy="omit")
+        (gradient,) = torch.autograd.grad(fit.predict(new.requires_grad_()).mean.sum(), new)
+        rows = new.detach()[:, None]
+        model = fit.model.condition_on_observations(rows, rows, noise=rows / 100)
+        return [fit.theta, gradient, model.posterior(rows.expand(2, -1, -1)).mean]
+
+    assert_same(task)

@@ -19,10 +19,12 @@ from second_device.comparison import (
     decay,
     decay_in_numpy,
     on,
+    stand_in_only,
 )
 from torchko.model.kernels.base import distances
 
 
+@stand_in_only
 @pytest.mark.parametrize(
     "mistake",
     [
@@ -38,6 +40,7 @@ def test_the_device_refuses_what_cuda_does(mistake):
         mistake(torch.ones(2, device=DEVICE))
 
 
+@stand_in_only
 def test_the_device_counts_each_wait():
     there = torch.ones(2, device=DEVICE)
     with counting_trips() as trips:
@@ -118,12 +121,14 @@ def test_an_emulator_answers_on_the_device_of_the_question(emulators):
 
 
 @pytest.mark.parametrize("device", [None, DEVICE], ids=str)
+@stand_in_only
 def test_without_float64_the_error_says_what_to_do(device):
     x, y = (value.float() for value in on(DEVICE, X, Y))
     with without_float64(), pytest.raises(TypeError, match=r'float64.* pass device="cpu"'):
         torchko.calibrate(decay, x, y, bounds=BOUNDS, device=device)
 
 
+@stand_in_only
 def test_without_float64_the_remedy_works(emulators):
     x, y, weights, theta0 = (value.float() for value in on(DEVICE, X, Y, 1 + X, [2.0, 0.7]))
     module = TrainableDecay().float().to(DEVICE)
@@ -147,7 +152,7 @@ def test_distances_keep_the_digits_of_near_points(device, columns, monkeypatch):
     gradient = (gaps / np.where(expected == 0, 1, expected)[..., None]).sum(2)
 
     moving, fixed = on(device, left, right)
-    if device == DEVICE:
+    if device != CPU:
         monkeypatch.delattr(torch, "cdist")
     np.testing.assert_allclose(distances(moving, fixed).cpu(), expected, rtol=1e-15)
     distances(moving.requires_grad_(), fixed).sum().backward()

@@ -1,15 +1,20 @@
 """Runs a task on the CPU and on the second device, and compares what comes back."""
 
+import os
 import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import pytest
 import torch
 
 from second_device import backend
 
 CPU = torch.device("cpu")
-DEVICE = backend.device()
+_NAME = os.environ.get("TORCHKO_TEST_DEVICE", backend.NAME)
+IS_STAND_IN = _NAME == backend.NAME
+DEVICE = backend.device() if IS_STAND_IN else torch.empty(0, device=_NAME).device
+stand_in_only = pytest.mark.skipif(not IS_STAND_IN, reason="only the stand-in can be made to do so")
 
 X = np.linspace(0.1, 3, 24)
 Y = 2 * np.exp(-0.7 * X) + 0.03 * np.sin(3 * X) + 0.02 * np.random.default_rng(0).normal(size=24)

@@ -538,6 +538,7 @@ def test_misread_arguments_get_advice(simulator, advice):
         torchko.calibrate(simulator, *wave_data(15), {"k": 1, "c": 1})
 
 
+@ref.UNREVIEWED
 def test_param_with_an_emulator():
     theta = 1 + torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(16).double()
     x = torch.linspace(1, 2, 6, dtype=torch.float64)

@@ -260,8 +260,6 @@ REFUSED = {
     ),
     "l2": lambda: calibrate(method="l2"),
     "orthogonal": lambda: calibrate(method="orthogonal"),
-    "model": lambda: calibrate().model,
-    "KOModel": lambda: torchko.KOModel(torch.tensor(RAIN), torch.tensor(FLOW), SERIES, START),
     "SimulatorMean": lambda: torchko.SimulatorMean(SERIES, START),
     "compare": lambda: torchko.compare(SERIES, RAIN, FLOW, START),
     "expensive": lambda: torchko.calibrate_expensive(

@@ -1,12 +1,11 @@
 """Turn what users pass into float64 tensors on one device, and plain numbers, or say why not."""
 
-import copy
 import datetime
-import itertools
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any, TypeVar
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,8 +13,6 @@ from torch import Tensor
 
 from torchko._utils.types import Device
 from torchko._utils.wording import name_rows, option
-
-Module = TypeVar("Module", bound=torch.nn.Module)
 
 _COMPLEX_REMEDY = "Give the real and the imaginary part as two columns"
 _TIME_REMEDY = (
@@ -28,13 +25,16 @@ def moved(value: Tensor, device: torch.device | str, dtype: torch.dtype = torch.
     return value.to(device).to(dtype)
 
 
-def module_on(module: Module, device: torch.device) -> Module:
-    """`module` if all its tensors are on `device`, and else a copy that is."""
-    tensors = itertools.chain(module.parameters(), module.buffers())
-    if all(tensor.device == device for tensor in tensors):
-        return module
-    with torch.inference_mode(False):  # the copy may later enter a gradient
-        return copy.deepcopy(module).to(device)
+def with_device(value: Any, device: torch.device) -> Any:
+    """A tensor, or lists and dataclasses that hold tensors, on `device`."""
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if isinstance(value, list):
+        return [with_device(item, device) for item in value]
+    if not is_dataclass(value) or isinstance(value, type):
+        return value
+    names = [field.name for field in fields(value) if field.init]
+    return replace(value, **{name: with_device(getattr(value, name), device) for name in names})
 
 
 def check_float64(device: torch.device) -> None:

@@ -1,6 +1,7 @@
 """Warnings, notes and errors as objects, and the way in which they reach the user."""
 
 import importlib
+import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,6 +10,9 @@ from typing import Any, Literal, Self
 
 from torchko._utils.pickling import Versioned, public
 from torchko._utils.threads import taking_turns
+
+# A user's call reaches the package through these.
+_LIBRARIES = {"torchko", "torch", "gpytorch", "botorch", "linear_operator", "pyro", "contextlib"}
 
 
 @public
@@ -66,17 +70,22 @@ def warning_messages(diagnostics: Iterable[Diagnostic]) -> tuple[str, ...]:
     return tuple(found.message for found in diagnostics if found.severity == "warning")
 
 
-def emit(diagnostics: Iterable[Diagnostic], depth: int = 0) -> None:
-    """Raise each warning as a `CalibrationWarning` that points at the user's line.
-
-    Args:
-        diagnostics: Notes among them are passed over.
-        depth: How many calls lie between the public function and the caller of `emit`.
-    """
+def emit(diagnostics: Iterable[Diagnostic]) -> None:
+    """Raise each warning, but no note, as a `CalibrationWarning` that points at the user's line."""
     for message in warning_messages(diagnostics):
-        # While BoTorch optimises, it records and drops the warnings of every thread.
-        with taking_turns():
-            warnings.warn(message, CalibrationWarning, stacklevel=3 + depth)
+        warn(message, CalibrationWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    # Python 3.12 has `skip_file_prefixes` for this.
+    frame = sys._getframe()  # noqa: SLF001
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame = frame.f_back
+        level += 1
+    # While BoTorch optimises, it records and drops the warnings of every thread.
+    with taking_turns():
+        warnings.warn(message, category, stacklevel=level)
 
 
 class FactorError(ValueError):

@@ -21,11 +21,16 @@ Number = TypeVar("Number", float, Tensor)
 SINGULAR = 1e-7
 """The singular value of a matrix with unit columns whose square is lost in rounding."""
 
+LINALG_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
+"""How a factorisation says what other code says with NaN: that its input is out of its reach."""
+
 _ZERO_EIGENVALUE = 10 * SINGULAR**2  # what rounding leaves of 0 in a matrix with a unit diagonal
 _INDEPENDENT = 1e-6  # a column with less of its square left after the others needs QR's digits
 _TALL = 20_000  # rows above which a Gram matrix is several times faster than QR
 _IN_NULL_SPACE = 1e-4  # a parameter with a larger part in a direction unseen by the data is lost
 _ROUNDED_VALUE = 1e-14  # a smaller singular value is rounding, as are the parts in its direction
+_RANK_MARGIN = 3
+_LEAST_CUTOFF = 1e-13  # what the rounding of a triangle leaves of 0
 _DWARFS = 10  # errors in the Jacobian alone give a ratio of about 1
 
 
@@ -60,6 +65,11 @@ def column_norms(matrix: Array) -> Array:
 def reciprocal_norms(norms: Array) -> Array:
     """What scales each column to a length of 1, and 0 for a column that is 0."""
     return (norms > TINY_ROOT) / (norms + TINY_ROOT**2)
+
+
+def error_cutoff(error: float, amplification: float = 1.0) -> float:
+    """The singular value that this relative `error` in unit columns can make, once amplified."""
+    return max(_RANK_MARGIN * error * amplification, _LEAST_CUTOFF)
 
 
 def triangular_factor(tall: Tensor) -> Tensor:

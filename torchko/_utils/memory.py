@@ -5,15 +5,18 @@ read. A limit binds a group and all below it, and counts page cache that the ker
 """
 
 import math
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
 import psutil
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _MOUNT = Path("/sys/fs/cgroup")
@@ -129,6 +132,38 @@ def check_memory(size: int, copies: float, device: torch.device, remedy: str) ->
             f"n = {size:,} is too large for exact dense algebra: it needs {needed / _GIB:,.1f} GiB "
             f"of memory and {free / _GIB:,.1f} GiB is free. {remedy}"
         )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    # On the CPU, torch raises a plain `RuntimeError` that names its allocator.
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "CPUAllocator" in str(error)
+
+
+class PeakMemory(TorchFunctionMode):
+    """Measures the most bytes that the tensors made within it hold at once, as `peak`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak = 0
+        self._held = 0
+        self._counted: set[int] = set()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for one in result if isinstance(result, tuple) else (result,):
+            # A view, or the result of an operation in place, takes no memory of its own.
+            is_new = isinstance(one, Tensor) and one._base is None  # noqa: SLF001
+            if is_new and id(one) not in self._counted and not (args and one is args[0]):
+                size = one.numel() * one.element_size()
+                self._counted.add(id(one))
+                self._held += size
+                weakref.finalize(one, self._release, id(one), size)
+        self.peak = max(self.peak, self._held)
+        return result
+
+    def _release(self, key: int, size: int) -> None:
+        self._counted.discard(key)
+        self._held -= size
 
 
 def allocate(like: Tensor, *shape: int) -> Tensor:

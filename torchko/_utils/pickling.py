@@ -4,7 +4,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, SupportsIndex, TypeVar
 
-VERSION = 2
+VERSION = 3
 """Raise this when any state changes. Release 0.1.0 wrote its states without a version."""
 
 VERSION_KEY = "pickle_version"

@@ -11,8 +11,9 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -20,9 +21,9 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 _turn = threading.RLock()  # one for all switches, so that there is no order to get wrong
-_blas_lock = threading.Lock()
-_BLAS_LIMIT = ExitStack()
-_blas_users = 0
+_sharing_lock = threading.Lock()
+_switches: dict[Hashable, ExitStack] = {}
+_users: Counter[Hashable] = Counter()
 
 _NOTHING = re.compile("(?!)")
 
@@ -43,9 +44,9 @@ else:
 
 def _renew_locks() -> None:
     """A forked child lacks the threads that would have released them."""
-    global _turn, _blas_lock
+    global _turn, _sharing_lock
     _turn = threading.RLock()
-    _blas_lock = threading.Lock()
+    _sharing_lock = threading.Lock()
 
 
 if hasattr(os, "register_at_fork"):
@@ -120,25 +121,31 @@ def _torch_limit(count: int) -> Iterator[None]:
             pool.set_num_threads(before)
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep SciPy's BLAS threads from fighting torch's. The last thread to leave lifts the limit.
+def one_blas_thread() -> AbstractContextManager[None]:
+    """Keep SciPy's BLAS threads from fighting torch's.
 
     L-BFGS-B wakes them for matrices of a few rows, and they then spin on the cores that torch needs
     for the objective. On two cores that triples the time of a fit.
     """
-    global _blas_users
-    with _blas_lock:
-        if _blas_users == 0:
-            _BLAS_LIMIT.enter_context(_pools("openblas").limit(limits=1))
-        _blas_users += 1
+    return sharing("blas", lambda: _pools("openblas").limit(limits=1))
+
+
+@contextmanager
+def sharing(key: Hashable, switch: Callable[[], AbstractContextManager[Any]]) -> Iterator[None]:
+    """Of the threads with one `key`, the first to come enters `switch`, and the last leaves it."""
+    with _sharing_lock:
+        if not _users[key]:
+            _switches[key] = ExitStack()
+            _switches[key].enter_context(switch())
+        _users[key] += 1
     try:
         yield
     finally:
-        with _blas_lock:
-            _blas_users -= 1
-            if _blas_users == 0:
-                _BLAS_LIMIT.close()
+        with _sharing_lock:
+            _users[key] -= 1
+            if not _users[key]:
+                del _users[key]
+                _switches.pop(key).close()
 
 
 class _ThreadPattern(threading.local):

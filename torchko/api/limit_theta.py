@@ -29,7 +29,7 @@ from torchko.inference.solution import Solution
 from torchko.model.data.parsing import parse_data
 from torchko.model.param import Starts
 from torchko.model.parameters.parameter_set import ParameterSet
-from torchko.simulators.base import parameters_of
+from torchko.simulators.base import parameters_of, refuse_series
 
 _MOST_NODES = 5000  # each grid is factored densely
 _MOST_INPUTS = 3  # with more, fewer than three grids stay under _MOST_NODES
@@ -117,6 +117,7 @@ def limit_theta(
     """
     with torch.inference_mode(False):
         box = parse_domain(domain)
+        refuse_series(simulator, "limit_theta", "runs it on rows of its own")
         parameters = parameters_of(simulator, theta0, bounds, "limit_theta")
         if box.dimension > _MOST_INPUTS:
             raise ValueError(

@@ -1,5 +1,6 @@
 """Where a command writes: its files, and what goes to standard output and standard error."""
 
+import errno
 import os
 import sys
 import warnings
@@ -14,6 +15,7 @@ from torchko._utils.diagnostics import CalibrationWarning, Diagnostic
 _FORMATS = {"--report": "HTML", "--output": "CSV or JSON"}
 _MISLEADING_SUFFIXES = (".xlsx", ".xls", ".pdf", ".docx", ".png")  # asked for, and not written
 _MOST_OF_A_KIND = 3  # more would bury the other warnings
+_FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
 _FOREIGN = "python_warning"  # the code of any other library's warning, so no one kind
 
 
@@ -29,13 +31,18 @@ def check_targets(targets: Mapping[str, str | None], sources: Iterable[str | Non
         if name is None:
             continue
         path = Path(name).resolve()
-        if path in taken:
+        if any(_is_same_file(path, other) for other in taken):
             raise ValueError(f"{flag} {name} would overwrite another file of this command.")
         if flag in _FORMATS and path.suffix.lower() in _MISLEADING_SUFFIXES:
             raise ValueError(f"{flag} writes {_FORMATS[flag]}, not {path.suffix}.")
         if path.is_dir() or not path.parent.is_dir():
             raise ValueError(f"{flag} {name} must name a file in a folder that exists.")
         taken.add(path)
+
+
+def _is_same_file(path: Path, other: Path) -> bool:
+    """Also under another name, as with a link, or on a disk that ignores capitals."""
+    return path.samefile(other) if path.exists() and other.exists() else path == other
 
 
 @contextmanager
@@ -49,7 +56,9 @@ def quietly() -> Iterator[list[Diagnostic]]:
     with redirect_stdout(sys.stderr), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CalibrationWarning)
         yield diagnostics
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    # What one library tells another about its future says nothing of the fit.
+    relevant = (one for one in caught if not issubclass(one.category, _FOR_PROGRAMMERS))
+    for message in dict.fromkeys(str(warning.message) for warning in relevant):
         diagnostics.append(Diagnostic.warning(_FOREIGN, message))
 
 
@@ -73,7 +82,9 @@ def print_answer(text: str) -> None:
     """Write to standard output. A reader that stops early, as `head` does, is no mistake."""
     try:
         print(text, end="", flush=True)
-    except BrokenPipeError:
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows's word for it
+            raise
         # Python flushes the stream once more at exit, which must not fail too.
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())

@@ -7,10 +7,11 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.linalg import LINALG_ERRORS
 from torchko._utils.types import SimulatorFunction
 from torchko.api.emulate import emulate
 from torchko.cli.data import Measurements, has_numbered_columns, split_columns
@@ -20,7 +21,7 @@ from torchko.cli.tables.options import Layout
 from torchko.cli.tables.values.diagnostics import name_mismatches
 from torchko.model.data.dataset import Dataset
 from torchko.simulators.adapters.named import as_simulator
-from torchko.simulators.base import Adapter, Uncertain, is_series, on_device
+from torchko.simulators.base import Adapter, Uncertain, is_series
 from torchko.simulators.signatures import argument_advice
 
 _MODULE_NAME = "torchko_simulator"
@@ -129,6 +130,8 @@ class FileSimulator(Adapter):
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
         try:
             return self._function(x, theta)
+        except LINALG_ERRORS as error:  # a search steps back from these
+            raise np.linalg.LinAlgError(str(_located(error, self._path))) from None
         except Exception as error:
             located = _located(error, self._path)
             advice = argument_advice(error)
@@ -141,8 +144,11 @@ class FileSimulator(Adapter):
         function = as_simulator(self._function, names)
         return self if function is self._function else FileSimulator(function, self._path)
 
-    def on(self, device: torch.device) -> Adapter:
-        return FileSimulator(on_device(self._function, device), self._path)
+    def wrapped(self) -> SimulatorFunction:
+        return self._function
+
+    def around(self, function: SimulatorFunction) -> Adapter:
+        return FileSimulator(function, self._path)
 
     def check_dataset(self, dataset: Dataset) -> None:
         if isinstance(self._function, Adapter):

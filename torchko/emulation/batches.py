@@ -31,6 +31,17 @@ _LONE_ATTEMPTS = 2
 
 Jobs = Mapping[int, np.ndarray]  # each run's θ, by its number
 
+_INCOMPLETE = "The executor did not complete the run"
+_PICKLE_ADVICE = (
+    "A process pool must be able to pickle run and its output, so define run at the top level of a "
+    "module."
+)
+_BROKEN_ADVICE = (
+    "A worker that starts afresh imports your script, so put the work under if __name__ == "
+    '"__main__":, and define run in a file and not in a notebook. If the simulator can crash its '
+    "process, let run start it as a subprocess."
+)
+
 
 def attempt(run: NumPyFunction, x: np.ndarray, theta: np.ndarray, ticket: str = "") -> Outcome:
     """Call `run`. A new `ticket` keeps Dask from answering with an earlier attempt's result.
@@ -146,12 +157,12 @@ class BatchRunner:
 
     @staticmethod
     def _explain(fault: BaseException, theta: np.ndarray) -> BaseException:
-        if not hasattr(fault, "__notes__"):  # a broken pool gives one error to all its runs
+        # A broken pool gives one error to all its runs.
+        if not any(note.startswith(_INCOMPLETE) for note in getattr(fault, "__notes__", ())):
+            advice = _BROKEN_ADVICE if isinstance(fault, BrokenExecutor) else _PICKLE_ADVICE
             fault.add_note(
-                f"The executor did not complete the run at theta = {theta.tolist()}. It is not "
-                "recorded, and is made when you resume. A process pool must be able to pickle run "
-                "and its output, so define run at the top level of a module. If the simulator can "
-                "crash its process, let run start it as a subprocess."
+                f"{_INCOMPLETE} at theta = {theta.tolist()}. It is not recorded, and is made when "
+                f"you resume. {advice}"
             )
         return fault
 

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchko._utils.checks import describe_rows
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.numerics import TINY
+from torchko._utils.repeatable import add_rows_
 from torchko.emulation.domain import Domain
 from torchko.emulation.process_fitting import fit_processes
 from torchko.emulation.processes import Processes
@@ -151,7 +152,7 @@ def _column_ranges(table: Tensor) -> Tensor:
 def _group_means(y: Tensor, place: Tensor) -> Tensor:
     """The mean of the rows that share each `place`."""
     counts = place.bincount()
-    sums = y.new_zeros(len(counts), y.shape[1]).index_add_(0, place, y)
+    sums = add_rows_(y.new_zeros(len(counts), y.shape[1]), place, y)
     return sums / counts[:, None]
 
 

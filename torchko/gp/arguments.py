@@ -157,11 +157,6 @@ def check_new_observations(
     x: Tensor, y: Tensor, noise: Tensor | None, covariance: TiedCovariance
 ) -> None:
     """Check data to condition on, which may have batch axes."""
-    if noise is not None and not covariance.by_row:
-        raise ValueError(
-            "This KOModel cannot take noise= for new points, since every point has the same "
-            "noise. Build it with train_Yvar."
-        )
     if noise is None and covariance.known:
         raise ValueError("This KOModel has train_Yvar, so give the new variances as noise=.")
     if noise is not None and not (noise.isfinite() & (noise > 0)).all():
@@ -218,7 +213,7 @@ def check_assignment(model: torch.nn.Module, name: str, value: object) -> None:
     """Refuse the attributes that would make `model` another estimator without any error."""
     if name in TRANSFORMS:
         check_no_transform(name, value)
-    if name == "theta_uncertainty":
+    if name in ("theta_uncertainty", "exact_gradient"):
         check_flag(name, value)
     # Pyro's copy of a model is given copies of its modules.
     if name not in ("likelihood", "covar_module") or isinstance(value, RandomModuleMixin):

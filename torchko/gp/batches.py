@@ -1,10 +1,13 @@
 """Running a simulator, which takes plain rows and one θ, on GPyTorch's batches."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchko._utils.batching import Batches
+from torchko.simulators.base import is_series
 from torchko.simulators.simulator import Simulator
 
 
@@ -67,7 +70,15 @@ def _for_members(simulator: Simulator, x: Tensor, theta: Tensor) -> Tensor:
 
 
 def _for_rows(simulator: Simulator, x: Tensor, theta: Tensor) -> Tensor:
-    return simulator(x.flatten(0, -2), theta).reshape(*x.shape[:-1], simulator.outputs)
+    shape = (*x.shape[:-1], simulator.outputs)
+    if not is_series(simulator.function):
+        return simulator(x.flatten(0, -2), theta).reshape(shape)
+    if not x.numel():
+        return x.new_zeros(shape)
+    # Each member of a batch is a series of its own. `vmap` can follow only plain torch code.
+    batches = Batches(1) if simulator.is_numerical or simulator.is_in_loop else Batches()
+    members = x.reshape(-1, *x.shape[-2:])
+    return batches.over_rows(partial(simulator, theta=theta), members).reshape(shape)
 
 
 def _broadcast(x: Tensor, theta: Tensor) -> torch.Size:

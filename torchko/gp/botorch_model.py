@@ -3,6 +3,7 @@
 BoTorch builds the posterior of several outputs from independent parts, so this is added afterwards.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -22,12 +23,13 @@ from torch import Tensor
 from torchko._utils.diagnostics import emit
 from torchko._utils.threads import taking_turns
 from torchko.gp import arguments
-from torchko.gp.compat.snapshot import take_snapshot
-from torchko.gp.covariance import without_noise_floor
+from torchko.gp.compat.workarounds import restoring_data, without_noise_floor
+from torchko.gp.covariance import weighted_likelihood
 from torchko.gp.distributions import Normal
-from torchko.gp.exact import SimulatorGP, restoring_data
+from torchko.gp.exact import SimulatorGP
 from torchko.gp.fitting import covariance_of
 from torchko.gp.simulator_mean import theta_detached
+from torchko.gp.solved.access import store_of
 from torchko.gp.solved.operators import Deferred
 from torchko.gp.tied import CustomFitGP
 from torchko.gp.training_data import by_row
@@ -96,7 +98,7 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
             TypeError: If `X` is not a tensor, or `observation_noise` neither a flag nor a tensor.
             ValueError: If `X` has other columns than `train_X`, or an output does not exist.
         """
-        emit(arguments.unknown_options("posterior", kwargs), depth=1)  # past the decorator
+        emit(arguments.unknown_options("posterior", kwargs))
         X = arguments.as_new_inputs(X, self.train_inputs[0].shape[-1])
         observation_noise = arguments.as_observation_noise(observation_noise)
         if observation_noise is True and covariance_of(self.eval()).weighted:
@@ -136,8 +138,8 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
         Args:
             inputs: `(..., m, d)`, with an axis before m for several outputs.
             targets: `(..., m)`, likewise.
-            **kwargs: `noise=` gives the variances of `targets`. A model with `train_Yvar` needs it,
-                and one with equal noise refuses it. Any other option brings a warning.
+            **kwargs: `noise=` gives the variances of `targets`. A model with `train_Yvar` needs it.
+                Any other option brings a warning.
 
         Returns:
             A new model, which shares this one's simulator.
@@ -149,9 +151,11 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
             inputs = inputs[0]
         covariance = covariance_of(self.eval())
         noise = kwargs.pop("noise", None)
-        emit(arguments.unknown_options("Conditioning", kwargs), depth=1)  # past the decorator
+        emit(arguments.unknown_options("Conditioning", kwargs))
         arguments.check_new_observations(inputs, targets, noise, covariance)
         fill_cache(self)
+        if noise is not None and not covariance.by_row:
+            return self._with_noise_by_row().get_fantasy_model(inputs, targets, noise=noise)
         like = self.train_targets
         options = {}
         if covariance.by_row:
@@ -167,7 +171,21 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
         ):
             model = super().get_fantasy_model(inputs.to(like), targets.to(like), **options)
         model.conditioned = torch.ones_like(self.count)
-        model._snapshot = take_snapshot(model)  # noqa: SLF001
+        model._take_snapshot()  # noqa: SLF001
+        return model
+
+    def _with_noise_by_row(self) -> Self:
+        """The same model with a weight of 1 for each row, so that new rows can have others."""
+        model = copy.deepcopy(
+            self, {id(one): one for one in (*self.train_inputs, self.train_targets)}
+        )
+        del model.likelihood  # a model refuses to exchange one kind for another
+        weight = torch.ones_like(self.train_targets)
+        model.likelihood = weighted_likelihood(weight).eval()
+        covariance_of(model).assign_weighted(weight, self.likelihood.noise.detach())
+        model.conditioned = torch.ones_like(self.count)  # σ² stays as it is
+        model._graphs = self._graphs  # noqa: SLF001
+        store_of(model).update(store_of(self))
         return model
 
     def named_priors(self) -> Iterator[tuple[Any, ...]]:
@@ -182,8 +200,10 @@ class BoTorchGP(CustomFitGP, BatchedMultiOutputGPyTorchModel, FantasizeMixin):  
 
 @torch.no_grad()
 def fill_cache(model: BoTorchGP) -> None:
-    """Bring σ² and the prediction strategy up to date, by predicting at one training input."""
-    model.posterior(model.train_inputs[0].flatten(0, -2)[:1])
+    """Bring σ² and the prediction strategy up to date, by predicting at training inputs."""
+    pieces = model._pieces  # noqa: SLF001
+    x = model.train_inputs[0].flatten(0, -2)[: pieces.lengths[0] if pieces else 1]
+    model.posterior(x if pieces.whole is None else pieces.whole.x.to(x))
 
 
 class _SharedPrior:

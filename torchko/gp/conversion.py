@@ -8,20 +8,19 @@ from torchko.gp.covariance import known_likelihood, weighted_likelihood
 from torchko.gp.fitting import covariance_of
 from torchko.gp.kernel import assign_lengthscale
 from torchko.gp.ko_model import KOModel, adopt_settings
+from torchko.gp.pieces import Pieces
 from torchko.gp.rules import Choice
-from torchko.gp.training_data import by_output
+from torchko.gp.training_data import TrainingData, by_output
 from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.settings import KO, Settings
 from torchko.inference.solution import Solution
 from torchko.model.data.dataset import Dataset
 from torchko.model.kernels.base import ModuleKernel
 from torchko.model.kernels.options import active_columns
-from torchko.simulators.base import refuse_series
 
 
 def model_from_solution(solution: Solution, settings: Settings) -> KOModel:
     """A model in eval mode with the θ̂, Φ and λ of `solution`. New data will follow `settings`."""
-    refuse_series(solution.problem.experiments[0].function, "fit.model, a KOModel,")
     _check_convertible(solution, settings)
     problem = solution.problem
     experiment = problem.experiments[0]
@@ -33,10 +32,11 @@ def model_from_solution(solution: Solution, settings: Settings) -> KOModel:
     shape: dict[str, Any] = {"lengthscale": kernel.lengthscale}
     if isinstance(kernel, ModuleKernel):
         shape = {"covar_module": kernel.module}
+    data: Any = TrainingData(dataset.x, dataset.y, dataset.flat, pieces=_pieces_of(dataset))
     model = KOModel(
-        dataset.x[:, 0] if dataset.flat else dataset.x,
+        data,
         dataset.y,
-        experiment.simulator.function,
+        experiment.function,
         as_theta0(problem.parameters, solution.theta),
         nu=settings.nu,
         lam=lam,
@@ -52,7 +52,15 @@ def model_from_solution(solution: Solution, settings: Settings) -> KOModel:
         assign_lengthscale(tied.kernel.base_kernel, choice.lengthscale[..., None, :])
     # As a start, θ was moved off any bound.
     model.theta = problem.parameters.to_physical(problem.tensor(solution.theta))
-    return model.eval()
+    model.eval()._is_fitted = True  # noqa: SLF001
+    return model
+
+
+def _pieces_of(dataset: Dataset) -> Pieces:
+    if dataset.series is None:
+        return Pieces()
+    count = len(dataset.x)
+    return Pieces((count,), None if count == len(dataset.series.x) else dataset.series)
 
 
 def _adopt_noise(model: KOModel, experiment: PreparedExperiment) -> None:

@@ -12,8 +12,6 @@ nugget nλ. Known noise is never written, so there the nugget decides σ².
 """
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import gpytorch
@@ -23,8 +21,8 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.threads import taking_turns
 from torchko.gp.compat.guards import raw_value, unbounded
+from torchko.gp.compat.workarounds import without_noise_floor
 
 _SMALLEST_FLOAT32_LAM = 1e-5  # A's condition number is about 1/λ, and float32 has seven digits
 
@@ -47,13 +45,6 @@ def weighted_likelihood(weight: Tensor) -> FixedNoiseGaussianLikelihood:
     likelihood = known_likelihood(1 / weight)
     likelihood.register_buffer("unit_noise", torch.ones_like(weight[..., :1]))
     return likelihood
-
-
-@contextmanager
-def without_noise_floor() -> Iterator[None]:
-    """GPyTorch's floor on known noise would swamp a y in small units."""
-    with taking_turns(), gpytorch.settings.min_fixed_noise(0.0, 0.0, 0.0):
-        yield
 
 
 def frozen_scale_kernel(kernel: gpytorch.kernels.Kernel, targets: Tensor) -> ScaleKernel:

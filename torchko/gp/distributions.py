@@ -1,14 +1,31 @@
 """The predictive distribution of a `KOModel`."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from gpytorch.distributions import MultivariateNormal
+from linear_operator import LinearOperator
 from torch import Tensor
 
 from torchko._utils.batching import over_rows
 from torchko.gp.solved.operators import Solved
 from torchko.simulators.emulator_error import EmulatorError
+from torchko.solvers.base import solve_lower
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """How a loss is taken at the best multiple of its covariance.
+
+    Attributes:
+        is_exact: Whether its gradient is the derivative of that value, rather than the gradient
+            under the covariance as it is.
+        least: Added to that multiple, so that the logarithm has a floor where the data are met.
+    """
+
+    is_exact: bool = False
+    least: Tensor | float = 0.0
 
 
 class Normal(MultivariateNormal):
@@ -16,12 +33,12 @@ class Normal(MultivariateNormal):
 
     Attributes:
         theta_effects: E, `(..., m, p)`, where EE′ is θ's part of a posterior's covariance.
-        reports_profile: Whether `log_prob` has the value that the best multiple of the covariance
-            would give it. Its gradient remains that under the covariance as it is.
+        profile: If set, `log_prob` has the value that the best multiple of the covariance would
+            give it.
     """
 
     theta_effects: Tensor | None = None
-    reports_profile = False
+    profile: Profile | None = None
 
     @property
     def variance(self) -> Tensor:
@@ -37,21 +54,26 @@ class Normal(MultivariateNormal):
         covariance = self.lazy_covariance_matrix
         residual = (value - self.mean)[..., None]
         count = residual.shape[-2]
-        misfit = None
-        if isinstance(covariance, Solved):
-            # BoTorch turns off the setting under which GPyTorch would ask the operator.
-            misfit = covariance.inv_quad(residual)
-            log_prob = -(misfit + covariance.logdet() + count * math.log(2 * math.pi)) / 2
-        else:
-            log_prob = super().log_prob(value)
-        if not self.reports_profile:
-            return log_prob
-        with torch.no_grad():
-            if misfit is None:
-                misfit = covariance.inv_quad(residual)
-            ratio = (misfit / count).clamp_min(torch.finfo(misfit.dtype).tiny)
-            improvement = count * (ratio - 1 - ratio.log()) / 2
-        return log_prob + improvement
+        if not isinstance(covariance, Solved) and self.profile is None:
+            return super().log_prob(value)
+        # BoTorch turns off the setting under which GPyTorch would ask the operator.
+        misfit, log_det = _quadratic_and_log_det(covariance, residual)
+        constant = log_det + count * math.log(2 * math.pi)
+        if self.profile is None:
+            return -(misfit + constant) / 2
+        ratio = (misfit / count + self.profile.least).clamp_min(torch.finfo(misfit.dtype).tiny)
+        at_best = -(count * (1 + ratio.log()) + constant) / 2
+        if self.profile.is_exact:
+            return at_best
+        return at_best.detach() - (misfit - misfit.detach()) / 2
+
+
+def _quadratic_and_log_det(covariance: LinearOperator, residual: Tensor) -> tuple[Tensor, Tensor]:
+    if isinstance(covariance, Solved):
+        return covariance.inv_quad(residual), covariance.logdet()
+    factor = covariance.cholesky().to_dense()
+    misfit = solve_lower(factor, residual).square().sum((-2, -1))
+    return misfit, 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
 def _check_not_transposed(value: Tensor, mean: Tensor) -> None:

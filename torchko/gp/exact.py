@@ -5,9 +5,7 @@ While its kernel and its noise are frozen, the covariance is factored once, by t
 """
 
 import copy
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -20,8 +18,10 @@ from gpytorch.utils.warnings import GPInputWarning
 from linear_operator import LinearOperator, to_linear_operator
 from torch import Tensor
 
+from torchko._utils.diagnostics import warn
 from torchko._utils.threads import taking_turns
 from torchko.gp.distributions import Normal
+from torchko.gp.pieces import Pieces
 from torchko.gp.simulator_mean import SimulatorMean
 from torchko.gp.solved.access import (
     STORE,
@@ -36,8 +36,10 @@ from torchko.gp.solved.access import (
 from torchko.gp.solved.factor import Factor
 from torchko.gp.solved.factors import Factors, without_repeats
 from torchko.gp.solved.operators import TrainingPrior
+from torchko.gp.solved.regression import Process
 from torchko.gp.solved.strategy import Strategy, dense_process
-from torchko.gp.theta_uncertainty import mean_jacobian
+from torchko.gp.theta_uncertainty import Information
+from torchko.gp.training_data import Graphs
 from torchko.solvers.base import check_pivots
 from torchko.solvers.limits import SolverLimits
 
@@ -53,6 +55,8 @@ class SimulatorGP(gpytorch.models.ExactGP):
 
     theta_uncertainty = False
     _limits = SolverLimits()
+    _pieces = Pieces()
+    _graphs: Graphs | None = None  # a copy has none, since a graph cannot be copied
 
     # After conditioning: the leading rows to which θ was fitted, and whether they need a gradient.
     _fitted_rows: int | None = None
@@ -61,6 +65,12 @@ class SimulatorGP(gpytorch.models.ExactGP):
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at `x`, `(..., n, d)`."""
         return Normal(self.mean_module(x), self._prior_covariance(x))
+
+    def _training_mean(self, x: Tensor) -> Tensor:
+        """The simulator at `x`, which holds the training rows."""
+        if self._pieces.is_one_run:
+            return self.mean_module(x)
+        return self._pieces.run(lambda part: self.mean_module(part)[..., None], x)[..., 0]
 
     def __call__(self, *args: Tensor, **kwargs: Any) -> MultivariateNormal:
         if self.training or gpytorch.settings.prior_mode.on():
@@ -74,7 +84,7 @@ class SimulatorGP(gpytorch.models.ExactGP):
         (x,) = args
         if gpytorch.settings.debug.on() and torch.equal(x, self.train_inputs[0]):
             message = "The input matches the stored training data. Did you forget model.train()?"
-            warnings.warn(message, GPInputWarning, stacklevel=3)
+            warn(message, GPInputWarning)
         return strategy.predict(self, x)
 
     def _prior_covariance(self, x: Tensor) -> LinearOperator:
@@ -107,17 +117,27 @@ class SimulatorGP(gpytorch.models.ExactGP):
         if uses_solvers(self, first):
             factors = accurate_factors(self, first, factored(self, first))
             return Strategy.of(self, first, added, factors)
-        return Strategy.of(self, first, added, None) if self.theta_uncertainty else None
+        is_needed = self.theta_uncertainty or self._pieces or self._reaches_data
+        return Strategy.of(self, first, added, None) if is_needed else None
+
+    @property
+    def _reaches_data(self) -> bool:
+        """Whether a prediction is to have gradients in the tensors that the model was given."""
+        return self._graphs is not None and gpytorch.settings.detach_test_caches.off()
 
     def _split_rows(self) -> tuple[Rows, Rows]:
         """The rows to factor, and those to condition on afterwards."""
         rows = Rows.of(self)
+        if self._graphs is not None and self._reaches_data:
+            x, y = self._graphs.attached(rows.x, rows.y)
+            rows = replace(rows, x=x, y=y)
         count = self._fitted_rows or len(rows)
         added = rows.part(slice(count, None))
         is_shared = added.x.shape[:-2].numel() == 1 and not added.x.requires_grad
         if len(added) > _MOST_ADDED and is_shared and not self.theta_uncertainty:
             return rows.part(slice(None)), rows.part(slice(len(rows), None))
-        return (rows if self._fitted_rows_have_graph else rows.detach()).part(slice(count)), added
+        has_graph = self._fitted_rows_have_graph or self._reaches_data
+        return (rows if has_graph else rows.detach()).part(slice(count)), added
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
         """A copy with more rows, `(..., m, d)` and `(..., m)`, which shares this one's factors."""
@@ -133,6 +153,7 @@ class SimulatorGP(gpytorch.models.ExactGP):
             batch = torch.broadcast_shapes(x.shape[:-2], rows.x.shape[:-2])
             model = super().get_fantasy_model(x.expand(*batch, -1, -1), targets, **kwargs)
         model.__dict__.update(_fitted_rows=fitted_rows, _fitted_rows_have_graph=has_graph)
+        model.__dict__.update(_pieces=self._pieces.extended(x.shape[-2]), _graphs=self._graphs)
         if fitted_rows in store_of(self):
             store_of(model)[fitted_rows] = store_of(self)[fitted_rows]
         return model
@@ -173,6 +194,7 @@ class SimulatorGP(gpytorch.models.ExactGP):
         """Factors are large, and the next call rebuilds them."""
         state = dict(super().__getstate__())
         state.pop(STORE, None)
+        state.pop("_graphs", None)
         return state | {"prediction_strategy": None}
 
     def _get_train_prior_distribution(
@@ -222,6 +244,16 @@ def misfit(model: SimulatorGP, residual: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, column, upper=False).square().sum((-2, -1))
 
 
+def information_of(model: SimulatorGP) -> Information:
+    """At the present θ."""
+    rows = Rows.of(model).detach()
+    process: Process = dense_process(model, rows)
+    if uses_solvers(model, rows):
+        process = accurate_factors(model, rows, factored(model, rows))
+    mean = model.mean_module
+    return Information.of(model, process, rows.residual(mean), rows.jacobian(mean))
+
+
 def factor_of(model: SimulatorGP, index: tuple[int, ...] = ()) -> Factor:
     """The factor of one member of the batch of targets, whether or not the model is frozen."""
     held = factored(model, Rows.of(model))
@@ -249,18 +281,6 @@ def gain(model: SimulatorGP, x: Tensor) -> Tensor:
     columns = process.prior(process.x, x)
     uncertainty = model.prediction_strategy.uncertainty if model.theta_uncertainty else None
     if uncertainty is not None:
-        jacobian = mean_jacobian(model.mean_module, process.x)
+        jacobian = rows.detach().jacobian(model.mean_module)
         columns = columns + jacobian @ uncertainty.root @ uncertainty.effects(x.double()).mT
     return torch.cholesky_solve(columns, process.factor).to(x.dtype)
-
-
-@contextmanager
-def restoring_data(model: SimulatorGP) -> Iterator[None]:
-    """GPyTorch takes these attributes from a model to copy it, and loses them if the copy fails."""
-    names = ("prediction_strategy", "train_inputs", "train_targets", "likelihood")
-    kept = {name: getattr(model, name) for name in names}
-    try:
-        yield
-    finally:
-        for name, value in kept.items():
-            setattr(model, name, value)

@@ -11,6 +11,7 @@ from torchko.gp.covariance import TiedCovariance
 from torchko.gp.exact import SimulatorGP, factor_of, misfit
 from torchko.gp.simulator_mean import simulator_of
 from torchko.gp.training_data import Index, TrainingData, by_row, indices
+from torchko.inference.covariances import Covariance
 from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.problem import Member, Problem, build_problem
 from torchko.inference.settings import DEFAULT_RULE, Settings
@@ -32,13 +33,13 @@ def holds_fantasies(model: SimulatorGP) -> bool:
 
 
 def rows_of(model: SimulatorGP) -> TrainingData:
-    """x and y alone."""
+    """x and y, without their noise."""
     outputs = model.num_outputs
     targets = model.train_targets.detach().double()
     x = model.train_inputs[0].detach().double().expand(*targets.shape, -1)
     if outputs > 1:
         x = x[..., 0, :, :]
-    return TrainingData(x, by_row(targets, outputs))
+    return TrainingData(x, by_row(targets, outputs), pieces=model._pieces)  # noqa: SLF001
 
 
 def data_of(model: SimulatorGP) -> TrainingData:
@@ -61,7 +62,8 @@ def problem_of(model: SimulatorGP, member: Index = ()) -> Problem:
             "A model that holds a batch of fantasies cannot be fitted; fit the original."
         )
     simulator = simulator_of(model.mean_module, member)
-    experiment = Member(simulator.function, *data_of(model).member(member))
+    data = data_of(model)
+    experiment = Member(data.pieces.simulator(simulator.function), *data.member(member))
     return build_problem(simulator.parameters, [experiment])
 
 
@@ -75,19 +77,27 @@ def only_theta_trains(model: SimulatorGP) -> bool:
 
 def estimate_theta(model: SimulatorGP, settings: Settings, member: Index) -> Solution:
     """Search for one data set's θ̂, with the model's own factors. The model does not change."""
-    shape = model.train_targets.shape[:-1]
+    untuned = replace(settings, lam=DEFAULT_RULE, lengthscale=None)
+    return fit_problem(problem_of(model, member), untuned, _covariances(model, member))
+
+
+def solution_at_theta(model: SimulatorGP, member: Index) -> Solution:
+    """As if the present θ of one data set were its estimate."""
     problem = problem_of(model, member)
+    return Solution.at(problem, _covariances(model, member), problem.box.start)
+
+
+def _covariances(model: SimulatorGP, member: Index) -> list[Covariance]:
+    shape = model.train_targets.shape[:-1]
     nuggets = covariance_of(model).nugget.expand(shape)
     places = [(*member, *output) for output in indices(shape[len(member) :])]
-    covariances = [factor_of(model, place).as_covariance(nuggets[place].item()) for place in places]
-    untuned = replace(settings, lam=DEFAULT_RULE, lengthscale=None)
-    return fit_problem(problem, untuned, covariances)
+    return [factor_of(model, place).as_covariance(nuggets[place].item()) for place in places]
 
 
 @torch.no_grad()
 def update_scale(model: SimulatorGP) -> None:
     """Set σ² to its maximum-likelihood value at the present θ, and keep λ."""
-    mean = model.mean_module(model.train_inputs[0].double())
+    mean = model._training_mean(model.train_inputs[0].double())  # noqa: SLF001
     if not mean.isfinite().all():
         theta = model.mean_module.theta.tolist()
         raise ValueError(f"The simulator is not finite at theta = {theta}.")

@@ -20,13 +20,14 @@ from torchko._utils.threads import ignoring
 from torchko._utils.types import ArrayLike, Bounds, Lengthscale, SimulatorFunction
 from torchko.gp import arguments
 from torchko.gp.botorch_model import BoTorchGP
-from torchko.gp.compat.guards import guard_kernel, guard_likelihood
+from torchko.gp.compat.guards import guard_kernel, guard_likelihood, own_kernel
 from torchko.gp.compat.owners import TRANSFORMS
+from torchko.gp.compat.paths import draw_paths
 from torchko.gp.compat.precision import KeepsPrecision
 from torchko.gp.covariance import frozen_likelihood, frozen_scale_kernel, known_likelihood
 from torchko.gp.fitting import covariance_of, rows_of, update_scale
 from torchko.gp.kernel import frozen_matern
-from torchko.gp.paths import draw_paths
+from torchko.gp.pieces import Pieces
 from torchko.gp.rules import Rules
 from torchko.gp.simulator_mean import SimulatorMean, adapt_to_data, check_state
 from torchko.gp.states import ModuleState, without, written_by_0_1
@@ -35,9 +36,17 @@ from torchko.inference.problem import Member, build_problem
 from torchko.inference.settings import Settings
 from torchko.model.kernels.options import restricted, unset_lengthscale
 from torchko.model.param import Starts
-from torchko.simulators.base import parameters_of
+from torchko.simulators.adapters.series import SeriesSimulator
+from torchko.simulators.base import is_series, parameters_of
 
-_OUR_ATTRIBUTES = ("_rules", "_snapshot", "_cache_has_graph")
+_OUR_ATTRIBUTES = (
+    "_rules",
+    "_pieces",
+    "_snapshot",
+    "_cache_has_graph",
+    "_is_reviewed",
+    "_is_fitted",
+)
 _ATTRIBUTES_OF_0_1 = ("_settings", "_own_kernel", "_seen", "_fast", "_asked")
 
 
@@ -53,7 +62,8 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
         train_X: Inputs in physical units, `(n,)`, `(n, d)` or `(*batch, n, d)`.
         train_Y: Measurements in physical units, `(n,)`, `(n, k)` or `(*batch, n, k)`.
         simulator: A torch function of `x`, which has the rank of `train_X`, and `theta`, `(p,)`.
-            Or `f(x, a, b)`, as in `calibrate`.
+            Or `f(x, a, b)`, as in `calibrate`. For one from `from_series`, the rows of any x are
+            one series, and each member of a batch is another.
         theta0: The start, as a sequence or `{name: value}`. Optional when all bounds are finite.
             A value may be a `Param` that is `fixed` or `log`.
         bounds: `[(low, high), ...]` or `{name: (low, high)}`.
@@ -70,6 +80,9 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
             `noise_std` in `calibrate`. σ² is then chosen once, by maximum likelihood.
         theta_uncertainty: Whether predictions count the covariance of θ̂, or treat θ as known. It
             is also an attribute.
+        exact_gradient: Whether the gradient of the loss is the derivative of its value, as LBFGS
+            and other line searches need. Otherwise it holds σ², which suits Adam. It is also an
+            attribute. BoTorch's optimisers always get the exact one.
         outcome_transform: Must be None, since the simulator works in physical units.
         input_transform: Must be None, for the same reason.
 
@@ -83,7 +96,7 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
         >>> from botorch.fit import fit_gpytorch_mll
         >>> from gpytorch.mlls import ExactMarginalLogLikelihood
         >>> x = torch.linspace(0, 1, 20, dtype=torch.float64)
-        >>> y = 2 * x + 0.05 * torch.sin(20 * x)
+        >>> y = 2 * x + 0.05 * torch.sin(200 * x)
         >>> model = torchko.KOModel(x, y, lambda x, theta: theta[0] * x, {"slope": 1.0})
         >>> _ = fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         >>> round(model.theta.item(), 1)
@@ -109,6 +122,7 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
         active_dims: Sequence[int | str] | None = None,
         train_Yvar: ArrayLike | None = None,
         theta_uncertainty: bool = False,
+        exact_gradient: bool = False,
         outcome_transform: None = None,
         input_transform: None = None,
     ) -> None:
@@ -116,12 +130,17 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
         arguments.check_no_transform("outcome_transform", outcome_transform)
         arguments.check_no_transform("input_transform", input_transform)
         arguments.check_flag("theta_uncertainty", theta_uncertainty)
+        arguments.check_flag("exact_gradient", exact_gradient)
         known_noise = train_Yvar is not None
         settings = arguments.parse_model_settings(nu, lengthscale, lam, covar_module, known_noise)
         device = pick_device(None, train_X, train_Y)
         data = TrainingData.parse(train_X, train_Y, train_Yvar, device)
+        if is_series(simulator) and not data.pieces:
+            data = replace(data, pieces=Pieces((data.x.shape[-2],)))
         settings = arguments.with_active_dims(settings, active_dims, data)
         rules = Rules(settings, user_kernel=covar_module is not None)
+        if covar_module is not None:
+            covar_module = own_kernel(covar_module)
         if covar_module is not None and settings.active_dims is not None:
             covar_module = restricted(covar_module, list(map(int, settings.active_dims)))
         parameters = parameters_of(simulator, theta0, bounds, "KOModel")
@@ -140,11 +159,16 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
         super().__init__(x, y, likelihood)
         self._num_outputs = data.outputs
         self.theta_uncertainty = theta_uncertainty
+        self.exact_gradient = exact_gradient
+        self._pieces = data.pieces
+        self._graphs = data.graphs(train_X, train_Y)
+        # A mean refuses a series, which only this model knows how to run.
+        function = simulator.function if isinstance(simulator, SeriesSimulator) else simulator
         with ignoring(CalibrationWarning):  # the problems have the mean's warnings too
-            mean = SimulatorMean(simulator, theta0, bounds, data.batch_shape)
+            mean = SimulatorMean(function, theta0, bounds, data.batch_shape)
         self.mean_module = mean.to(device)
-        adapt_to_data(self.mean_module, problems[0].experiments[0].simulator)
-        self._start_tracking(rules, snapshot=[])
+        adapt_to_data(self.mean_module, problems[0].experiments[0].simulator, data.flat)
+        self._start_tracking(rules)
         if covar_module is None:
             covar_module = frozen_matern(settings.nu, choice.lengthscale)
         self.covar_module = frozen_scale_kernel(covar_module, y)
@@ -167,7 +191,7 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
     def theta(self, value: dict[str, float] | ArrayLike) -> None:
         self.mean_module.theta = value
         if not self.training:
-            emit(self._follow_parameters(), depth=2)  # past our and torch's __setattr__
+            emit(self._follow_parameters())
 
     @property
     def outputscale(self) -> Tensor:
@@ -221,6 +245,9 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
         arguments.check_replacement(new, old, self.mean_module.batch_shape, covariance_of(self))
         like = self.train_targets
         super().set_train_data(new.inputs.to(like), new.targets.to(like), strict)
+        self._graphs = new.graphs(inputs, targets)
+        if self._pieces and inputs is not None:
+            self._pieces = Pieces((new.x.shape[-2],))
         emit(self._follow_data())
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
@@ -240,6 +267,11 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
         """Torch calls this before it loads any child, and also if another module owns the model."""
         arguments.check_nu(self.nu, state_dict, prefix)
         arguments.check_constraints(self, state_dict, prefix)
+        if self._pieces and state_dict.get(prefix + "conditioned", False):
+            raise ValueError(
+                "state_dict is from a model that was conditioned on more series, and does not say "
+                "where they begin. Load the state from before that and condition again, or pickle."
+            )
         check_state(self.mean_module, state_dict, prefix + "mean_module.")
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         # After conditioning, θ was fitted to the first rows alone, and the others still move it.
@@ -249,13 +281,15 @@ class KOModel(Versioned, KeepsPrecision, BoTorchGP):  # type: ignore[misc]
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = without(super().__getstate__(), _OUR_ATTRIBUTES)
-        stored = {"rules": self._rules.to_state(), "snapshot": self._snapshot}
+        stored = {"rules": self._rules.to_state(), "pieces": self._pieces.to_state()}
         return ModuleState(attributes, stored).joined()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         parts = _read_0_1(state) if written_by_0_1(state) else ModuleState.split(state)
         super().__setstate__(parts.attributes)
-        self._start_tracking(Rules.from_state(parts.stored["rules"]), parts.stored["snapshot"])
+        self._start_tracking(Rules.from_state(parts.stored["rules"]))
+        if "pieces" in parts.stored:  # from version 3 on
+            self._pieces = Pieces.from_state(parts.stored["pieces"])
         guard_kernel(self.covar_module)
         if self.likelihood is not None:  # GPyTorch copies a model without it
             guard_likelihood(self.likelihood)
@@ -269,7 +303,7 @@ def _read_0_1(state: dict[str, Any]) -> ModuleState:
     attributes["prediction_strategy"] = None
     # The fields of `_settings` are the present keys. `_own_kernel` meant the built-in one.
     rules = {**vars(state["_settings"]), "user_kernel": not state["_own_kernel"]}
-    return ModuleState(attributes, {"rules": rules, "snapshot": state["_seen"]})
+    return ModuleState(attributes, {"rules": rules})
 
 
 def adopt_settings(model: KOModel, settings: Settings) -> None:

@@ -15,16 +15,19 @@ from torch.nn import Module
 
 from torchko._utils.checks import as_tensor, pick_device
 from torchko._utils.diagnostics import Diagnostic, emit
+from torchko._utils.modules import frozen_copy
 from torchko._utils.pickling import Versioned
 from torchko._utils.types import ArrayLike, Bounds, SimulatorFunction
 from torchko.gp.batches import as_batch_shape, mean_values
 from torchko.gp.compat.owners import Owners
 from torchko.gp.compat.precision import Cast
+from torchko.gp.compat.workarounds import never_compiled
 from torchko.gp.raw_theta import Layout, RawCoordinates, check_assignable, read_theta
 from torchko.gp.states import ModuleState, without, written_by_0_1
 from torchko.model.param import Starts
 from torchko.model.parameters.parameter_set import Box, ParameterSet
-from torchko.simulators.base import on_device, parameters_of
+from torchko.simulators.adapters.series import SeriesSimulator
+from torchko.simulators.base import is_series, on_device, parameters_of, refuse_series, with_module
 from torchko.simulators.derivatives.differentiation import checked_for_training
 from torchko.simulators.simulator import Simulator
 from torchko.simulators.validation import check_input_gradient, check_start
@@ -92,6 +95,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         batch_shape: Sequence[int] = torch.Size(),
     ) -> None:
         super().__init__()
+        refuse_series(simulator, "SimulatorMean", "is run on rows that its GP chooses")
         parameters = parameters_of(simulator, theta0, bounds, "SimulatorMean")
         box = parameters.free
         layout = Layout(parameters.names, dict(parameters.fixed), box.logarithmic)
@@ -106,9 +110,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
             self.scale.new_zeros(*as_batch_shape(batch_shape), len(box))
         )
 
-        if isinstance(simulator, Module):
-            simulator = copy.deepcopy(simulator).requires_grad_(False)
-        self._hold(on_device(simulator, device), layout, flat=False)
+        self._hold(on_device(with_module(simulator, frozen_copy), device), layout, flat=False)
         margin = _START_MARGIN * box.scale
         start = np.clip(box.start, box.lower + margin, box.upper - margin)
         self._assign_free(as_tensor(start, "theta0", device))
@@ -187,25 +189,28 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         box = Box(layout.free_names, start, lower, upper, _as_array(self.scale), layout.logarithmic)
         return ParameterSet(self.names, box, layout.fixed)
 
+    @never_compiled
     def forward(self, x: Tensor) -> Tensor:
         """The simulator at the present θ: `(..., n, d)` to `(..., n)`."""
         self._owners.check(self, self._simulator.outputs)
         inputs = x.double()
         theta = _rounded_inside(self._free_theta(), self.lower, self.upper).to(x.device).double()
         if x.numel() and not torch.is_inference_mode_enabled():
-            # The user's call lies beyond those of GPyTorch's Mean and Module.
-            emit(self._check_once(inputs, theta.detach()), depth=2)
+            emit(self._check_once(inputs, theta.detach()))
         if self._theta_detached:
             theta = theta.detach()
         # Only differences need the present bounds, which cost a trip from the device to read.
         simulator = simulator_of(self) if self._simulator.is_numerical else self._simulator
+        if self.training and theta.requires_grad:
+            simulator = simulator.in_loop
         return mean_values(simulator, inputs, theta).to(x.dtype)
 
     def _check_once(self, inputs: Tensor, theta: Tensor) -> list[Diagnostic]:
         """Run the checks that are due, and give what is news about the simulator."""
         # The first member stands for all, at its own inputs.
         member = (0,) * len(self.batch_shape)
-        x = inputs.detach()[(0,) * (inputs.ndim - 2) if member else ()].flatten(0, -2)
+        keeps_apart = member or is_series(self._simulator.function)
+        x = inputs.detach()[(0,) * (inputs.ndim - 2) if keeps_apart else ()].flatten(0, -2)
         theta = theta[member]
         known = self._simulator.diagnostics
         if "theta" not in self._checked:
@@ -242,7 +247,7 @@ class SimulatorMean(Versioned, gpytorch.means.Mean):
         """As for any module. `memo` holds this one's ancestors, so it learns here who owns it."""
         self._owners.note(memo or ())
         if self.raw_theta.requires_grad:
-            self._owners.check_batch(self, self.batch_shape)
+            emit(self._owners.shared_theta(self, self.batch_shape))
         return super().named_modules(memo, prefix, remove_duplicate)
 
     def _load_from_state_dict(
@@ -332,11 +337,13 @@ def check_state(mean: SimulatorMean, state_dict: Mapping[str, Any], prefix: str)
     mean._layout.check_state(state_dict, prefix)  # noqa: SLF001
 
 
-def adapt_to_data(mean: SimulatorMean, checked: Simulator) -> None:
-    """Take what a simulator `checked` on data knows, such as the rank of x and the scale of θ."""
+def adapt_to_data(mean: SimulatorMean, checked: Simulator, flat: bool) -> None:
+    """Take what a simulator `checked` on data knows, such as the scale of θ, or its series."""
     theta = free_theta(mean).detach()
     function = mean._simulator.function  # noqa: SLF001
-    mean._simulator = replace(checked, function=function)  # noqa: SLF001
+    if is_series(checked.function):
+        function = SeriesSimulator(function)
+    mean._simulator = replace(checked, function=function, flat=flat)  # noqa: SLF001
     mean.scale = mean.scale.new_tensor(checked.parameters.free.scale)
     # `raw_theta` is in units of the scale.
     mean._assign_free(theta)  # noqa: SLF001

@@ -20,14 +20,20 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.linalg import inverse_root, positive_part
+from torchko._utils.linalg import (
+    SINGULAR,
+    column_norms,
+    error_cutoff,
+    reciprocal_norms,
+    square_root,
+)
 from torchko.gp.simulator_mean import SimulatorMean, free_theta, simulator_of
 from torchko.gp.solved.regression import Process, Regression, Updated
-from torchko.simulators.derivatives.jacobians import Stencil, relative_steps
-from torchko.simulators.simulator import Simulator
+from torchko.simulators.base import is_series
 from torchko.solvers.base import solve_lower
 
-_MIXED_STEP = 1e-4  # ε^(1/4) suits a difference in θ that is then differentiated in x
+NEAR_OPTIMUM = 0.1
+"""Standard errors within which θ counts as fitted."""
 
 _OUTPUT_AXIS = -3  # of a batch of matrices
 
@@ -47,7 +53,10 @@ def mean_jacobian(mean: SimulatorMean, x: Tensor) -> Tensor:
     inputs = inputs.movedim(axes, leading)
     thetas = theta.reshape(theta.shape[:-1].numel(), theta.shape[-1])
     parts = inputs.reshape(len(thetas), -1, x.shape[-1])
-    stacked = torch.stack([_jacobian(simulator, *pair) for pair in zip(parts, thetas)])
+    # Independent rows run together, and series one by one.
+    length = max(x.shape[-2] if is_series(simulator.function) else parts.shape[1], 1)
+    runs = [(rows, own) for part, own in zip(parts, thetas) for rows in part.split(length)]
+    stacked = torch.cat([simulator.jacobian(*run) for run in runs])
     jacobian = stacked.reshape(*inputs.shape[:-1], outputs, theta.shape[-1]).movedim(leading, axes)
     if outputs == 1:
         return jacobian[..., 0, :]
@@ -56,32 +65,56 @@ def mean_jacobian(mean: SimulatorMean, x: Tensor) -> Tensor:
     return jacobian.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
 
 
-def _jacobian(simulator: Simulator, x: Tensor, theta: Tensor) -> Tensor:
-    """`(N, outputs, p)`."""
-    if not len(theta) or not len(x):
-        return x.new_zeros(len(x), simulator.outputs, len(theta))
-    if torch.jit.is_tracing():
-        return _differences(simulator, x, theta)  # a trace cannot record a backward pass
-    with torch.inference_mode(False):
-        _, jacobian = simulator.linearise(x.detach().clone(), theta.clone())
-    jacobian = jacobian.detach().movedim(0, -1)
-    if not (x.requires_grad and torch.is_grad_enabled()):
-        return jacobian
-    # Few simulators have mixed second derivatives, but differences of any have a gradient in x.
-    differences = _differences(simulator, x, theta)
-    return jacobian + (differences - differences.detach())
+@dataclass(frozen=True, eq=False)
+class Information:
+    """What the fitted rows and any prior say of θ, in the directions that `calibrate` counts.
+
+    Attributes:
+        whitened: W, where W′W is the information, `(..., rows, p)`.
+        root: R, where RR′ = cov, `(..., p, p)`. A direction that is not seen has a column of 0.
+        pull: R times this is the Gauss–Newton step, `(..., p, 1)`.
+    """
+
+    whitened: Tensor
+    root: Tensor
+    pull: Tensor
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls, model: gpytorch.Module, process: Process, residual: Tensor, jacobian: Tensor
+    ) -> Self:
+        mean = model.mean_module
+        jacobian = jacobian.expand(*residual.shape[:-1], -1)
+        # J′Σ⁻¹J would lose a weak direction in rounding, but that of an orthonormal basis does not.
+        basis, triangle = torch.linalg.qr(jacobian)
+        augmented = square_root(process.gram(torch.cat([residual, basis], -1)))
+        of_data = _stacked(mean, augmented[..., 1:] @ triangle)
+        slope, of_prior = _prior_terms(model)
+        whitened = torch.cat([of_data, of_prior.expand(*of_data.shape[:-2], -1, -1)], -2)
+
+        units = reciprocal_norms(column_norms(whitened))
+        left, values, axes = torch.linalg.svd(whitened * units[..., None, :], full_matrices=False)
+        root = units[..., None] * axes.mT * reciprocal_norms(values)[..., None, :]
+        pull = left[..., : of_data.shape[-2], :].mT @ _stacked(mean, augmented[..., :1])
+        pull = pull + root.mT @ slope
+
+        # As in `rank_cutoff`: a weak direction counts only if θ is at the optimum along it.
+        error = simulator_of(mean).method.error
+        cutoff = error_cutoff(error, _amplification(mean, process, jacobian, of_data))
+        is_settled = (values > SINGULAR) | (pull[..., 0].abs() <= NEAR_OPTIMUM)
+        is_seen = (values > cutoff) & is_settled
+        return cls(whitened, root * is_seen[..., None, :], pull * is_seen[..., None])
 
 
-def _differences(simulator: Simulator, x: Tensor, theta: Tensor) -> Tensor:
-    box = simulator.parameters.free
-    share = max(_MIXED_STEP, simulator.method.step)
-    steps = relative_steps(theta, box, share)
-    if simulator.response is not None:
-        measured = np.maximum(share * simulator.response.lengths, simulator.response.steps)
-        steps = np.where(np.isfinite(measured), measured, steps)
-    stencil = Stencil.around(theta, box, steps)
-    values = torch.stack([simulator.evaluate(x, point) for point in stencil.points])
-    return stencil.jacobian(values).movedim(0, -1)
+def _amplification(
+    mean: SimulatorMean, process: Process, jacobian: Tensor, whitened: Tensor
+) -> float:
+    """As `Linearisation.amplification`."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (jacobian.shape[-2], 1))
+    rough = _over_outputs(mean, process.gram(jacobian.new_tensor(signs) * jacobian))
+    ratios = rough.diagonal(dim1=-2, dim2=-1).sqrt() * reciprocal_norms(column_norms(whitened))
+    return max([1.0, *ratios.flatten().tolist()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,28 +133,26 @@ class ThetaUncertainty:
     step: Tensor
 
     @classmethod
-    def of(cls, model: gpytorch.Module, process: Process, x: Tensor) -> Self:
-        """From the rows at `x`, on which `process` is conditioned and θ was fitted."""
+    def of(
+        cls, model: gpytorch.Module, process: Process, residual: Tensor, jacobian: Tensor
+    ) -> Self:
+        """From the rows on which `process` is conditioned and θ was fitted."""
         mean = model.mean_module
-        jacobian = mean_jacobian(mean, x)
-        curvature = _prior_curvature(model)
-        if _has_outputs(mean):
-            curvature = curvature.unsqueeze(_OUTPUT_AXIS)
-        information = _over_outputs(mean, process.gram(jacobian)) + curvature
-        root = inverse_root(information.detach()).mT
-        if information.requires_grad:
-            # R′HR = I, but this factor has a gradient even where H's eigenvalues coincide.
-            unseen = (root == 0).all(-2).to(root).diag_embed()
-            factor = torch.linalg.cholesky(root.mT @ information @ root + unseen)
+        root = Information.of(model, process, residual, jacobian).root
+        if torch.is_grad_enabled():
+            # R′HR = I. This factor of it has a gradient even where H's eigenvalues coincide.
+            gram = _over_outputs(mean, process.gram(jacobian @ root))
+            identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+            factor = torch.linalg.cholesky(identity + (gram - gram.detach()))
             root = solve_lower(factor, root.mT).mT
         step = root.new_zeros(root.shape[-1], 1)
         return cls(mean, Regression(process, process.curves(jacobian)), root, step)
 
-    def given(self, x: Tensor, of_residual: Updated) -> "ThetaUncertainty":
-        """With added rows at `x`, on which the regression `of_residual` is conditioned."""
-        regression = of_residual.of_other(self.regression.curves, mean_jacobian(self.mean, x))
+    def given(self, jacobian: Tensor, of_residual: Updated) -> "ThetaUncertainty":
+        """With the added rows on which the regression `of_residual` is conditioned."""
+        regression = of_residual.of_other(self.regression.curves, jacobian)
         whitened = regression.innovations @ self.root
-        identity = torch.eye(self.root.shape[-1], dtype=x.dtype, device=x.device)
+        identity = torch.eye(self.root.shape[-1], dtype=whitened.dtype, device=whitened.device)
         factor = torch.linalg.cholesky(identity + _over_outputs(self.mean, whitened.mT @ whitened))
         step = solve_lower(factor, _over_outputs(self.mean, whitened.mT @ of_residual.innovations))
         return ThetaUncertainty(self.mean, regression, solve_lower(factor, self.root.mT).mT, step)
@@ -149,15 +180,33 @@ def _over_outputs(mean: SimulatorMean, matrices: Tensor) -> Tensor:
     return matrices.sum(_OUTPUT_AXIS, keepdim=True) if _has_outputs(mean) else matrices
 
 
+def _stacked(mean: SimulatorMean, matrices: Tensor) -> Tensor:
+    """Those of the outputs, one below the other."""
+    return matrices.flatten(_OUTPUT_AXIS, -2)[..., None, :, :] if _has_outputs(mean) else matrices
+
+
+def _prior_terms(model: gpytorch.Module) -> tuple[Tensor, Tensor]:
+    """The gradient of log prior, `(..., p, 1)`, and a root of its curvature, `(..., p, p)`.
+
+    Any part that curves the wrong way is left out.
+    """
+    # On a bound the slope of θ in `raw_theta` may be 0.
+    slope, hessian = (part.detach().double().nan_to_num(0, 0, 0) for part in _derivatives(model))
+    terms = slope[..., None], square_root(hessian)
+    if _has_outputs(model.mean_module):
+        return terms[0].unsqueeze(_OUTPUT_AXIS), terms[1].unsqueeze(_OUTPUT_AXIS)
+    return terms
+
+
 @torch.inference_mode(False)
 @torch.enable_grad()
-def _prior_curvature(model: gpytorch.Module) -> Tensor:
-    """The Hessian of −log prior, less any part that curves downward, `(*batch, p, p)`."""
+def _derivatives(model: gpytorch.Module) -> tuple[Tensor, Tensor]:
+    """The gradient of log prior and the Hessian of its negative, in the free coordinates."""
     raw = model.mean_module.raw_theta
     hessian = raw.new_zeros(*raw.shape, raw.shape[-1], dtype=torch.float64)
     priors = list(gpytorch.Module.named_priors(model))
     if not priors or not raw.numel():
-        return hessian
+        return torch.zeros_like(raw), hessian
     trains = raw.requires_grad
     raw.requires_grad_()
     try:
@@ -168,8 +217,7 @@ def _prior_curvature(model: gpytorch.Module) -> Tensor:
         rows = [_gradient(entry, raw) / slope for entry in gradient.unbind(-1)]
     finally:
         raw.requires_grad_(trains)
-    # On a bound the slope may be 0.
-    return positive_part(torch.stack(rows, -2).detach().double().nan_to_num(0, 0, 0))
+    return -gradient, torch.stack(rows, -2)
 
 
 def _gradient(values: Tensor, raw: Tensor) -> Tensor:

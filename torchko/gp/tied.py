@@ -2,7 +2,8 @@
 
 While only θ trains, σ² stays as it was, and the loss only reports its value at σ² = Q/n, which does
 not depend on the start. To follow Q/n would make the gradient that of log Q, which grows as the fit
-improves: Adam at a constant rate then never settles on precise data, and SGD diverges.
+improves: Adam at a constant rate then never settles on precise data, and SGD diverges. A line
+search needs the derivative of the value, though, and gets it under `exact_gradient`.
 
 A prior or a free kernel is weighed against the data, so there σ² does follow Q/n at every step. No
 gradient need flow through it, since the loss is stationary in it there.
@@ -16,10 +17,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any, Self
+from warnings import WarningMessage
 
 import gpytorch
 import torch
-from botorch.fit import fit_gpytorch_mll
+from botorch.exceptions import OptimizationWarning
+from botorch.fit import DEFAULT_WARNING_HANDLER, fit_gpytorch_mll
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
@@ -27,9 +30,10 @@ from torch import Tensor
 from torchko._utils.diagnostics import Diagnostic, FactorError, emit
 from torchko._utils.threads import running_botorch, taking_turns
 from torchko.gp.arguments import as_new_inputs
+from torchko.gp.compat.changes import are_equal, attributes_of, copied
 from torchko.gp.compat.guards import PriorInTraining
-from torchko.gp.compat.snapshot import has_changed, take_snapshot
-from torchko.gp.distributions import with_emulator_error
+from torchko.gp.compat.workarounds import is_recording, never_compiled
+from torchko.gp.distributions import Profile, with_emulator_error
 from torchko.gp.exact import SimulatorGP, gain, refine
 from torchko.gp.fitting import (
     covariance_of,
@@ -41,8 +45,11 @@ from torchko.gp.fitting import (
     profile_scale,
     update_scale,
 )
+from torchko.gp.review import FAR_FROM_OPTIMUM, LAM_REJECTED, far_from_optimum, rejected_lam
 from torchko.gp.rules import Rules
 from torchko.gp.simulator_mean import free_theta, simulator_of, theta_detached, trust_owner
+
+_RESOLVED = 1e-9  # of y: far above its rounding, and far below the noise of any measurement
 
 
 class TiedGP(SimulatorGP):
@@ -57,19 +64,28 @@ class TiedGP(SimulatorGP):
     conditioned: Tensor  # 1 from conditioning until the next training, while σ² and the noise hold
     count: Tensor  # the n for which the nugget was chosen
 
-    def _start_tracking(self, rules: Rules, snapshot: list[Tensor]) -> None:
+    exact_gradient = False
+
+    _warned_of: tuple[str, ...] = ()  # the codes of the review that the model has given
+    _has_tested_lam = False
+
+    def _start_tracking(self, rules: Rules) -> None:
         self._rules = rules
-        self._snapshot = snapshot  # the parameters for which σ² and the cache were computed
+        self._snapshot: list[Any] = []  # the `_sources` of σ² and of the cache
+        self._is_reviewed = False
+        self._is_fitted = False  # whether θ is where an optimiser that judges itself left it
         self._cache_has_graph = False
         trust_owner(self.mean_module)
 
-    def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:  # type: ignore[override]
+    @never_compiled
+    def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
         """The prior at `x`, `(n,)` or `(..., n, d)`, in training mode, and else the posterior."""
         x = self._as_inputs(x)
         if self.training:
             return super().__call__(x, **kwargs)
 
         emit(self._follow_parameters())
+        emit(self._review())
         with taking_turns(), self._prediction_settings():
             prediction = super().__call__(x, **kwargs)
         error = simulator_of(self.mean_module).error
@@ -88,16 +104,43 @@ class TiedGP(SimulatorGP):
         """The prior at `x`, `(..., n, d)`."""
         if not self.training:
             return super().forward(x)
-        mean = self.mean_module(x)
+        has_training_shape = x.shape == self.train_inputs[0].shape
+        mean = self._training_mean(x) if has_training_shape else self.mean_module(x)
         covariance = covariance_of(self)
         is_free = covariance.known or covariance.scale_trains or covariance.scale_has_prior
-        if x.shape != self.train_inputs[0].shape or is_free or holds_fantasies(self):
-            return PriorInTraining.of(mean, self._prior_covariance(x), reports_profile=False)
+        if not has_training_shape or is_free or holds_fantasies(self):
+            return PriorInTraining.of(mean, self._prior_covariance(x))
         holds_level = only_theta_trains(self) and not self._is_draw
         if not holds_level or self.num_outputs > 1:
             with suppress(FactorError):  # the loss fails there too, and the optimiser backs away
                 profile_scale(self, mean, holds_level)
-        return PriorInTraining.of(mean, self._prior_covariance(x), reports_profile=holds_level)
+        profile = Profile(True, self._least_ratio()) if self.exact_gradient else Profile()
+        return PriorInTraining.of(mean, self._prior_covariance(x), profile if holds_level else None)
+
+    def _least_ratio(self) -> Tensor:
+        """The misfit for each row that a line search cannot tell from none."""
+        size = self.train_targets.square().mean(-1)
+        covariance = covariance_of(self)
+        return (_RESOLVED**2 * size / (covariance.scale + covariance.unit_noise)).to(size)
+
+    def _review(self) -> list[Diagnostic]:
+        """The reasons to doubt predictions at the present θ that the model has not given yet."""
+        if self._is_reviewed or gpytorch.settings.prior_mode.on() or is_recording():
+            return []
+        self._is_reviewed = True
+        tests_lam = not self._has_tested_lam and LAM_REJECTED not in self._warned_of
+        if not tests_lam and FAR_FROM_OPTIMUM in self._warned_of:
+            return []
+        if self.conditioned or self._is_draw or holds_fantasies(self):
+            return []
+        with torch.inference_mode(False), torch.no_grad(), taking_turns():
+            found = [] if self._is_fitted else far_from_optimum(self)
+            if tests_lam and not found:
+                found = rejected_lam(self, self._rules.settings)
+                self._has_tested_lam = True
+        news = [one for one in found if one.code not in self._warned_of]
+        self._warned_of += tuple(one.code for one in news)
+        return news
 
     @property
     def _is_draw(self) -> bool:
@@ -135,14 +178,22 @@ class TiedGP(SimulatorGP):
             x = x[..., None, :, :]
         return x.expand_as(inputs)
 
+    @property
+    def _sources(self) -> list[Any]:
+        return [*self.parameters(), *self.buffers(), *attributes_of(self.covar_module.base_kernel)]
+
+    def _take_snapshot(self) -> None:
+        self._snapshot = copied(self._sources)
+
     def _follow_parameters(self) -> list[Diagnostic]:
         """Drop the cache and update σ², if a parameter, the dtype or the device has changed."""
-        if not has_changed(self, self._snapshot):
+        if are_equal(self._sources, self._snapshot):
             return []
         self._clear_cache()
         if not self._scale_holds():
             update_scale(self)
-        self._snapshot = take_snapshot(self)
+        self._take_snapshot()
+        self._is_reviewed = self._is_fitted = False
         return covariance_of(self).precision_diagnostics(self.count)
 
     def _follow_data(self) -> Sequence[Diagnostic]:
@@ -154,6 +205,7 @@ class TiedGP(SimulatorGP):
         self.count = self.count.new_tensor(count)
         self.conditioned = torch.zeros_like(self.count)
         self._snapshot = []
+        self._has_tested_lam = False
         return choice.diagnostics
 
     def train(self, mode: bool = True) -> Self:
@@ -213,7 +265,8 @@ class CustomFitGP(TiedGP):
             return self._fit_with_botorch(mll, options)
         diagnostics = self._fit_theta()
         mll.eval()
-        emit(diagnostics, depth=1)  # past fit_gpytorch_mll
+        self._is_fitted = True
+        emit(diagnostics)
         return mll
 
     def _fit_with_botorch(
@@ -222,7 +275,35 @@ class CustomFitGP(TiedGP):
         """BoTorch runs its own optimiser only if it finds no `custom_fit`."""
         self._hides_custom_fit = True
         try:
-            with running_botorch():
-                return fit_gpytorch_mll(mll, **options)
+            with running_botorch(), self._with_exact_gradient():
+                fit_gpytorch_mll(mll, **{"warning_handler": self._is_harmless, **options})
         finally:
             del self._hides_custom_fit
+        self._is_fitted = type(mll) is not ExactMarginalLogLikelihood  # it has another optimum
+        return mll
+
+    def _is_harmless(self, warning: WarningMessage) -> bool:
+        """A line search may fail at the very optimum, where it has only rounding to go by."""
+        if DEFAULT_WARNING_HANDLER(warning):
+            return True
+        if not (issubclass(warning.category, OptimizationWarning) and only_theta_trains(self)):
+            return False
+        with torch.no_grad(), suppress(ValueError):  # the simulator may not be finite there
+            update_scale(self)
+            return not far_from_optimum(self)
+        return False
+
+    def compute_custom_loss(self, mll: MarginalLogLikelihood, **options: Any) -> Tensor:
+        """The hook through which BoTorch's optimisers get the loss, with its exact gradient."""
+        with self._with_exact_gradient():
+            prior = self(*self.train_inputs)
+        return -mll(prior, self.train_targets, *self.train_inputs, **options)
+
+    @contextmanager
+    def _with_exact_gradient(self) -> Iterator[None]:
+        usual = self.exact_gradient
+        self.exact_gradient = True
+        try:
+            yield
+        finally:
+            self.exact_gradient = usual

@@ -5,7 +5,7 @@ inputs `(*batch, k, n, d)` and targets `(*batch, k, n)`. For one output that axi
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Self
 
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchko._utils.checks import as_tensor, check_finite
 from torchko._utils.types import ArrayLike
+from torchko.gp.pieces import Pieces
 from torchko.model.data.dataset import Dataset
 from torchko.model.data.parsing import check_indexes, in_output_order, parse_data
 from torchko.model.noise.base import NormalNoise
@@ -36,6 +37,7 @@ class TrainingData:
         flat: Whether the simulator expects an x of shape `(n,)`.
         variance: The known variance of each value of y.
         weight: The relative precision of each value of y.
+        pieces: The series that the rows make up, if the simulator runs over series.
     """
 
     x: Tensor
@@ -44,6 +46,7 @@ class TrainingData:
     input_names: tuple[str, ...] | None = None
     variance: Tensor | None = None
     weight: Tensor | None = None
+    pieces: Pieces = field(default_factory=Pieces)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -65,9 +68,17 @@ class TrainingData:
         """y as a model holds it."""
         return by_output(self.y)
 
+    def graphs(self, x: object, y: object) -> "Graphs | None":
+        """If the `x` or the `y` that was parsed requires a gradient."""
+        if not any(isinstance(one, Tensor) and one.requires_grad for one in (x, y)):
+            return None
+        return Graphs(self, x, y)
+
     def member(self, index: Index) -> tuple[Dataset, NormalNoise]:
         """One data set, as `calibrate` would read it."""
-        dataset = Dataset(self.x[index], self.y[index], self.flat, self.input_names)
+        x = self.x[index]
+        series = self.pieces.series(x)
+        dataset = Dataset(x, self.y[index], self.flat, self.input_names, series=series)
         if self.variance is not None:
             mean_variance = self.variance[index].mean(0)
             return dataset, NormalNoise(mean_variance / self.variance[index], mean_variance)
@@ -78,6 +89,8 @@ class TrainingData:
         cls, x: ArrayLike, y: ArrayLike, variance: ArrayLike | None, device: torch.device
     ) -> Self:
         """Check `train_X`, `train_Y` and `train_Yvar`."""
+        if isinstance(x, cls):  # from a fit, which knows more of its data than arrays can say
+            return x
         if getattr(x, "ndim", 0) > 2 or getattr(y, "ndim", 0) > 2:
             data = cls(*_batch(as_tensor(x, "train_X", device), as_tensor(y, "train_Y", device)))
         else:
@@ -88,6 +101,33 @@ class TrainingData:
         check_indexes(train_X=x, train_Y=y, train_Yvar=variance)
         ordered = as_tensor(in_output_order(variance, "train_Yvar", y), "train_Yvar", device)
         return replace(data, variance=_variance(ordered, data.y))
+
+
+@dataclass(frozen=True, eq=False)
+class Graphs:
+    """The user's own `x` and `y`, of which `data` is a copy without a graph."""
+
+    data: TrainingData
+    x: object
+    y: object
+
+    def attached(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """A model's inputs and targets, whose first rows are these, with gradients in them."""
+        zeros = replace(self.data, x=_zeros(self.x, self.data.x), y=_zeros(self.y, self.data.y))
+        added = y.shape[-1] - self.data.y.shape[-2]
+        pad = torch.nn.functional.pad
+        if zeros.x.requires_grad:
+            x = x + pad(zeros.inputs, (0, 0, 0, added)).to(x)
+        return x, y + pad(zeros.targets, (0, added)).to(y)
+
+
+def _zeros(given: object, parsed: Tensor) -> Tensor:
+    """In the shape of `parsed`, and with the graph of the tensor that was `given`."""
+    if not (isinstance(given, Tensor) and given.requires_grad):
+        return torch.zeros_like(parsed)
+    has_columns = given.shape[-2:] == parsed.shape[-2:]
+    columns = given if has_columns else given[..., None]
+    return (columns - columns.detach()).expand_as(parsed)
 
 
 def by_output(values: Tensor) -> Tensor:

@@ -54,6 +54,13 @@ class PreparedExperiment:
         function = self.simulator.function
         return function.simulator if isinstance(function, BoundSeries) else function
 
+    @cached_property
+    def simulator_of_x(self) -> Simulator:
+        """As a function of the user's x, also for a series."""
+        if self.dataset.series is None:
+            return self.simulator
+        return replace(self.simulator, function=self.function, flat=self.dataset.flat)
+
     def simulator_for(self, x: Tensor) -> tuple[Simulator, Tensor]:
         """What to run for new inputs `x`, `(m, d)`, and on what. They may be a whole series."""
         function = self.simulator.function

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import NotFiniteError
+from torchko._utils.linalg import LINALG_ERRORS
 from torchko._utils.numerics import HUGE_ROOT
 from torchko._utils.progress import OutOfRuns, ran_out
 from torchko._utils.threads import cached_property, usual_torch_threads
@@ -19,6 +20,9 @@ from torchko.inference.linearisation import Columns, Linearisation
 from torchko.inference.output_likelihood import OutputLikelihood, pooled
 from torchko.inference.problem import Problem
 from torchko.model.parameters.penalty import DensityPenalty, Penalty
+from torchko.solvers.dense import Dense
+
+_NO_VALUE = (OutOfRuns, *LINALG_ERRORS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,7 @@ class Likelihood:
         try:
             with usual_torch_threads():
                 residuals = self.problem.residuals(thetas)
-        except OutOfRuns:
+        except _NO_VALUE:
             return deviances
         finite = torch.stack([(part.abs() < HUGE_ROOT).all(1) for part in residuals]).all(0)
         if finite.any():
@@ -71,7 +75,7 @@ class Likelihood:
         for experiment in self.problem.experiments:
             try:
                 values = experiment.simulator(experiment.x, point)
-            except OutOfRuns:
+            except _NO_VALUE:
                 return None
             for k, output in enumerate(experiment.outputs):
                 residuals.append(output.data.y - values[output.inputs, k])
@@ -87,7 +91,7 @@ class Likelihood:
         linear = [2 * weight * (part @ r) for weight, part, r in zip(weights, solved, residuals)]
         try:
             gradient = torch.autograd.grad(torch.cat(linear).sum(), point)[0].cpu().numpy()
-        except RuntimeError:  # a simulator may have a forward mode only
+        except RuntimeError:  # a simulator may have a forward mode only, or a graph too large
             return None
 
         prior, prior_gradient = _penalty_and_gradient(self.problem.parameters.penalty, theta)
@@ -123,11 +127,12 @@ class Likelihood:
                     blocks = self.problem.blocks(theta, rough=rough)
             else:
                 blocks = self.columns.narrowed(augmented)
-        except OutOfRuns:
+        except _NO_VALUE:
             return None
         triangles = []
         for output, block in zip(self.outputs, blocks):
-            if not all_finite(block):
+            # A factor passes NaN on to the triangle, which spares a wait for the device.
+            if not isinstance(output.solver, Dense) and not all_finite(block):
                 return None
             triangles.append(output.r_factor(block))
         if not np.abs(np.concatenate(triangles, axis=None)).max() < HUGE_ROOT:

@@ -7,10 +7,10 @@ from itertools import accumulate
 from typing import Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, NotFiniteError
+from torchko._utils.linalg import LINALG_ERRORS
 from torchko._utils.numerics import HUGE_ROOT
 from torchko._utils.threads import cached_property
 from torchko._utils.types import SimulatorFunction
@@ -22,6 +22,7 @@ from torchko.model.noise.base import NoiseFamily, NormalNoise
 from torchko.model.parameters.parameter_set import Box, ParameterSet
 from torchko.simulators.adapters.series import BoundSeries
 from torchko.simulators.base import Adapter, is_series, on_device
+from torchko.simulators.calling import Caller
 from torchko.simulators.derivatives.differentiation import Stage
 from torchko.simulators.derivatives.response import output_sizes
 from torchko.simulators.simulator import Simulator
@@ -31,7 +32,7 @@ from torchko.simulators.validation import (
 )
 
 _OTHER_STARTS = 16  # tried where the simulator fails at a start that the user did not choose
-_FAILURES = (NotFiniteError, ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
+_FAILURES = (NotFiniteError, ArithmeticError, *LINALG_ERRORS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,7 +258,7 @@ def _bound(function: SimulatorFunction, dataset: Dataset) -> SimulatorFunction:
         return function
     if not (isinstance(function, Adapter) and function.takes_series):
         raise ValueError("These data were fitted as a series; pass from_series(simulator).")
-    return BoundSeries(function, dataset.series.x, dataset.flat)
+    return BoundSeries(Caller(function), dataset.series.x, dataset.flat)
 
 
 def assemble(parameters: ParameterSet, members: Sequence[Member]) -> Problem:

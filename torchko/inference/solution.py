@@ -26,6 +26,7 @@ from torchko.inference.linearisation import Linearisation
 from torchko.inference.optimise.least_squares import rank_cutoff
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
+from torchko.simulators.derivatives.jacobians import with_row_gradients
 from torchko.solvers.base import Interpolant
 
 HeldOut = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -230,6 +231,9 @@ class Solution:
             return [Moments(*x.new_empty(3, 0, len(experiment.outputs))) for _ in correctors]
         theta = self.problem.tensor(self.theta)
 
+        if x.requires_grad:
+            return self._predict_with_graph(index, x, correctors)
+
         def predict_block(block: Tensor) -> Tensor:
             simulator, inputs = experiment.simulator_for(block)
             value, jacobian = simulator.linearise(inputs, theta)
@@ -242,6 +246,24 @@ class Solution:
         is_series = experiment.dataset.series is not None
         stacked = predict_block(x) if is_series else in_blocks(predict_block, x, width)
         return [Moments(*fields.unbind(2)) for fields in stacked.unbind(3)]
+
+    def _predict_with_graph(
+        self, index: int, x: Tensor, correctors: Sequence[Corrector]
+    ) -> list[Moments]:
+        experiment = self.problem.experiments[index]
+        simulator = experiment.simulator_of_x
+        theta = self.problem.tensor(self.theta)
+        value = simulator(x, theta)
+        jacobian = simulator.jacobian(x, theta).movedim(-1, 0)
+        ranges = experiment.dataset.x.amax(0) - experiment.dataset.x.amin(0)
+        found = []
+        for correct in correctors:
+            # Autograd follows the Jacobian into the result, but not x through the solvers.
+            fields = torch.stack(correct(x.detach(), jacobian), -1)
+            at_same_jacobian = partial(_fields, correct, jacobian.detach())
+            fields = with_row_gradients(fields, at_same_jacobian, x, ranges)
+            found.append(Moments(value, *fields.unbind(-1)))
+        return found
 
     def corrector(self, index: int) -> Corrector:
         """That of the fit's own covariances."""
@@ -316,3 +338,7 @@ class Solution:
             if excess.any():  # the noise variance may be infinite
                 moments.variance[cells] += noise_variances[column] * excess[cells]
         return moments
+
+
+def _fields(correct: Corrector, jacobian: Tensor, x: Tensor) -> Tensor:
+    return torch.stack(correct(x, jacobian), -1)

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.repeatable import median
 from torchko._utils.types import FilePath
 from torchko.inference.problem import Problem
 from torchko.inference.uncertainty.reality import can_adapt
@@ -152,7 +153,7 @@ def _fit_values(result: Fit) -> dict[str, Any]:
 
 def _posterior_values(result: Posterior, names: Sequence[str]) -> dict[str, Any]:
     return {
-        "median": dict(zip(names, result.theta.median(0).values)),
+        "median": dict(zip(names, median(result.theta))),
         "ess": dict(zip(names, result.ess)),
         "rhat": dict(zip(names, result.rhat)),
         "draws": len(result.theta),

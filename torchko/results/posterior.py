@@ -11,6 +11,7 @@ from torch import Tensor
 from torchko._utils.checks import as_flag
 from torchko._utils.diagnostics import Diagnostic, emit, warning_messages
 from torchko._utils.pickling import Versioned
+from torchko._utils.repeatable import median
 from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike, FilePath
 from torchko.inference.covariances import initial_covariance
@@ -23,7 +24,7 @@ from torchko.results.posterior_prediction import (
     equal_tails,
     predict_from_draws,
 )
-from torchko.results.prediction import find_experiment
+from torchko.results.prediction import dropped_gradient, find_experiment
 from torchko.results.summary import (
     Summary,
     describe_convergence,
@@ -149,7 +150,7 @@ class Posterior(Versioned):
             2.0
         """
         parameters = self._sample.problem.parameters
-        further = {"median": self.theta.median(0).values, "ess": self.ess, "rhat": self.rhat}
+        further = {"median": median(self.theta), "ess": self.ess, "rhat": self.rhat}
         return parameter_frame(parameters, self._mean, self.stderr, self.interval(level), further)
 
     @property
@@ -370,12 +371,14 @@ class Posterior(Versioned):
     def _predict(
         self, index: int, x_new: ArrayLike | None, observation_noise: bool = False
     ) -> tuple[PosteriorPrediction, list[Diagnostic]]:
+        dropped = dropped_gradient(x_new)
         with torch.inference_mode(False):
             x = self._sample.problem.experiments[index].dataset.new_inputs(x_new)
             observation_noise = as_flag(observation_noise, "observation_noise")
             if index not in self._predictives:
                 self._predictives[index] = Predictive(self._sample, self._settings, index)
-            return predict_from_draws(self._predictives[index], x, observation_noise)
+            prediction, found = predict_from_draws(self._predictives[index], x, observation_noise)
+        return prediction, [*dropped, *found]
 
 
 def sample_of(posterior: Posterior) -> PosteriorSample:
@@ -408,15 +411,15 @@ def _table(posterior: Posterior) -> list[list[str]]:
     fixed = sample_of(posterior).problem.parameters.fixed
     params = posterior.params
     std = posterior.stderr
-    medians = posterior.theta.median(0).values
+    medians = median(posterior.theta)
     moments = parameter_rows(params, std, posterior.interval(), _LEAST_DIGITS, fixed)
     rows = [["parameter", "mean", "std. dev.", "95% interval", "median", "ESS", "R-hat"]]
     columns = zip(params, moments, medians, std, posterior.ess, posterior.rhat)
-    for name, cells, median, error, ess, rhat in columns:
+    for name, cells, centre, error, ess, rhat in columns:
         if name in fixed:
             rows.append([*cells, "", "", ""])
         else:
-            middle = to_error(median.item(), error.item(), _LEAST_DIGITS)
+            middle = to_error(centre.item(), error.item(), _LEAST_DIGITS)
             rows.append([*cells, middle, f"{ess:.0f}", f"{rhat:.3f}"])
     return rows
 
@@ -442,6 +445,6 @@ def _describe_outputs(posterior: Posterior, labels: list[str]) -> list[str]:
 
 def _describe_median(draws: Tensor) -> str:
     """Inputs that the discrepancy does not depend on have an infinite ℓ, which is left out."""
-    medians = draws.median(0).values.flatten()
+    medians = median(draws).flatten()
     finite = medians[medians.isfinite()]
     return ", ".join(f"{value:.3g}" for value in (finite if len(finite) else medians).tolist())

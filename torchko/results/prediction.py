@@ -24,6 +24,7 @@ from torchko.inference.uncertainty.average import Average
 from torchko.inference.uncertainty.reality import average_of, can_adapt
 from torchko.model.data.parsing import label_text
 from torchko.model.noise.base import NoiseFamily
+from torchko.simulators.validation import check_input_gradient
 
 # Weight 1 stands for a measurement like the data only if it lies among or near their weights.
 _LIGHTEST_NEAR_ONE = 0.2
@@ -122,8 +123,14 @@ def predict_reality(
 ) -> tuple[Prediction, list[Diagnostic]]:
     """The prediction of experiment `index` at a user's inputs, and the warnings that go with it."""
     experiment = solution.problem.experiments[index]
+    asks_gradient = wants_gradient(x_new)
     with torch.inference_mode(False):
         x = experiment.dataset.new_inputs(x_new)
+        diagnostics = []
+        if isinstance(x_new, Tensor) and asks_gradient and len(x):
+            diagnostics += _broken_gradient(solution, index, x)
+            if not diagnostics:
+                x = x + (x_new - x_new.detach()).reshape(x.shape).to(x)
         observation_noise = as_flag(observation_noise, "observation_noise")
         averages = _averages(solution, settings, index, as_flag(adaptive, "adaptive"))
         moments = _moments(solution, index, x, averages, adaptive)
@@ -136,10 +143,39 @@ def predict_reality(
             ]
             added = experiment.noise.new_variance(moments.mean, x.new_tensor(noise))
             moments = replace(moments, variance=moments.variance + added)
-        diagnostics = prediction_diagnostics(experiment, x, moments.simulator, observation_noise)
+        values = moments.simulator.detach()
+        diagnostics += prediction_diagnostics(experiment, x.detach(), values, observation_noise)
         if adaptive:
             diagnostics += unadapted(solution, index)
         return as_prediction(moments, solution.dof), diagnostics
+
+
+def wants_gradient(x_new: object) -> bool:
+    return isinstance(x_new, Tensor) and x_new.requires_grad and torch.is_grad_enabled()
+
+
+def dropped_gradient(x_new: object) -> list[Diagnostic]:
+    """For a prediction that cannot have a gradient, a warning if `x_new` asks for one."""
+    message = (
+        "x_new requires a gradient, but this prediction has none. Pass x_new.detach(), or use "
+        "fit.predict or a KOModel, which have."
+    )
+    return [Diagnostic.warning("gradient_dropped", message)] if wants_gradient(x_new) else []
+
+
+def _broken_gradient(solution: Solution, index: int, x: Tensor) -> list[Diagnostic]:
+    """A warning if the simulator's gradient in x is wrong, as the first `x` asked for shows."""
+
+    def check() -> list[Diagnostic]:
+        simulator = solution.problem.experiments[index].simulator_of_x
+        try:
+            check_input_gradient(simulator, x, solution.problem.tensor(solution.theta))
+        except ValueError as error:
+            message = f"The prediction has no gradient in x_new. {error}"
+            return [Diagnostic.warning("gradient_dropped", message)]
+        return []
+
+    return solution.once(("input gradient", index), check)
 
 
 def leave_one_out(

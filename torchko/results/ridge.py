@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchko._utils.diagnostics import emit
 from torchko._utils.pickling import VERSION_KEY, Versioned
 from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike
@@ -17,6 +18,7 @@ from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.model.data.dataset import Dataset
 from torchko.model.kernels.base import Kernel, Matern, ModuleKernel, module_name
 from torchko.model.noise.base import NormalNoise
+from torchko.results.prediction import dropped_gradient
 from torchko.solvers.base import Interpolant
 from torchko.solvers.choice import SolverSpec
 
@@ -86,6 +88,7 @@ class Ridge(Versioned):
             4.0
         """
         points = self._dataset.new_inputs(x_new)
+        emit(dropped_gradient(x_new))
         if not len(points):
             return points.new_empty(0)
         return self._interpolant(points)[:, 0]

@@ -1,18 +1,19 @@
 """What the package may ask of a simulator that is more than a plain function."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchko._utils.checks import module_on
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.modules import module_on
 from torchko._utils.types import Bounds, SimulatorFunction
 from torchko.model.data.dataset import Dataset
 from torchko.model.param import Starts
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.parsing import Defaults, declare, parse_parameters
-from torchko.simulators.signatures import signature_of
+from torchko.simulators.signatures import refuse_module_of_x, signature_of
 
 
 class Adapter(ABC):
@@ -50,9 +51,13 @@ class Adapter(ABC):
         """Itself, or a copy that hands each of the parameters `names` to the argument so called."""
         return self
 
-    def on(self, device: torch.device) -> "Adapter":
-        """Itself, or a copy if it holds tensors that are not on `device`."""
-        return self
+    def wrapped(self) -> SimulatorFunction | None:
+        """The user's torch code that it passes its arguments on to, in whatever form."""
+        return None
+
+    def around(self, function: SimulatorFunction) -> "Adapter":
+        """A copy with `function` in place of the `wrapped` one."""
+        raise NotImplementedError
 
 
 class Uncertain(Adapter):
@@ -67,17 +72,48 @@ class Uncertain(Adapter):
         """The variance of its errors, `(N, k)`."""
 
     @abstractmethod
+    def on(self, device: torch.device) -> "Uncertain":
+        """Itself, or a copy if it holds tensors that are not on `device`."""
+
+    @abstractmethod
     def extrapolation(self, x: Tensor | None, theta: Tensor | None) -> list[Diagnostic]:
         """A warning if any of `x`, or much of `theta`, `(p,)` or `(S, p)`, is outside its runs."""
 
 
 def on_device(function: SimulatorFunction, device: torch.device) -> SimulatorFunction:
     """`function` for data on `device`. A module or emulator that is elsewhere is copied there."""
-    if isinstance(function, Adapter):
-        return function.on(device)
-    if isinstance(function, torch.nn.Module):
-        return module_on(function, device)
-    return function
+
+    def moved(own: SimulatorFunction) -> SimulatorFunction:
+        if isinstance(own, Uncertain):
+            return own.on(device)
+        return module_on(own, device) if isinstance(own, torch.nn.Module) else own
+
+    return _rewrapped(function, moved)
+
+
+def with_module(
+    function: SimulatorFunction, change: Callable[[torch.nn.Module], torch.nn.Module]
+) -> SimulatorFunction:
+    """`function` with a `change` to the module that it is or wraps; itself if there is none."""
+    module = unwrapped(function)
+    if not isinstance(module, torch.nn.Module):
+        return function
+    return _rewrapped(function, lambda _: change(module))
+
+
+def unwrapped(function: SimulatorFunction) -> SimulatorFunction:
+    """What lies within all the adapters that only pass their arguments on."""
+    inner = function.wrapped() if isinstance(function, Adapter) else None
+    return function if inner is None else unwrapped(inner)
+
+
+def _rewrapped(
+    function: SimulatorFunction, change: Callable[[SimulatorFunction], SimulatorFunction]
+) -> SimulatorFunction:
+    if not isinstance(function, Adapter) or (inner := function.wrapped()) is None:
+        return change(function)
+    changed = _rewrapped(inner, change)
+    return function if changed is inner else function.around(changed)
 
 
 def innermost(function: object) -> object:
@@ -97,12 +133,12 @@ def has_independent_rows(function: object) -> bool:
     return isinstance(function, Adapter) and function.has_independent_rows
 
 
-def refuse_series(function: object, task: str, reason: str = "runs it on rows of its own") -> None:
+def refuse_series(function: object, task: str, reason: str) -> None:
     """Raise a `ValueError` if `task` was given a simulator from `from_series`."""
     if is_series(function):
         raise ValueError(
             f"{task} cannot take a simulator from from_series, since it {reason}. "
-            "Use calibrate or sample_posterior, and their predict."
+            "Use calibrate, sample_posterior or KOModel."
         )
 
 
@@ -112,12 +148,12 @@ def defaults_of(*functions: object) -> list[Defaults]:
 
 
 def _defaults(function: object) -> Defaults | None:
+    refuse_module_of_x(innermost(function))
     return function.defaults if isinstance(function, Adapter) else signature_of(function)
 
 
 def parameters_of(function: object, theta0: Starts, bounds: Bounds, task: str) -> ParameterSet:
     """The parameters of a simulator, for a `task` that knows of one experiment only."""
-    refuse_series(function, task)
     defaults = defaults_of(function)
     for declared in declare(theta0, bounds, defaults):
         if declared.per_experiment:

@@ -48,7 +48,7 @@ def stems(names: Iterable[str]) -> tuple[str, ...]:
 def arguments_of(function: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
     """The arguments after x: the names of the required ones, and the defaults of the others."""
     if isinstance(function, torch.nn.Module):
-        return (), {}
+        function = function.forward
     # A decorator may change the arguments, so what it wraps counts only if it names none.
     for follows in (False, True):
         try:
@@ -98,6 +98,19 @@ def _positional(function: Any) -> list[Parameter]:
         return []
     kinds = (*_POSITIONAL, Parameter.VAR_POSITIONAL)
     return [argument for argument in arguments if argument.kind in kinds]
+
+
+def refuse_module_of_x(function: Any) -> None:
+    """Raise a `TypeError` for a module that has no argument for θ."""
+    if not isinstance(function, torch.nn.Module):
+        return
+    arguments = _positional(function.forward)
+    if len(arguments) == 1 and arguments[0].kind in _POSITIONAL:
+        raise TypeError(
+            f"The simulator is a {type(function).__name__} module that takes x alone. To calibrate "
+            "its own parameters, pass torchko.from_module(module). Otherwise give its forward "
+            "method a second argument, theta."
+        )
 
 
 def takes_time_second(rhs: Any) -> bool:

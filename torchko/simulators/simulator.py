@@ -1,8 +1,10 @@
 """A user's function, in the one form in which the rest of the package runs it."""
 
 import copy
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
@@ -10,27 +12,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchko._utils.batching import VMAP_HINT, over_rows
+from torchko._utils.batching import Batches
 from torchko._utils.checks import moved
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.progress import is_capped, spend
-from torchko._utils.threads import cached_property, ignoring
+from torchko._utils.linalg import LINALG_ERRORS
+from torchko._utils.memory import FLOAT_BYTES, PeakMemory
+from torchko._utils.threads import cached_property
 from torchko._utils.types import SimulatorFunction
 from torchko.model.parameters.parameter_set import ParameterSet
-from torchko.simulators.adapters.named import NamedSimulator, as_simulator
+from torchko.simulators.adapters.named import as_simulator
 from torchko.simulators.adapters.numerical import Numerical
-from torchko.simulators.adapters.provenance import unbatched
-from torchko.simulators.base import Adapter, Uncertain, has_independent_rows, innermost
+from torchko.simulators.adapters.series import BoundSeries
+from torchko.simulators.base import Uncertain, has_independent_rows, innermost, is_series
+from torchko.simulators.calling import Caller, outside_a_loop
 from torchko.simulators.derivatives.checks import NUMPY_ADVICE
-from torchko.simulators.derivatives.jacobians import Function
+from torchko.simulators.derivatives.jacobians import Function, Stencil, relative_steps
 from torchko.simulators.derivatives.methods import Autograd, Differences, JacobianMethod
 from torchko.simulators.derivatives.response import Response, Site
 from torchko.simulators.emulator_error import EmulatorError
 from torchko.simulators.signatures import argument_advice, form_advice
 
 _UNVERIFIED = Autograd()
+_NO_CALLER = Caller(lambda x, theta: x)
 
-_DTYPE_NOTE = "The simulator runs in float64; make its own tensors with x.new_tensor or .double()."
+_MIXED_STEP = 1e-4  # ε^(1/4) suits a difference in θ that is then differentiated in x
+
+# What the runs of one batch of θ may hold. These are constants, so that a result repeats exactly.
+_HOST_BATCH_BYTES = 2**24
+_DEVICE_BATCH_BYTES = 2**30
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +56,8 @@ class Simulator:
         experiment: Which experiment's arguments it takes.
         method: How it is differentiated. `verify`, in differentiation.py, finds that out.
         diagnostics: What `verify` found that the user should know.
+        caller: Knows how the function must be called. All copies share it.
+        is_in_loop: Whether its runs are those of the user's training loop.
     """
 
     function: SimulatorFunction
@@ -57,12 +68,18 @@ class Simulator:
     experiment: int = 0
     method: JacobianMethod = _UNVERIFIED
     diagnostics: tuple[Diagnostic, ...] = ()
+    caller: Caller = field(default=_NO_CALLER, repr=False)
+    is_in_loop: bool = False
 
     def __post_init__(self) -> None:
         function = self.function
         if not callable(function):
             raise TypeError(f"simulator must be a function of (x, theta), but is {function!r}.")
         object.__setattr__(self, "function", as_simulator(function, self.own.names))
+        if isinstance(self.function, BoundSeries):
+            object.__setattr__(self, "caller", self.function.caller)
+        elif self.caller.function is not self.function:
+            object.__setattr__(self, "caller", Caller(self.function))
         is_new = self.method is _UNVERIFIED
         if is_new and isinstance(function, Numerical) and not function.may_know_jacobian:
             object.__setattr__(self, "method", Differences(step=function.step))
@@ -105,8 +122,14 @@ class Simulator:
         """With another method and, if there are `notes`, those for diagnostics."""
         other = copy.copy(self)  # unlike `replace`, this keeps what is known of the function
         diagnostics = self.diagnostics if notes is None else tuple(dict.fromkeys(notes))
+        vars(other).pop("in_loop", None)
         vars(other).update(method=method, diagnostics=diagnostics)
         return other
+
+    @cached_property
+    def in_loop(self) -> Self:
+        """For a training loop, in which compiled code runs compiled."""
+        return self if self.is_numerical else replace(self, is_in_loop=True)
 
     def _own(self, theta: Tensor) -> Tensor:
         return theta[..., self.places.tolist()] if self.parameters.arguments else theta
@@ -130,14 +153,42 @@ class Simulator:
         return self.at(x)(self._own(theta))
 
     def at_many(self, x: Tensor) -> Function:
-        """A function from θ, `(B, p)`, to values, `(B, N, outputs)`, that uses `vmap` if it can."""
-        mapped = over_rows(self.at(x))
+        """A function from θ, `(B, p)`, to values, `(B, N, outputs)`, that uses `vmap` if it can.
 
+        A θ at which a factorisation fails gives NaN.
+        """
+        function = self.at(x)
+        budget = _HOST_BATCH_BYTES if x.is_cpu else _DEVICE_BATCH_BYTES
+        batches = Batches()
+        most_bytes = self._most_bytes(len(x))
+
+        def alone(theta: Tensor) -> Tensor:
+            try:
+                return function(theta)
+            except LINALG_ERRORS:
+                return x.new_full((len(x), self.outputs), math.nan)
+
+        @torch.no_grad()
         def values(thetas: Tensor) -> Tensor:
-            with torch.no_grad(), ignoring(message=VMAP_HINT):
-                return mapped(self._own(thetas))
+            nonlocal most_bytes
+            if len(thetas) == 1 or len(thetas) * most_bytes <= budget:
+                return batches.over_rows(function, self._own(thetas), alone=alone)
+            with PeakMemory() as memory:
+                first = alone(self._own(thetas[0]))
+            batches.size = min(batches.size, max(budget // max(memory.peak, 1), 1))
+            most_bytes = 0  # the size of the batches now keeps to the budget
+            return torch.cat([first[None], values(thetas[1:])])
 
         return values
+
+    def _most_bytes(self, rows: int) -> float:
+        """A bound on what one run adds to a batch, as far as that is known without measuring."""
+        if isinstance(self.function, Numerical | Uncertain):
+            return 0  # these divide their own work
+        if isinstance(self.method, Autograd) and self.method.graph.operations:
+            graph = self.method.graph
+            return FLOAT_BYTES * graph.entries * max(rows / graph.rows, 1)
+        return math.inf
 
     def linearise(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The value, `(N, outputs)`, and the Jacobian in θ, `(p, N, outputs)`."""
@@ -148,13 +199,40 @@ class Simulator:
         whole[self.places.tolist()] = jacobian
         return value, whole
 
+    def jacobian(self, x: Tensor, theta: Tensor) -> Tensor:
+        """`(N, outputs, p)`, with gradients in `x` if it requires them."""
+        if not len(theta) or not len(x):
+            return x.new_zeros(len(x), self.outputs, len(theta))
+        if torch.jit.is_tracing():
+            return self._differences(x, theta)  # a trace cannot record a backward pass
+        with torch.inference_mode(False):
+            _, jacobian = self.linearise(x.detach().clone(), theta.clone())
+        jacobian = jacobian.detach().movedim(0, -1)
+        if not (x.requires_grad and torch.is_grad_enabled()):
+            return jacobian
+        # Few simulators have mixed second derivatives, but differences of any have a gradient in x.
+        differences = self._differences(x, theta)
+        return jacobian + (differences - differences.detach())
+
+    def _differences(self, x: Tensor, theta: Tensor) -> Tensor:
+        box = self.parameters.free
+        share = max(_MIXED_STEP, self.method.step)
+        steps = relative_steps(theta, box, share)
+        if self.response is not None:
+            measured = np.maximum(share * self.response.lengths, self.response.steps)
+            steps = np.where(np.isfinite(measured), measured, steps)
+        stencil = Stencil.around(theta, box, steps)
+        values = torch.stack([self.evaluate(x, point) for point in stencil.points])
+        return stencil.jacobian(values).movedim(0, -1)
+
     def site(self, x: Tensor, theta: Tensor) -> Site:
         """For runs at `x`, at and beside the own coordinates of `theta`, `(p,)`."""
         return Site(self.at(x), self._own(theta.detach()), self.own.free, len(x), self.data_size)
 
     def at(self, x: Tensor) -> Function:
         """The value at `x` as a function of the own coordinates, or of copies for each row."""
-        if x.shape[1] > 1 or has_independent_rows(self.function) or not (x[1:] < x[:-1]).any():
+        keeps_order = has_independent_rows(self.function) or is_series(self.function)
+        if x.shape[1] > 1 or keeps_order or not (x[1:] < x[:-1]).any():
             return partial(self.run, x)
         # The data arrive sorted, so code such as SciPy's odeint would fail only in prediction.
         order = x[:, 0].argsort()
@@ -163,16 +241,11 @@ class Simulator:
 
     def run(self, x: Tensor, theta: Tensor) -> Tensor:
         """The value at the own coordinates `theta`. Every run of the function passes here."""
-        function = self.function.evaluate if isinstance(self.function, Adapter) else self.function
+        call = self.function if isinstance(self.function, BoundSeries) else self.caller
         inputs = x[:, 0] if self.flat else x
-        if is_capped():
-            spend(len(unbatched(theta)))  # under `vmap`, each θ counts
-        # The function may write to its arguments. One with names gets copies in any case.
-        arguments = self.own.to_physical(theta)
-        if not isinstance(self.function, NamedSimulator):
-            arguments = arguments.clone()
         try:
-            value = function(inputs.clone(), arguments)
+            with nullcontext() if self.is_in_loop else outside_a_loop():
+                value = call(inputs, self.own.to_physical(theta))
         except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
             if advice := self._advice(error):
                 error.add_note(advice)
@@ -184,8 +257,6 @@ class Simulator:
 
     def _advice(self, error: Exception) -> str:
         """What to change, if the function's `error` may come from how it is called; else empty."""
-        if isinstance(error, RuntimeError) and ("dtype" in str(error) or "Double" in str(error)):
-            return _DTYPE_NOTE
         names = self.own.names
         return form_advice(innermost(self.function), names) or argument_advice(error, names)
 

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import NotFiniteError
+from torchko._utils.memory import is_out_of_memory
 from torchko._utils.wording import option
 from torchko.simulators.adapters.numerical import numerical_calls
+from torchko.simulators.adapters.series import BoundSeries
 from torchko.simulators.base import has_independent_rows, innermost, is_series
 from torchko.simulators.derivatives.checks import (
     AUTOGRAD_ERRORS,
@@ -47,15 +49,21 @@ def sample_rows(x: Tensor, most: int = _CHECKED_ROWS) -> Tensor:
     return x if len(x) <= most else x[torch.from_numpy(_spaced(len(x), most))]
 
 
+def rows_to_check(simulator: Simulator, x: Tensor) -> Tensor:
+    return x if is_series(simulator.function) else sample_rows(x)
+
+
 def _spaced(count: int, most: int) -> np.ndarray:
     return np.arange(count) if count <= most else np.arange(most) * (count - 1) // (most - 1)
 
 
 def first_failure(simulator: Simulator, x: Tensor, value: Tensor) -> str:
     """For messages: the first of the inputs `x` at which `value` is not finite."""
-    row = x[(~value.isfinite()).any(1)][0].tolist()
+    place = int((~value.isfinite()).any(1).nonzero()[0])
+    row = x[place].tolist()
     if is_series(simulator.function):
-        return f"row {int(row[0])} of the series"
+        step = int(row[0]) if isinstance(simulator.function, BoundSeries) else place
+        return f"row {step} of the series"
     return f"x = {row[0] if simulator.flat else row}"
 
 
@@ -128,6 +136,8 @@ def check_rows(simulator: Simulator, x: Tensor, site: Site, is_repeat: bool = Fa
     try:
         again = torch.cat([simulator.at(x[torch.from_numpy(rows)])(site.theta) for rows in subsets])
     except (RuntimeError, IndexError, ValueError) as error:
+        if is_out_of_memory(error):
+            raise
         message = f"The simulator failed on a subset of the rows ({error}); {_ROW_RULE}."
         raise ValueError(f"{message} {_SERIES_ADVICE}") from error
     if not _agrees(simulator, site, again, np.concatenate(subsets)):
@@ -185,18 +195,28 @@ def _agrees(simulator: Simulator, site: Site, again: Tensor, rows: np.ndarray) -
 def check_input_gradient(simulator: Simulator, x: Tensor, theta: Tensor) -> None:
     """Refuse a simulator whose gradient in x, which acquisition functions use, is wrong.
 
-    A common shift of all rows stands in for the inputs. An emulator needs no check.
+    One shift for each column stands in for the inputs. In a series, where a row also moves later
+    ones, each row takes another share of it. An emulator needs no check.
     """
     if simulator.error is not None:
         return
-    x = sample_rows(x.detach())
+    x = rows_to_check(simulator, x.detach())
     sizes = torch.maximum(x.amax(0) - x.amin(0), _LEAST_INPUT_SIZE * x.abs().amax(0))
     names = tuple(f"column {index} of x" for index in range(len(sizes)))
     box = open_box(names, sizes.cpu().numpy())
     theta = theta.detach()
-    site = Site(lambda shift: simulator(x + shift, theta), x.new_zeros(len(box)), box, len(x))
-    with quietly():
-        wrong = list(map(DifferenceCheck(site).contradicts_gradient, range(len(box))))
+    shares = x.new_tensor(np.random.default_rng(0).uniform(0.5, 1.5, (len(x), 1)))
+    shares = shares if is_series(simulator.function) else torch.ones_like(shares)
+
+    def shifted(shift: Tensor) -> Tensor:
+        return simulator(x + shares * shift, theta)
+
+    site = Site(shifted, x.new_zeros(len(box)), box, len(x))
+    try:
+        with quietly():
+            wrong = list(map(DifferenceCheck(site).contradicts_gradient, range(len(box))))
+    except AUTOGRAD_ERRORS:
+        return  # the user's own backward pass either works, or says why not
     if any(wrong):
         raise ValueError(
             f"The simulator breaks the autograd graph for {box.names_where(wrong)}, so gradients "

@@ -8,6 +8,7 @@ A guarded module is an instance of a subclass of its class. It is copied and pic
 class, so no file depends on this one, and the model that owns it guards it again.
 """
 
+import copy
 import copyreg
 from functools import cache
 from typing import Any, SupportsIndex
@@ -15,13 +16,17 @@ from typing import Any, SupportsIndex
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import InducingPointKernel, Kernel
 from linear_operator import LinearOperator
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn import Module
 
 from torchko._utils.constraints import positive
 from torchko._utils.diagnostics import Diagnostic, emit
-from torchko.gp.distributions import Normal
+from torchko._utils.modules import frozen_copy
+from torchko.gp.distributions import Normal, Profile
+from torchko.solvers.base import solve_lower
 
 _HELD_RTOL = 1e-6  # far above the rounding of a transform and its inverse
 
@@ -44,10 +49,10 @@ class PriorInTraining(Normal):
 
     @classmethod
     def of(
-        cls, mean: Tensor, covariance: LinearOperator, reports_profile: bool
+        cls, mean: Tensor, covariance: LinearOperator, profile: Profile | None = None
     ) -> "PriorInTraining":
         prior = cls(mean, covariance)
-        prior.reports_profile = reports_profile
+        prior.profile = profile
         prior._from_model = True
         return prior
 
@@ -98,7 +103,7 @@ class _OwnLikelihood(_Guard):
         if not isinstance(prior, PriorInTraining):
             return super().marginal(prior, *args, **kwargs)  # type: ignore[misc]
         marginal = super().marginal(prior.plain(), *args, **kwargs)  # type: ignore[misc]
-        marginal.reports_profile = prior.reports_profile and "noise" not in kwargs
+        marginal.profile = None if "noise" in kwargs else prior.profile
         return marginal
 
     def _load_from_state_dict(self: Any, *args: Any, **kwargs: Any) -> None:
@@ -128,6 +133,34 @@ class _KeepsValues(_Guard):
         new = raw_value(param_name.removeprefix("raw_"), constraint, value)
         super().register_constraint(param_name, constraint)  # type: ignore[misc]
         raw.data = new.to(raw)
+
+
+class _PairwiseSparse(_Guard):
+    """GPyTorch's `InducingPointKernel` as a function of two inputs and of nothing else.
+
+    As it comes, it depends on its mode, and on whether it gets the same rows twice, so no solver
+    could take it in blocks. This is the form with which it predicts: the Nyström approximation,
+    with the exact variance (Snelson and Ghahramani, 2006).
+    """
+
+    prediction_strategy = Kernel.prediction_strategy
+
+    def forward(self: Any, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        kernel = self.base_kernel
+        factor = psd_safe_cholesky(kernel(self.inducing_points).to_dense())
+        left, right = (
+            solve_lower(factor, kernel(x, self.inducing_points).to_dense().mT) for x in (x1, x2)
+        )
+        variance = kernel(x1, diag=True)
+        if diag:
+            return variance.where((x1 == x2).all(-1), (left * right).sum(-2))
+        coincide = (x1[..., None, :] == x2[..., None, :, :]).all(-1)
+        return variance[..., None].where(coincide, left.mT @ right)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Module:
+        duplicate = memo[id(self)] = object.__new__(type(self))
+        vars(duplicate).update(copy.deepcopy(vars(self), memo))
+        return duplicate
 
 
 def unbounded() -> Interval:
@@ -166,6 +199,20 @@ def guard_likelihood(likelihood: Module) -> None:
 
 def guard_kernel(kernel: Module) -> None:
     _mix_in(_KeepsValues, kernel)
+    _guard_sparse_parts(kernel)
+
+
+def own_kernel(kernel: Kernel) -> Kernel:
+    """A frozen copy of a user's, which shares nothing with it."""
+    copied = frozen_copy(kernel)
+    _guard_sparse_parts(copied)
+    return copied
+
+
+def _guard_sparse_parts(kernel: Module) -> None:
+    for part in kernel.modules():
+        if isinstance(part, InducingPointKernel):
+            _mix_in(_PairwiseSparse, part)
 
 
 def _mix_in(guard: type, module: Module) -> None:

@@ -10,7 +10,6 @@ torch's public way to see a module being assigned, starts a walk. The hook holds
 no module, and is installed only while a mean exists outside a `KOModel`.
 """
 
-import traceback
 import weakref
 from collections.abc import Iterable
 
@@ -19,9 +18,9 @@ from gpytorch.models import GP
 from torch.nn import Module
 from torch.nn.modules.module import register_module_module_registration_hook
 
-TRANSFORMS = ("input_transform", "outcome_transform")
+from torchko._utils.diagnostics import Diagnostic
 
-_MEMBERWISE_FIT = "_fit_gpytorch_mll_scipy_independent"  # a function in botorch.optim.fit
+TRANSFORMS = ("input_transform", "outcome_transform")
 
 
 class Owners:
@@ -33,6 +32,7 @@ class Owners:
     def __init__(self) -> None:
         self._candidates: list[weakref.ref[GP]] = []
         self._hook: _Hook | None = _shared_hook()
+        self._has_warned = False
 
     def release_hook(self) -> None:
         """For a mean whose owner refuses transforms itself."""
@@ -54,24 +54,34 @@ class Owners:
             if objection and _contains(gp, mean):
                 raise ValueError(objection)
 
-    def check_batch(self, mean: Module, batch_shape: torch.Size) -> None:
-        """Refuse to let BoTorch fit the members of a batch apart, while they share a θ.
+    def shared_theta(self, mean: Module, batch_shape: torch.Size) -> list[Diagnostic]:
+        """A warning, once, if the members of a batch that is being trained share a θ.
 
-        It would fail in a reshape before it calls the mean. Other optimisers can fit a shared θ,
-        and only the call stack tells which one is asking for the parameters.
+        A loop can fit that. BoTorch's optimiser fails in a reshape, before it calls the mean.
+
+        Raises:
+            ValueError: If those members are outputs.
         """
+        if self._hook is None:
+            return []
         for reference in self._candidates:
             gp = reference()
             needed = getattr(gp, "_aug_batch_shape", batch_shape)
-            if gp is None or needed == batch_shape or not _contains(gp, mean):
+            if gp is None or not gp.training or needed.numel() == 1 or needed == batch_shape:
                 continue
-            callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(None))
-            if _MEMBERWISE_FIT in callers:
-                raise ValueError(
-                    _objection(gp, outputs=1)
-                    or "BoTorch fits each member of this batch on its own, so each needs its own "
-                    f"theta. Give SimulatorMean batch_shape={tuple(needed)}, or use KOModel."
-                )
+            self.check(mean, outputs=1)
+            # The hook shows a mean its one GP just before that holds it.
+            is_owner = len(self._candidates) == 1 or _contains(gp, mean)
+            if self._has_warned or not is_owner or _objection(gp, outputs=1):
+                continue
+            self._has_warned = True
+            message = (
+                "The members of this batch share one theta, which fit_gpytorch_mll cannot fit. "
+                f"To give each its own, pass SimulatorMean batch_shape={tuple(needed)}, or use "
+                "KOModel."
+            )
+            return [Diagnostic.warning("shared_theta", message)]
+        return []
 
 
 def _objection(gp: GP, outputs: int) -> str | None:

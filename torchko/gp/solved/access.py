@@ -5,6 +5,7 @@ each number of leading rows that was asked for.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import gpytorch
@@ -15,9 +16,10 @@ from torch import Tensor
 from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.linalg import inverse_root
 from torchko._utils.numerics import EPSILON
-from torchko.gp.compat.snapshot import are_equal, copied
-from torchko.gp.simulator_mean import free_theta
-from torchko.gp.solved.cache import Factored, Ingredients, is_frozen
+from torchko.gp.compat.changes import are_equal, copied, is_frozen
+from torchko.gp.pieces import Pieces
+from torchko.gp.simulator_mean import SimulatorMean, free_theta
+from torchko.gp.solved.cache import Factored, Ingredients
 from torchko.gp.solved.factor import Factor
 from torchko.gp.solved.factors import Factors, split, without_repeats
 from torchko.gp.theta_uncertainty import mean_jacobian
@@ -41,12 +43,14 @@ class Rows:
     x: Tensor
     y: Tensor
     noise: Tensor
+    pieces: Pieces
 
     @classmethod
     def of(cls, model: ExactGP) -> Self:
         shape = model.train_targets.shape[-1:]
         noise = model.likelihood._shaped_noise_covar(shape, model.train_inputs)  # noqa: SLF001
-        return cls(model.train_inputs[0], model.train_targets, noise.diagonal())
+        pieces = model._pieces  # noqa: SLF001
+        return cls(model.train_inputs[0], model.train_targets, noise.diagonal(), pieces)
 
     def __len__(self) -> int:
         return self.x.shape[-2]
@@ -56,7 +60,7 @@ class Rows:
         return [self.x, self.y, self.noise]
 
     def detach(self) -> "Rows":
-        return Rows(self.x.detach(), self.y.detach(), self.noise.detach())
+        return Rows(self.x.detach(), self.y.detach(), self.noise.detach(), self.pieces)
 
     def part(self, rows: slice) -> "Rows":
         """Without the batch axes along which these rows do not change."""
@@ -64,7 +68,17 @@ class Rows:
             without_repeats(self.x[..., rows, :], 2),
             without_repeats(self.y[..., rows], 1),
             without_repeats(self.noise[..., rows], 1),
+            self.pieces.part(rows),
         )
+
+    def residual(self, mean: SimulatorMean) -> Tensor:
+        """In float64, `(..., n, 1)`."""
+        values = self.pieces.run(lambda x: mean(x)[..., None], self.x)
+        return self.y.double()[..., None] - values.double()
+
+    def jacobian(self, mean: SimulatorMean) -> Tensor:
+        """`(..., n, p)`."""
+        return self.pieces.run(partial(mean_jacobian, mean), self.x)
 
 
 def store_of(model: ExactGP) -> dict[int, Factored]:
@@ -101,7 +115,7 @@ def accurate_factors(model: ExactGP, rows: Rows, held: Factored) -> Factors:
         members = held.members
         error = improve(model, rows, held)
         if had_trained and not model.training and held.members != members and error > TOLERANCE:
-            emit([_trained_roughly(error)], depth=3)
+            emit([_trained_roughly(error)])
     with torch.inference_mode(False):  # a prediction strategy may keep it
         scale = model.covar_module.outputscale.detach().to(torch.float64, copy=True)
     return Factors(held.members, held.shape, scale[..., None, None])
@@ -110,9 +124,9 @@ def accurate_factors(model: ExactGP, rows: Rows, held: Factored) -> Factors:
 def improve(model: ExactGP, rows: Rows, held: Factored) -> float:
     """Replace the solvers that are too rough here, and give their error in standard errors."""
     with torch.inference_mode(False), torch.no_grad():
-        residual = rows.y.double() - model.mean_module(rows.x).double()
-        jacobian = mean_jacobian(model.mean_module, rows.x)
-        augmented = torch.cat([residual[..., None], jacobian.expand(*residual.shape, -1)], -1)
+        residual = rows.residual(model.mean_module)
+        jacobian = rows.jacobian(model.mean_module)
+        augmented = torch.cat([residual, jacobian.expand(*residual.shape[:-1], -1)], -1)
         pairs = zip(held.members, split(augmented, held.shape))
         found = [refined(member, part, rows.y, model.training) for member, part in pairs]
     members = tuple(one.factor for one in found)
@@ -121,7 +135,7 @@ def improve(model: ExactGP, rows: Rows, held: Factored) -> float:
         held.has_trained = False
     if not model.training:
         held.checked_at = copied([free_theta(model.mean_module), rows.y])
-    emit([diagnostic for one in found for diagnostic in one.diagnostics], depth=4)
+    emit([diagnostic for one in found for diagnostic in one.diagnostics])
     return max(one.first_error for one in found)
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.threads import cached_property
-from torchko.gp.compat.snapshot import are_alike, are_equal, copied
+from torchko.gp.compat.changes import are_alike, are_equal, attributes_of, copied
 from torchko.gp.kernel import MaternKernel
 from torchko.gp.solved.factor import Factor
 from torchko.gp.solved.factors import without_repeats
@@ -24,28 +24,12 @@ from torchko.solvers.limits import SolverLimits
 _RATIO_ROUNDING = {torch.float64: 1e-10}
 _COARSE_RATIO_ROUNDING = 1e-4
 
-_PLAIN_VALUES = (float, int, str, Tensor)
-
 _MANY_MEMBERS = 8  # from here on, a loop over small members is slower than one batched Cholesky
 _SMALL_MEMBER = 128  # rows
 
 
 def ratio_rounding(dtype: torch.dtype) -> float:
     return _RATIO_ROUNDING.get(dtype, _COARSE_RATIO_ROUNDING)
-
-
-def attributes_of(module: torch.nn.Module) -> list[Any]:
-    """All that a module's values can depend on: its parts' classes, tensors and numbers."""
-    found: list[Any] = []
-    for part in module.modules():
-        plain = [value for name, value in vars(part).items() if name != "training"]
-        found += [type(part), *part.parameters(recurse=False), *part.buffers(recurse=False)]
-        found += [value for value in plain if isinstance(value, _PLAIN_VALUES)]
-    return found
-
-
-def is_frozen(module: torch.nn.Module) -> bool:
-    return not any(isinstance(one, Tensor) and one.requires_grad for one in attributes_of(module))
 
 
 @dataclass(frozen=True, eq=False)

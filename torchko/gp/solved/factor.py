@@ -17,6 +17,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchko._utils.repeatable import add_rows_
 from torchko._utils.threads import cached_property
 from torchko.gp.kernel import frozen_matern
 from torchko.inference.covariances import Covariance
@@ -66,7 +67,7 @@ class Factor:
             place = torch.arange(len(x), device=x.device)
         nugget = noise.mean().item()
         weight = nugget / noise if nugget else torch.ones_like(noise)
-        total_weight = noise.new_zeros(len(distinct)).index_add_(0, place, weight)
+        total_weight = add_rows_(noise.new_zeros(len(distinct)), place, weight)
         no_targets = torch.zeros_like(total_weight)
         data = Observations(distinct, no_targets, OutputNoise(total_weight, len(x)))
         covariance = Covariance(kernel_on(data), nugget, limits=limits)
@@ -117,8 +118,9 @@ class Factor:
         """V̄."""
         if not self._has_replicates:
             return columns[..., self._order, :]
-        total = columns.new_zeros(*columns.shape[:-2], len(self.output.data), columns.shape[-1])
-        return total.index_add(-2, self.place, self._share * columns)
+        shares = (self._share * columns).movedim(-2, 0)
+        total = shares.new_zeros(len(self.output.data), *shares.shape[1:])
+        return add_rows_(total, self.place, shares).movedim(0, -2)
 
     def solve(self, columns: Tensor) -> Tensor:
         """A⁻¹V, `(..., n, c)`."""

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import emit
 from torchko._utils.threads import taking_turns
+from torchko.gp.compat.changes import are_equal, attributes_of, copied
 from torchko.gp.distributions import Normal
 from torchko.gp.solved.access import Rows
-from torchko.gp.solved.cache import are_equal, attributes_of, copied
 from torchko.gp.solved.factors import Factors
 from torchko.gp.solved.operators import Deferred
 from torchko.gp.solved.regression import Direct, Process, Regression
@@ -94,16 +94,18 @@ def _condition(
     model: ExactGP, first: Rows, added: Rows, factors: Factors | None
 ) -> tuple[Regression, ThetaUncertainty | None]:
     process: Process = factors or dense_process(model, first)
-    regression = Regression(process, process.curves(_residual(model, first)))
+    mean = model.mean_module
+    residual = first.residual(mean)
+    regression = Regression(process, process.curves(residual))
     uncertainty = None
     if model.theta_uncertainty:
-        uncertainty = ThetaUncertainty.of(model, process, first.x)
-        emit(uncertainty.diagnostics(), depth=5)
+        uncertainty = ThetaUncertainty.of(model, process, residual, first.jacobian(mean))
+        emit(uncertainty.diagnostics())
     if not len(added):
         return regression, uncertainty
     x = added.x.to(torch.float64, copy=True)
-    updated = regression.given(x, added.noise.double(), _residual(model, added))
-    return updated, None if uncertainty is None else uncertainty.given(x, updated)
+    updated = regression.given(x, added.noise.double(), added.residual(mean))
+    return updated, uncertainty and uncertainty.given(added.jacobian(mean), updated)
 
 
 def dense_process(model: ExactGP, rows: Rows) -> Direct:
@@ -115,7 +117,3 @@ def _prior(kernel: gpytorch.kernels.ScaleKernel, left: Tensor, right: Tensor) ->
     batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2], kernel.batch_shape)
     inputs = [x.to(kernel.outputscale.dtype).expand(*batch, -1, -1) for x in (left, right)]
     return kernel(*inputs).to_dense().double()
-
-
-def _residual(model: ExactGP, rows: Rows) -> Tensor:
-    return (rows.y.double() - model.mean_module(rows.x).double())[..., None]

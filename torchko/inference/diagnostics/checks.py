@@ -9,6 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
+from torchko._utils.linalg import LINALG_ERRORS
 from torchko._utils.progress import OutOfRuns, ran_out
 from torchko._utils.wording import option
 from torchko.inference.optimise.least_squares import Optimum
@@ -97,7 +98,10 @@ def _describe_failure(problem: Problem, theta: np.ndarray) -> str:
         return f"The prior's density is 0 or infinite for {where}."
     for experiment in problem.experiments:
         simulator = experiment.simulator
-        value, jacobian = simulator.linearise(experiment.x, problem.tensor(theta))
+        try:
+            value, jacobian = simulator.linearise(experiment.x, problem.tensor(theta))
+        except LINALG_ERRORS as error:
+            return f"The simulator fails for {where}: {error}"
         for subject, values in (
             ("The simulator", value),
             ("The simulator's derivative", jacobian.sum(0)),

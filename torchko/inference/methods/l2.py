@@ -130,7 +130,7 @@ class L2Solution(Solution, ABC):
 
     def _around_simulator(self, curve: Moments, x: Tensor) -> Moments:
         """The smoother's prediction, divided anew into simulator and discrepancy."""
-        with torch.no_grad():
+        with torch.set_grad_enabled(x.requires_grad):
             value = self.problem.experiments[0].simulator(x, self.problem.tensor(self.theta))
         return Moments(value, curve.mean - value, curve.variance)
 

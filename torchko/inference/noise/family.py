@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.checks import with_device
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.linalg import InverseInformation
 from torchko.inference.covariances import Covariance
@@ -71,6 +72,15 @@ class LinearProblem:
             shifted[:, 0] = new.y - (old.y - part[:, 0])
             augmented.append(shifted)
         return replace(self, problem=problem, augmented=augmented)
+
+    def on_host(self) -> Self:
+        """A copy on the CPU, whose simulators must not be run."""
+        host = torch.device("cpu")
+        old = self.problem.experiments
+        experiments = tuple(replace(one, dataset=with_device(one.dataset, host)) for one in old)
+        noises = with_device([one.noise for one in old], host)
+        problem = replace(self.problem, experiments=experiments).with_noises(noises)
+        return replace(self, problem=problem, augmented=with_device(list(self.augmented), host))
 
     def under(self, covariances: Sequence[Covariance]) -> Linearisation:
         return Likelihood.of(self.problem, covariances).at(self.theta, self.augmented)

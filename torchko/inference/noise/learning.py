@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.checks import with_device
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.progress import OutOfRuns, holding_back, ran_out
 from torchko._utils.wording import option
@@ -206,6 +207,15 @@ class _ShapeLearner:
             linear: Under the noise to start from.
             choices: How often to choose λ and ℓ anew. They lie on a grid, and would never rest.
         """
+        problem = linear.problem
+        device = linear.augmented[0].device
+        if device.type == "cpu" or problem.size > self.settings.tuning.small:
+            return self._learn(linear, choices)
+        # Each of a hundred small steps would wait for the device ten times, and needs no simulator.
+        learnt, is_still = self._learn(linear.on_host(), choices)
+        return problem.with_noises(with_device(_noises(learnt), device)), is_still
+
+    def _learn(self, linear: LinearProblem, choices: int) -> tuple[Problem, bool]:
         has_discrepancy = self.settings.method.has_discrepancy
         if choices or not has_discrepancy:
             linear = linear.on(linear.problem.with_noises(self._updated(linear)))

@@ -23,6 +23,7 @@ from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, NotFiniteError
 from torchko._utils.progress import OutOfRuns
+from torchko._utils.repeatable import median
 from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.noise.family import (
     LearntNoise,
@@ -180,7 +181,7 @@ def _without_spikes(
     y = experiment.dataset.y[rows, column]
     values = y if simulated is None else y - simulated
     neighbours = values[_neighbours(experiment.dataset, rows)]
-    medians = neighbours.median(1).values
+    medians = median(neighbours, 1)
     distance = (values - medians).abs()
     spikes = distance > _FAR * (neighbours[:, 1:3] - neighbours[:, :1]).abs().median()
     if simulated is None:

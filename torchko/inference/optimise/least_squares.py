@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from torchko._utils.linalg import SINGULAR
+from torchko._utils.linalg import SINGULAR, error_cutoff
 from torchko._utils.numerics import TINY
 from torchko._utils.progress import ran_out
 from torchko.inference.likelihood import Likelihood
@@ -47,8 +47,6 @@ _ROUNDINGS = 100  # of y: what a simulator's own rounding may come to
 _NOISE_MARGIN = 3  # standard deviations
 _SETTLED = 1e-2  # a step of fewer standard errors than this counts as convergence
 _NEGLIGIBLE_STEP = 1e-7  # in scales: convergence where there are no errors to compare with
-_RANK_MARGIN = 3  # times the Jacobian's error: a smaller singular value may be that error alone
-_LEAST_CUTOFF = 1e-13  # what the rounding of a triangle leaves of 0
 _MOST_AMPLIFIED = 1e6  # a solver refuses an A that would magnify an error by more
 
 
@@ -166,10 +164,10 @@ def _weak_cutoff(point: Linearisation, problem: Problem) -> float | None:
     if not len(point.theta) or not isinstance(point.model, Dense):
         return None
     values = point.model.spectrum[0]
-    error = _RANK_MARGIN * problem.jacobian_error
-    if values.min() > max(SINGULAR, _MOST_AMPLIFIED * error):
+    error = problem.jacobian_error
+    if values.min() > max(SINGULAR, error_cutoff(error, _MOST_AMPLIFIED)):
         return None
-    cutoff = max(error * point.amplification, _LEAST_CUTOFF)
+    cutoff = error_cutoff(error, point.amplification)
     return None if (values > cutoff).sum() == (values > SINGULAR).sum() else cutoff
 
 

@@ -88,7 +88,9 @@ class Nodes:
     def take(self, kept: Tensor) -> "Nodes":
         """Some of the nodes, by a mask."""
         fields = (self.beta, self.beta_cov, self.scale, self.deviance)
-        return Nodes(self.grid.take(kept), *(field[kept] for field in fields))
+        on_host = kept.cpu()  # a mask on a device would wait for it at each use
+        places = on_host.nonzero()[:, 0]
+        return Nodes(self.grid.take(on_host), *(field[places] for field in fields))
 
     def best(self) -> "Nodes":
         """The one node of least deviance."""
@@ -131,8 +133,8 @@ class Trend:
         norms = norms.where(norms > TINY_ROOT, torch.inf)
         triangle = torch.linalg.qr(information_root / norms, mode="r").R
         _, values, directions = torch.linalg.svd(triangle, full_matrices=False)
-        seen = values > cutoff
-        basis = (directions[seen] / values[seen, None] / norms).T
+        rank = int((values > cutoff).sum())
+        basis = (directions[:rank] / values[:rank, None] / norms).T
         columns = torch.cat([augmented[:, :1], augmented[:, 1:] @ basis], 1)
         log_volume = values.clamp_min(SINGULAR).log().sum() + norms.log().nan_to_num(0, 0).sum()
         return cls(basis, columns, root @ basis, 2 * log_volume)

@@ -112,7 +112,7 @@ class SpectralSlice(Slice):
         ]
 
     def take(self, kept: Tensor) -> Slice:
-        return replace(self, nuggets=self.nuggets[kept])
+        return replace(self, nuggets=self.nuggets[kept.nonzero()[:, 0]])
 
     def _rotated_kernel(self, x: Tensor) -> Tensor:
         return self.covariance.kernel(x, self.data.x) @ self.spectrum.basis

@@ -97,7 +97,8 @@ def _correct(
     solution: Solution, index: int, averages: dict[int, Average], x: Tensor, jacobian: Tensor
 ) -> tuple[Tensor, Tensor]:
     experiment = solution.problem.experiments[index]
-    correction, variance = x.new_full((2, len(x), len(experiment.outputs)), math.nan)
+    correction = x.new_full((len(x), len(experiment.outputs)), math.nan)
+    variance = correction.clone()
     for column, average in averages.items():
         correction[:, column], variance[:, column] = average.predict(x, jacobian[..., column].T)
 

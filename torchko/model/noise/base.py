@@ -17,6 +17,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchko._utils.repeatable import add_rows_
 from torchko._utils.wording import option
 from torchko.model.data.dataset import Dataset
 from torchko.model.data.observations import Observations, Output, OutputNoise, distinct_rows
@@ -229,8 +230,8 @@ def _collapse(
         return _placed(y, place), total_weight, 0.0
     if weight is None:
         weight = torch.ones_like(y)
-    total_weight = y.new_zeros(count).index_add_(0, place, weight)
-    mean = y.new_zeros(count).index_add_(0, place, weight * y) / total_weight
+    total_weight = add_rows_(y.new_zeros(count), place, weight)
+    mean = add_rows_(y.new_zeros(count), place, weight * y) / total_weight
     return mean, total_weight, (weight @ (y - mean[place]).square()).item()
 
 

@@ -181,7 +181,7 @@ class ParameterSet:
             theta = torch.where(log, theta.where(log, 0.0).exp(), theta)
         if not self.fixed:
             return theta
-        # `new_tensor` fails under vmap in torch 2.4.
+        # `new_tensor` fails under vmap in some releases of torch.
         values = torch.tensor(list(self.fixed.values()), dtype=theta.dtype, device=theta.device)
         fixed = values.expand(*theta.shape[:-1], -1)
         return torch.cat([theta, fixed], -1)[..., self._order]

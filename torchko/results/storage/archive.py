@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.files import write_atomically
+from torchko._utils.memory import is_out_of_memory
 from torchko._utils.types import FilePath
 from torchko.results.storage.versions import FORMAT, VERSION, Stored, upgrade
 
@@ -51,7 +52,9 @@ def _parse(content: bytes, device: torch.device | str) -> Stored | None:
             return None
         checksum = stored.pop("checksum", None)
         return stored if _is_intact(stored, checksum) else None
-    except Exception:  # a foreign file can fail anywhere in the unpickler
+    except Exception as error:  # a foreign file can fail anywhere in the unpickler
+        if is_out_of_memory(error):
+            raise
         return None
 
 

@@ -27,6 +27,12 @@ class NamedSimulator(Adapter, Versioned):
             return self
         return NamedSimulator(self.function, parameter_names(self.function, names) or self.names)
 
+    def wrapped(self) -> Callable[..., Any]:
+        return self.function
+
+    def around(self, function: Callable[..., Any]) -> Adapter:
+        return NamedSimulator(function, self.names)
+
     def __call__(self, x: Any, theta: Any) -> Any:
         values = _entries(theta) if isinstance(theta, Tensor) else theta
         if len(values) != len(self.names):
@@ -47,7 +53,8 @@ class NamedSimulator(Adapter, Versioned):
 def _entries(theta: Tensor) -> Sequence[Tensor]:
     """Each in memory of its own, since autograd forbids `a *= 2` on a view of θ."""
     if theta.ndim == 2:  # a copy of θ for each row
-        return torch.unbind_copy(theta, 1)  # one node of the graph, but `vmap` cannot follow it
+        unbind: Any = torch.unbind_copy  # its stub differs between versions of torch
+        return unbind(theta, 1)  # one node of the graph, but `vmap` cannot follow it
     return [value.clone() for value in theta.unbind()]
 
 

@@ -5,7 +5,7 @@ whole x, which makes it a function of row numbers: each call runs all of it, and
 were asked for. The kernel never sees those numbers, only the user's columns.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -16,7 +16,8 @@ from torchko._utils.pickling import Versioned, public
 from torchko._utils.types import ArrayLike, SimulatorFunction
 from torchko.simulators.adapters.named import as_simulator
 from torchko.simulators.adapters.provenance import mark
-from torchko.simulators.base import Adapter, Uncertain, on_device
+from torchko.simulators.base import Adapter, Uncertain
+from torchko.simulators.calling import Caller
 
 
 class SeriesSimulator(Adapter, Versioned):
@@ -48,9 +49,11 @@ class SeriesSimulator(Adapter, Versioned):
         function = as_simulator(self._call, names)
         return self if function is self._call else SeriesSimulator(function)
 
-    def on(self, device: torch.device) -> Adapter:
-        function = on_device(self.function, device)
-        return self if function is self.function else SeriesSimulator(function)
+    def wrapped(self) -> SimulatorFunction:
+        return self.function
+
+    def around(self, function: SimulatorFunction) -> Adapter:
+        return SeriesSimulator(function)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"function": self.function}
@@ -61,21 +64,25 @@ class SeriesSimulator(Adapter, Versioned):
 
 @dataclass(eq=False)
 class BoundSeries(Adapter):
-    """`simulator` on the whole of `x`, `(T, d)`, as a function of row numbers, `(N,)`.
+    """A simulator on the whole of `x`, `(T, d)`, as a function of row numbers, `(N,)`.
 
     Attributes:
         flat: Whether it takes x as `(T,)`.
     """
 
-    simulator: Adapter
+    caller: Caller
     x: Tensor
     flat: bool
 
     takes_series = True
 
+    @property
+    def simulator(self) -> SimulatorFunction:
+        return self.caller.function
+
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
         whole = self.x[:, 0] if self.flat else self.x
-        value = self.simulator.evaluate(whole.clone(), theta)  # it may write to its arguments
+        value = self.caller(whole, theta)
         if not isinstance(value, Tensor):
             return value  # `Simulator` says what is wrong with it
         if value.shape[:1] != whole.shape[:1]:
@@ -89,7 +96,28 @@ class BoundSeries(Adapter):
         return self.simulator
 
     def named(self, names: tuple[str, ...]) -> Adapter:
-        return BoundSeries(self.simulator.named(names), self.x, self.flat)
+        simulator = as_simulator(self.simulator, names)
+        return self if simulator is self.simulator else replace(self, caller=Caller(simulator))
+
+
+@dataclass(eq=False)
+class Consecutive(Adapter):
+    """Several series in one x, of these `lengths`. The `simulator` starts anew with each."""
+
+    simulator: SimulatorFunction
+    lengths: tuple[int, ...]
+
+    takes_series = True
+
+    def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
+        parts = (part.clone() for part in x.split(self.lengths))  # it may write to them
+        return torch.cat([self.simulator(part, theta.clone()) for part in parts])
+
+    def wrapped(self) -> SimulatorFunction:
+        return self.simulator
+
+    def around(self, function: SimulatorFunction) -> Adapter:
+        return replace(self, simulator=function)
 
 
 @public
@@ -106,8 +134,8 @@ def from_series(simulator: SimulatorFunction) -> SimulatorFunction:
             `from_numpy` or `from_module`. It returns one row for each row of x.
 
     Returns:
-        A simulator for `calibrate`, `calibrate_joint`, `sample_posterior` and `load`. Pass it as
-        it is, and not inside another function.
+        A simulator for `calibrate`, `calibrate_joint`, `sample_posterior`, `KOModel` and `load`.
+        Pass it as it is, and not inside another function.
 
     Raises:
         TypeError: If `simulator` is not callable, or is an emulator.

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchko._utils.memory import is_out_of_memory
 from torchko._utils.numerics import TINY, TINY_ROOT
 from torchko._utils.threads import ignoring
 from torchko.simulators.derivatives.jacobians import relative_steps
@@ -159,12 +160,11 @@ class DifferenceCheck:
         return self._persists(index, difference, lambda other: self.site.norm(derivative - other))
 
     def contradicts_gradient(self, index: int, tolerance: float = TOLERANCE) -> bool:
-        """Whether differences along one parameter rule out a plain backward pass."""
+        """Whether differences along one parameter rule out a plain backward pass, if that runs."""
         difference, error = self._difference(index)
         # Weighting the rows by the derivative itself keeps their terms from cancelling.
         weights = difference / self.site.size**2
-        with refusing_failures():
-            found = gradient(*self.site.record(), weights)[index]
+        found = gradient(*recorded(self.site), weights)[index]
 
         def mismatch(derivative: np.ndarray) -> float:
             return abs(found - (weights * derivative).sum())
@@ -235,11 +235,12 @@ def gradient(value: Tensor, leaf: Tensor, weights: np.ndarray) -> np.ndarray:
     return torch.autograd.grad(total, leaf, materialize_grads=True)[0].cpu().numpy()
 
 
-@contextmanager
-def refusing_failures() -> Iterator[None]:
-    """For a plain backward pass, which is the last resort of autograd."""
+def recorded(site: Site) -> tuple[Tensor, Tensor]:
+    """`site.record()`, or a refusal of a function that runs only on a θ without a gradient."""
     try:
-        yield
+        return site.record()
     except AUTOGRAD_ERRORS as error:
+        if is_out_of_memory(error):
+            raise
         message = f"The simulator cannot be differentiated: {error} {GRAPH_ADVICE}"
         raise ValueError(message) from error

@@ -42,7 +42,7 @@ from torchko.simulators.derivatives.response import (
     smooth_response,
 )
 from torchko.simulators.simulator import Simulator
-from torchko.simulators.validation import sample_rows
+from torchko.simulators.validation import rows_to_check
 
 Stage: TypeAlias = Literal["start", "training", "optimum", "doubt"]
 """Why a simulator is verified. Training needs a right backward pass. At an optimum, a method that
@@ -122,7 +122,7 @@ def record_first(simulator: Simulator, site: Site) -> None:
 
 def checked_for_training(simulator: Simulator, x: Tensor, theta: Tensor) -> Simulator:
     """`simulator`, such that a plain backward pass through it is right, or else refused."""
-    return verify(simulator, simulator.site(sample_rows(x), theta), "training")
+    return verify(simulator, simulator.site(rows_to_check(simulator, x), theta), "training")
 
 
 def _holds(method: JacobianMethod, site: Site) -> bool:
@@ -203,7 +203,7 @@ def _notes(
 
     This is where each `jac` first runs: outside autograd, whose errors would hide its own.
     """
-    notes = []
+    notes = simulator.caller.notes
     for call in adapters:
         if is_series(call.adapter) and not is_series(simulator.function):
             # Its rows may look independent at this θ.
@@ -306,7 +306,16 @@ def _judged(
         raise _wrong_jac(simulator, site, wrong)
     # Adjoint solvers and custom functions may be right in a plain backward pass, and only there.
     tolerance = checks.TOLERANCE if stage == "training" else _CUT_GRAPH_ERROR
-    _refuse_cut_graph(site, [check.contradicts_gradient(index, tolerance) for index in indices])
+    try:
+        wrong = [check.contradicts_gradient(index, tolerance) for index in indices]
+    except AUTOGRAD_ERRORS as error:
+        message = (
+            "The Jacobian comes from finite differences, since torch could not differentiate the "
+            f"simulator: {error}"
+        )
+        note = Diagnostic.note("no_derivative", message)
+        return simulator.using(differences, [*simulator.diagnostics, note])
+    _refuse_cut_graph(site, wrong)
     if stage == "training":
         return simulator.using(replace(methods[0], mode="adjoint", response=check.response))
     return simulator.using(differences)
@@ -352,8 +361,11 @@ def _check_reach(site: Site, value: Tensor, leaf: Tensor) -> None:
     """
     for call in numerical_calls(value):
         call.skip_differences()
-    with checks.refusing_failures(), torch.autograd.set_detect_anomaly(False):
-        unreached = checks.gradient(value, leaf, np.full(value.shape, np.nan)) == 0
+    try:
+        with torch.autograd.set_detect_anomaly(False):
+            unreached = checks.gradient(value, leaf, np.full(value.shape, np.nan)) == 0
+    except AUTOGRAD_ERRORS:
+        return  # then no gradient is used, and differences need no graph
     if unreached.any():
         check = DifferenceCheck(site)
         zero = np.zeros(value.shape)

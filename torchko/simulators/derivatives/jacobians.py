@@ -11,14 +11,14 @@ The first three run `batch` passes at once where `vmap` can follow them, and els
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchko._utils.batching import attempting_vmap, directions, gradients
+from torchko._utils.batching import Batches, directions, gradients
 from torchko._utils.numerics import TINY_ROOT
 from torchko._utils.threads import taking_turns
 from torchko.model.parameters.parameter_set import Box
@@ -53,11 +53,13 @@ def forward_mode(function: Function, theta: Tensor, batch: int = 1) -> tuple[Ten
     def along(direction: Tensor) -> tuple[Tensor, ...]:
         return torch.func.jvp(function, (theta.detach(),), (direction,))
 
-    if batch > 1 and len(theta) > 1:
-        with attempting_vmap():
-            parts = [torch.vmap(along)(part) for part in directions(theta, batch)]
-            values, _ = parts[0]
-            return values[0].clone(), torch.cat([tangents for _, tangents in parts])
+    def mapped(size: int) -> tuple[Tensor, Tensor]:
+        parts = [torch.vmap(along)(part) for part in directions(theta, size)]
+        values, _ = parts[0]
+        return values[0].clone(), torch.cat([tangents for _, tangents in parts])
+
+    if found := Batches(batch).attempt(len(theta), mapped):
+        return found
     columns = []
     for direction in torch.eye(len(theta), dtype=theta.dtype, device=theta.device):
         with forward_ad.dual_level():
@@ -144,3 +146,37 @@ def open_box(names: tuple[str, ...], sizes: np.ndarray) -> Box:
     """A box without bounds, whose scales are `sizes`, or 1 where those are 0."""
     infinite = np.full(len(names), np.inf)
     return Box(names, np.zeros(len(names)), -infinite, infinite, np.where(sizes > 0, sizes, 1.0))
+
+
+def with_row_gradients(value: Tensor, function: Function, x: Tensor, sizes: Tensor) -> Tensor:
+    """`value`, which is `function(x)`, with first derivatives in `x` by differences.
+
+    Each of its rows must depend on that row of `x`, `(N, d)`, alone. The steps are small beside the
+    `sizes` of the columns, `(d,)`, and are taken only if a backward pass asks.
+    """
+    return _RowDifferences.apply(value, x, function, sizes)
+
+
+class _RowDifferences(torch.autograd.Function):
+    @staticmethod
+    def forward(value: Tensor, x: Tensor, function: Function, sizes: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, x, context.function, context.sizes = inputs
+        context.save_for_backward(x)
+
+    @staticmethod
+    def backward(context: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("predict has first derivatives in x only; for more, use fit.model.")
+        (x,) = context.saved_tensors
+        steps = STEP * context.sizes.where(context.sizes > 0, 1.0)
+        columns = []
+        for index, move in enumerate(steps.diag()):
+            above, below = x + move, x - move
+            change = (context.function(above) - context.function(below)) * cotangent
+            weighted = change.where(cotangent != 0, 0.0).flatten(1).sum(1)  # a variance may be inf
+            columns.append(weighted / (above - below)[:, index].clamp_min(TINY_ROOT))
+        return cotangent, torch.stack(columns, 1), None, None

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.linalg import LINALG_ERRORS
 from torchko._utils.numerics import EPSILON, TINY
 from torchko._utils.threads import cached_property
 from torchko.model.parameters.parameter_set import Box
@@ -191,8 +192,11 @@ class Site:
         change = self._changes.get(key)
         if change is None:
             level = self.level
-            with torch.no_grad():
-                change = self.function(self.theta.new_tensor(theta)).numpy(force=True) - level
+            try:
+                with torch.no_grad():
+                    change = self.function(self.theta.new_tensor(theta)).numpy(force=True) - level
+            except LINALG_ERRORS:
+                change = np.full_like(level, math.nan)
             if (len(self._changes) + 1) * change.size <= _KEPT_ENTRIES:
                 self._changes[key] = change
         return change

@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.memory import allocate
+from torchko._utils.repeatable import add_rows_
 from torchko._utils.threads import cached_property
 
 _MOST_HALVINGS = 20  # of one side; three sides then fill 60 bits of a code
@@ -199,7 +200,7 @@ class Basis:
         for blocks in self._batches(self.size):
             first, others = self._factors(blocks)
             rooted = _outer(first * self.cells.weight[blocks, None].sqrt(), others)
-            gram.index_add_(0, self.cells.cell[blocks], rooted @ rooted.mT)
+            add_rows_(gram, self.cells.cell[blocks], rooted @ rooted.mT)
         return gram
 
     def project(self, laid: Tensor) -> Tensor:
@@ -209,7 +210,7 @@ class Basis:
         for blocks in self._batches(width * self.order + self.size // self.order):
             first, others = self._factors(blocks)
             weighted = laid[blocks].contiguous() * self.cells.weight[blocks, None]
-            total.index_add_(0, self.cells.cell[blocks], _outer(weighted, first) @ others.mT)
+            add_rows_(total, self.cells.cell[blocks], _outer(weighted, first) @ others.mT)
         return total.view(self.cells.count, width, self.size).mT.flatten(0, 1)
 
     def subtract_(self, laid: Tensor, values: Tensor) -> Tensor:

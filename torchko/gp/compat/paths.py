@@ -39,9 +39,14 @@ class _ThetaEffects(FeatureMap):
 
 def draw_paths(model: BoTorchGP, *, sample_shape: torch.Size, **options: Any) -> MatheronPath:
     """What `draw_matheron_paths` gives. Like `posterior`, it puts the model in eval mode."""
+    if not model._pieces.is_one_run:  # noqa: SLF001
+        raise ValueError(
+            "BoTorch would run all the training rows as one series, but they hold several, or "
+            "lack their warm-up. Sample from model.posterior(X)."
+        )
     fill_cache(model)
     if simulator_of(model.mean_module).error is not None:
-        emit([_WITHOUT_EMULATOR], depth=2)  # past the dispatcher and draw_matheron_paths
+        emit([_WITHOUT_EMULATOR])
     paths = DrawMatheronPaths.dispatch(ExactGP)(model, sample_shape=sample_shape, **options)
     if model.theta_uncertainty:
         paths["theta_paths"] = _theta_paths(model, sample_shape)

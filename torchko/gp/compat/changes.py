@@ -10,14 +10,21 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-
-def take_snapshot(module: Module) -> list[Tensor]:
-    """Copies of the parameters and the buffers."""
-    return copied([*module.parameters(), *module.buffers()])
+_PLAIN_VALUES = (float, int, str, Tensor)
 
 
-def has_changed(module: Module, snapshot: list[Tensor]) -> bool:
-    return not are_equal([*module.parameters(), *module.buffers()], snapshot)
+def attributes_of(module: Module) -> list[Any]:
+    """All that a module's values can depend on: its parts' classes, tensors and numbers."""
+    found: list[Any] = []
+    for part in module.modules():
+        plain = [value for name, value in vars(part).items() if name != "training"]
+        found += [type(part), *part.parameters(recurse=False), *part.buffers(recurse=False)]
+        found += [value for value in plain if isinstance(value, _PLAIN_VALUES)]
+    return found
+
+
+def is_frozen(module: Module) -> bool:
+    return not any(isinstance(one, Tensor) and one.requires_grad for one in attributes_of(module))
 
 
 def copied(values: list[Any]) -> list[Any]:

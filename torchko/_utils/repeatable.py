@@ -1,0 +1,14 @@
+"""Stand-ins for operations of torch that do not repeat on CUDA."""
+
+from torch import Tensor
+
+
+def median(values: Tensor, dim: int = 0) -> Tensor:
+    """The lower one. CUDA's deterministic mode refuses `median(dim)`, for the sake of its index."""
+    middle = values.sort(dim).values.select(dim, (values.shape[dim] - 1) // 2)
+    return middle.masked_fill(values.isnan().any(dim), float("nan"))
+
+
+def add_rows_(total: Tensor, place: Tensor, rows: Tensor) -> Tensor:
+    """Add each of the `rows` to its `place` in `total`. On CUDA, `index_add_` sums in any order."""
+    return total.index_put_((place,), rows, accumulate=True)
