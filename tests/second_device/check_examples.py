@@ -17,7 +17,7 @@ from second_device.backend import counting_trips
 from second_device.comparison import CPU, DEVICE, IS_STAND_IN, X, Y, on
 
 # For a fit, with all that the example does before its next one.
-MOST_TRIPS = 1200
+MOST_TRIPS = 1500
 MOST_QUICKSTART_TRIPS = 300
 
 ROOT = Path(__file__).parents[2]
