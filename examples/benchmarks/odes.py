@@ -83,21 +83,23 @@ def compare(name, case, device, repeats):
     first, fit = timed(ours, 1)
     theta = theirs()
     # By turns, so that a change in the machine's speed falls on both.
-    own, peer = np.median([(timed(ours, 1)[0], timed(theirs, 1)[0]) for _ in range(repeats)], 0)
+    pairs = np.array([(timed(ours, 1)[0], timed(theirs, 1)[0]) for _ in range(repeats)])
+    own, peer = np.median(pairs, 0)
+    ratio = np.median(pairs[:, 0] / pairs[:, 1])
     own_squares, peer_squares = (
         np.sum(((case.solve(found) - y) / noise) ** 2) for found in (fit.theta.tolist(), theta)
     )
     print(
         f"{name}: calibrate {own:.3f} s ({first:.3f} s with the first trace), SciPy {peer:.3f} s, "
-        f"{own / peer:.1f} times the cost; chi-square {own_squares - peer_squares:+.0e} from SciPy"
+        f"{ratio:.2f} times the cost; chi-square {own_squares - peer_squares:+.0e} from SciPy"
     )
-    return own / peer
+    return ratio
 
 
 if __name__ == "__main__":
     arguments = options(__doc__, quick=True)
     warnings.simplefilter("ignore", torchko.CalibrationWarning)
     print(hardware(arguments.device))
-    repeats = 1 if arguments.quick else 11
+    repeats = 1 if arguments.quick else 31
     worst = max(compare(*case, arguments.device, repeats) for case in CASES.items())
-    print(f"at worst {worst:.1f} times the cost")
+    print(f"at worst {worst:.2f} times the cost")

@@ -435,7 +435,7 @@ def test_groups_share_their_noise_without_a_discrepancy(tmp_path):
     theta0 = {"a": Param(bounds=(-20, 20), per_experiment=True), "b": Param(bounds=(-20, 20))}
     post = sample_posterior(line, x, y, theta0, groups=labels, weights=weights, method="ls")
     design = np.c_[labels == 1, labels == 20, x] * np.sqrt(weights)[:, None]
-    best, (squares,), *_ = np.linalg.lstsq(design, y * np.sqrt(weights))
+    best, (squares,), *_ = np.linalg.lstsq(design, y * np.sqrt(weights), rcond=None)
     cov = squares / 15 * np.linalg.inv(design.T @ design)
     assert list(post.params) == ["a[1]", "a[20]", "b"]
     for draws, centre, variance in zip(post.theta.T, best, cov.diagonal()):

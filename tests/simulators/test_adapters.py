@@ -22,6 +22,8 @@ from torchko.simulators.ode import lsoda
 from torchko.simulators.simulator import Simulator
 from torchko.simulators.validation import check_input_gradient
 
+pytestmark = pytest.mark.filterwarnings("ignore:rhs reads the time")
+
 X, Y = wave_data(15)
 
 
@@ -229,7 +231,7 @@ def test_a_wrapped_ode_with_a_state_that_one_parameter_does_not_move():
         torchko.calibrate(lambda t, k: solved(t, k[:2]) * k[2].item(), t, y, [1, 0.3, 1])
 
 
-@pytest.mark.parametrize(("rtol", "error"), [(1e-8, 3e-3), (1e-6, 3e-2)])
+@pytest.mark.parametrize(("rtol", "error"), [(1e-8, 1e-5), (1e-6, 1e-3)])
 def test_the_slope_in_the_time_of_a_switch(rtol, error):
     solved = torchko.from_ode(lambda t, s, k: [10.0 * (t < k[1]) - k[0] * s[0]], [0], rtol=rtol)
     for stop in (3.3, 3.9, 4.6):
@@ -475,6 +477,7 @@ def test_all_the_theta_of_a_vmap_can_be_seen():
         torchko.from_numpy(ref.wave_numpy, step=1e-3),
         torchko.from_module(torch.nn.Linear(1, 1)),
         torchko.from_ode(two_steps, [100, 0], -1, rtol=1e-4, max_steps=99, stops=[1]),
+        torchko.from_ode(two_steps, [100, 0], doses=[(0.5, 1, 3.0, 0.0), (0.1, 0, 9.0, 1.0)]),
     ],
 )
 def test_an_adapter_pickles_under_a_public_name(adapter):

@@ -14,11 +14,13 @@ from reference import ROOT, close
 from scipy import integrate, linalg
 
 import torchko
+from torchko.model.data.doses import Doses
 from torchko.simulators.ode import explicit, generation, lsoda
 from torchko.simulators.ode.recording import record
 from torchko.simulators.ode.system import Course, GaveUpError
 from torchko.simulators.ode.translation import translate
 
+pytestmark = pytest.mark.filterwarnings("ignore:rhs reads the time")
 quiet = pytest.mark.filterwarnings("ignore::torchko.CalibrationWarning")
 
 
@@ -128,7 +130,7 @@ def through_an_alias(t, s, k):
         (lambda t, s, k: -k * s.cumsum(0), "it calls cumsum"),
         (lambda t, s, k: torch.add(0 * s, k * s, alpha=-1), "add in a way that is not known"),
         (lambda t, s, k: -k * s * len(s[s > 0]), "a mask that varies"),
-        (lambda t, s, k: -k * s.roll(t.long()), "roll in a way"),
+        (lambda t, s, k: -k * s.roll([t.long()]), "roll in a way"),
         (through_an_alias, "its trace gave other values"),
     ],
 )
@@ -264,7 +266,7 @@ def test_a_state_sets_off_the_rate_of_another(route):
     rhs = route(lambda t, s, k: [k[0], k[1] * (s[0] > 2).double()])
     solved = torchko.from_ode(rhs, [1, 0], max_steps=500)
     close(solved([3.0], [1.0, 1e3]), [[4, 2e3]], 1e-5)
-    assert solved([3.0], [1.0, 1e9]).isnan().all()  # a limit that the manual states
+    close(solved([3.0], [1.0, 1e9]), [[4, 2e9]], 1e-5)
 
 
 @pytest.mark.parametrize("end", [20.0, 50, 100, 300])
@@ -319,14 +321,14 @@ def test_the_explicit_method_keeps_to_its_course():
         return states**2 * double([[-1], [0.05]])
 
     initial = torch.ones(2, 1, dtype=torch.float64)
-    course = Course(np.array([3, 4, 13.0]), np.array([5.0, 99]), 1e-8, 500)
-    found = explicit.integrate(rate, initial, initial, course)
+    limits = (Doses.parse(None, 3.0), 1, 1e-8, 1e-2, 500)
+    course = Course(np.array([3, 4, 13.0]), np.array([5.0, 99]), *limits)
+    found = explicit.integrate(rate, initial, course, np.full((2, 1), 1e-2)).solution
     close(found[..., 0], [[1, 1], [1 / 2, 1 / 0.95], [1 / 11, 2]], 1e-6)
     assert 12.99 < max(seen) <= 13
     with pytest.raises(GaveUpError, match=r"near t = (23|22\.9)"):
-        explicit.integrate(
-            rate, initial, initial, Course(np.array([3, 30.0]), np.empty(0), 1e-6, 99)
-        )
+        course = Course(np.array([3, 30.0]), np.empty(0), *limits)
+        explicit.integrate(rate, initial, course, np.full((2, 1), 1e-2))
 
 
 def test_a_system_too_large_for_a_band():
@@ -417,8 +419,7 @@ def test_the_bend_of_a_weak_parameter_is_not_taken_for_noise(solves):
     fit = torchko.calibrate(torchko.from_ode(rhs, [1.0]), times, y, [1.2, 0.5], method="ls")
     np.testing.assert_allclose(fit.theta, [1, 1], rtol=0.02)
     last_jacobian = max(place for place, size in enumerate(solves) if size > 1)
-    # A step ahead and one back confirm the Jacobian, and a third solve shows that values repeat.
-    assert solves[last_jacobian + 1 :] == [1, 1, 1]
+    assert solves[last_jacobian + 1 :] == [1]  # at a tighter tolerance
 
 
 @quiet

@@ -39,6 +39,7 @@ def start_writes_theta(theta):
     return [theta[1] / 4]
 
 
+@pytest.mark.filterwarnings("ignore:rhs reads the time")
 @pytest.mark.parametrize("traced", [True, False])
 @pytest.mark.parametrize("rhs", [writes_state, writes_theta, writes_time])
 def test_an_ode_may_write_to_its_arguments(rhs, traced):

@@ -2,6 +2,7 @@
 
 import copy
 import threading
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,6 +88,14 @@ def float32_network_in_a_function():
 def module_in_training_mode():
     module = Corrected(nn.BatchNorm1d(8), nn.Dropout()).double()
     return Kind(module, copy.deepcopy(module).eval(), module=module)
+
+
+def scripted():
+    module = Corrected()
+    with warnings.catch_warnings(action="ignore"):  # TorchScript is deprecated
+        traced = torch.jit.trace(module.net, torch.zeros(1, 3))
+    module.net = traced
+    return Kind(module, module, torch.float32, module)
 
 
 def compiled():
@@ -193,6 +202,7 @@ KINDS = [
     float32_module_with_names,
     float32_network_in_a_function,
     module_in_training_mode,
+    scripted,
     compiled,
     checkpointed,
     checkpointed_reentrantly,

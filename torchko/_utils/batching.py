@@ -94,3 +94,8 @@ def attempting_vmap() -> Iterator[None]:
     """Leaves the block if `vmap` cannot follow. A real error comes again from the loop after it."""
     with contextlib.suppress(*_UNMAPPABLE), ignoring(message=VMAP_HINT):
         yield
+
+
+def is_transforming() -> bool:
+    """Whether `vmap`, `torch.func.grad` or the like is under way. torch has no public test."""
+    return torch._C._are_functorch_transforms_active()  # noqa: SLF001

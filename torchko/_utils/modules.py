@@ -27,7 +27,8 @@ def _attributes(module: torch.nn.Module) -> list[Tensor]:
 
 def copy_of(module: Module) -> Module:
     """A deep copy, also of a module that has kept a result with its graph."""
-    with torch.inference_mode(False):  # the copy may later enter a gradient
+    # The copy may later enter a gradient, and TorchScript would record the copying as a graph.
+    with torch.inference_mode(False), torch.no_grad():
         kept = [one for one in (*module.buffers(), *_attributes(module)) if not one.is_leaf]
         copied = copy.deepcopy(module, {id(one): one.detach().clone() for one in kept})
     # A `__deepcopy__` may share a part, as GPyTorch's sparse kernel does its likelihood.
@@ -47,7 +48,10 @@ def sharing_tensors(module: Module) -> Module:
 
 
 def frozen_copy(module: Module) -> Module:
-    return copy_of(module).requires_grad_(False)
+    copied = copy_of(module)
+    for parameter in copied.parameters():
+        parameter.requires_grad_(False)  # a TorchScript module has no such method of its own
+    return copied
 
 
 def module_on(module: Module, device: torch.device) -> Module:

@@ -1,5 +1,6 @@
 """Stand-ins for operations of torch that do not repeat on CUDA."""
 
+import torch
 from torch import Tensor
 
 
@@ -12,3 +13,10 @@ def median(values: Tensor, dim: int = 0) -> Tensor:
 def add_rows_(total: Tensor, place: Tensor, rows: Tensor) -> Tensor:
     """Add each of the `rows` to its `place` in `total`. On CUDA, `index_add_` sums in any order."""
     return total.index_put_((place,), rows, accumulate=True)
+
+
+def running_sum(values: Tensor, dim: int = 0) -> Tensor:
+    """`cumsum`, which the deterministic mode of some releases of torch refuses on CUDA."""
+    if torch.are_deterministic_algorithms_enabled():
+        return values.cpu().cumsum(dim).to(values.device)
+    return values.cumsum(dim)

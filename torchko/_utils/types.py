@@ -22,6 +22,9 @@ Bounds: TypeAlias = Mapping[str, Interval] | Sequence[Interval] | Tensor | np.nd
 Labels: TypeAlias = Sequence[Hashable] | ArrayLike | None
 """`groups`: a label for each row."""
 
+Table: TypeAlias = Mapping[str, ArrayLike] | Sequence[Mapping[str, float]] | ArrayLike | None
+"""Named columns, as in a dict or a data frame, or else rows."""
+
 Lengthscale: TypeAlias = Literal["learn"] | ArrayLike | None
 
 SimulatorFunction: TypeAlias = Callable[..., Tensor]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -17,7 +18,8 @@ from torchko.model.data.dataset import Dataset
 from torchko.model.data.observations import Observations, Output, binned
 from torchko.model.noise.base import NoiseFamily
 from torchko.simulators.adapters.series import BoundSeries
-from torchko.simulators.derivatives.differentiation import Stage, record_first, verify
+from torchko.simulators.base import has_independent_rows
+from torchko.simulators.derivatives.differentiation import Stage, is_direct, record_first, verify
 from torchko.simulators.derivatives.jacobians import Function
 from torchko.simulators.derivatives.response import Site
 from torchko.simulators.simulator import Simulator
@@ -102,6 +104,7 @@ class PreparedExperiment:
         point = self.x.new_tensor(own)
         site = Site(self._function, point, simulator.own.free, len(self.x), simulator.data_size)
         site.centre = own
+        site.solve = partial(simulator.solve, self.x)
         if len(self.x) <= PROBED_ROWS or simulator.is_numerical:
             self._last[:] = [site]
         return site
@@ -143,7 +146,8 @@ class PreparedExperiment:
         x = sample_rows(self.x, PROBED_ROWS)
         site = self.site(theta) if x is self.x else self.simulator.site(x, x.new_tensor(theta))
         simulator = verify(self.simulator, site, stage)
-        if stage != "start" and np.isfinite(site.level).all():
+        is_known = stage == "start" or has_independent_rows(simulator.function)
+        if not is_known and np.isfinite(site.level).all():
             # A use of other rows can hide at the start too, behind a slope of 0.
             check_rows(simulator, x, site, is_repeat=True)
             if len(x) < len(self.dataset.x):
@@ -155,10 +159,16 @@ class PreparedExperiment:
         site = self.site(theta)
         if len(self.x) <= PROBED_ROWS:
             record_first(self.simulator, site)
-        check_start(self.simulator, self.x, site.theta, site)
-        if len(self.x) < len(self.dataset.x):
+        is_ode = has_independent_rows(self.simulator.function)
+        check_start(self.simulator, self.x, site.theta, site, rows=not is_ode)
+        if len(self.x) < len(self.dataset.x) and not is_ode:
             check_merged_rows(self.simulator, self.x, site)
-        return self.verified(theta, "start")
+        started = self.verified(theta, "start")
+        method = started.simulator.method
+        # A solve that bore the Jacobian out to within rounding has shown that values repeat.
+        if is_ode and not (is_direct(method) and site.is_rounding(method.noise)):
+            check_rows(self.simulator, self.x, site)
+        return started
 
     def using(self, simulator: Simulator) -> Self:
         """With a simulator that computes the same as the present one, whose runs so stay known."""

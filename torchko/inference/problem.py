@@ -239,6 +239,13 @@ class Problem:
             experiments.append(replace(experiment, noise=noise, x=x, outputs=outputs))
         return replace(self, experiments=tuple(experiments))
 
+    def tighter(self, factor: float) -> Self:
+        """With the tolerances of all ODE solvers multiplied by `factor`."""
+        experiments = [
+            replace(one, simulator=one.simulator.tighter(factor)) for one in self.experiments
+        ]
+        return replace(self, experiments=tuple(experiments))
+
     def with_simulators(self, simulators: Sequence[Simulator]) -> Self:
         """With simulators that compute the same, such as by other methods."""
         pairs = zip(self.experiments, simulators)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.memory import check_memory
+from torchko._utils.repeatable import running_sum
 from torchko._utils.wording import option
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import Deviance, OutputLikelihood
@@ -94,7 +95,7 @@ class Grid:
         """For each residual a node from its posterior, and then σ² = Q/χ²ₙ unless it is known."""
         count = len(residuals)
         misfits = self._misfits(residuals)
-        cumulative = self._probabilities(misfits).cumsum(1)
+        cumulative = running_sum(self._probabilities(misfits), 1)
         thresholds = cumulative.new_tensor(rng.random((count, 1))) * cumulative[:, -1:]
         nodes = (cumulative < thresholds).sum(1)
         factor_index = nodes // len(self._nuggets)

@@ -17,11 +17,12 @@ from torchko._utils.checks import moved
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.linalg import LINALG_ERRORS
 from torchko._utils.memory import FLOAT_BYTES, PeakMemory
+from torchko._utils.progress import spend
 from torchko._utils.threads import cached_property
 from torchko._utils.types import SimulatorFunction
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.simulators.adapters.named import as_simulator
-from torchko.simulators.adapters.numerical import Numerical
+from torchko.simulators.adapters.numerical import Numerical, tightened
 from torchko.simulators.adapters.series import BoundSeries
 from torchko.simulators.base import Uncertain, has_independent_rows, innermost, is_series
 from torchko.simulators.calling import Caller, outside_a_loop
@@ -58,6 +59,7 @@ class Simulator:
         diagnostics: What `verify` found that the user should know.
         caller: Knows how the function must be called. All copies share it.
         is_in_loop: Whether its runs are those of the user's training loop.
+        tightening: The factor on the tolerances of the ODE solvers that it calls.
     """
 
     function: SimulatorFunction
@@ -70,6 +72,7 @@ class Simulator:
     diagnostics: tuple[Diagnostic, ...] = ()
     caller: Caller = field(default=_NO_CALLER, repr=False)
     is_in_loop: bool = False
+    tightening: float = 1.0
 
     def __post_init__(self) -> None:
         function = self.function
@@ -125,6 +128,13 @@ class Simulator:
         vars(other).pop("in_loop", None)
         vars(other).update(method=method, diagnostics=diagnostics)
         return other
+
+    def tighter(self, factor: float) -> Self:
+        """With the tolerances of its ODE solvers, if it has any, multiplied by `factor`."""
+        if not self.method.rtol:
+            return self
+        method = replace(self.method, rtol=factor * self.method.rtol)
+        return replace(self, method=method, tightening=factor * self.tightening)
 
     @cached_property
     def in_loop(self) -> Self:
@@ -244,7 +254,7 @@ class Simulator:
         call = self.function if isinstance(self.function, BoundSeries) else self.caller
         inputs = x[:, 0] if self.flat else x
         try:
-            with nullcontext() if self.is_in_loop else outside_a_loop():
+            with nullcontext() if self.is_in_loop else outside_a_loop(), tightened(self.tightening):
                 value = call(inputs, self.own.to_physical(theta))
         except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
             if advice := self._advice(error):
@@ -254,6 +264,16 @@ class Simulator:
         if value.dtype != x.dtype or value.device != x.device:
             value = moved(value, x.device)
         return value.reshape(x.shape[0], self.outputs)  # a trace takes len(x) for a constant
+
+    @torch.no_grad()
+    def solve(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The value and the Jacobian of a verified adapter that knows both, with no graph."""
+        assert isinstance(self.function, Numerical)
+        spend(1)
+        arguments = self.own.to_physical(theta)
+        with tightened(self.tightening):
+            value, adapter = self.function.run_for_gradients(x, arguments, in_theta=True)
+            return value, self.own.free_jacobian(theta, adapter.jacobian(x, arguments, value))
 
     def _advice(self, error: Exception) -> str:
         """What to change, if the function's `error` may come from how it is called; else empty."""

@@ -1,6 +1,8 @@
 """What the package assumes of a simulator's values and rows. Each check raises a `ValueError`."""
 
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,7 +12,7 @@ from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import NotFiniteError
 from torchko._utils.memory import is_out_of_memory
 from torchko._utils.wording import option
-from torchko.simulators.adapters.numerical import numerical_calls
+from torchko.simulators.adapters.numerical import TIGHTER, numerical_calls
 from torchko.simulators.adapters.series import BoundSeries
 from torchko.simulators.base import has_independent_rows, innermost, is_series
 from torchko.simulators.derivatives.checks import (
@@ -73,14 +75,17 @@ def start_advice() -> str:
     return f"Change {' or '.join(arguments)}."
 
 
-def check_start(simulator: Simulator, x: Tensor, theta: Tensor, site: Site | None = None) -> None:
-    """Refuse a simulator that is not finite at `theta`, or whose rows depend on each other.
+def check_start(
+    simulator: Simulator, x: Tensor, theta: Tensor, site: Site | None = None, rows: bool = True
+) -> None:
+    """Refuse a simulator that is not finite at `theta`, or whose `rows` depend on each other.
 
     The `site` of `x` and `theta`, if there is one, keeps the value.
     """
     site = site or simulator.site(x, theta)
     if np.isfinite(site.level).all():
-        check_rows(simulator, x, site)
+        if rows:
+            check_rows(simulator, x, site)
         _check_name(simulator, x, site)
         return
     start = site.box.describe(site.centre)
@@ -140,12 +145,23 @@ def check_rows(simulator: Simulator, x: Tensor, site: Site, is_repeat: bool = Fa
             raise
         message = f"The simulator failed on a subset of the rows ({error}); {_ROW_RULE}."
         raise ValueError(f"{message} {_SERIES_ADVICE}") from error
-    if not _agrees(simulator, site, again, np.concatenate(subsets)):
+    agrees = partial(_agrees, simulator, site, again, np.concatenate(subsets))
+    if not (agrees() or agrees(_solver_error(simulator, x, site))):
         raise ValueError(
             f"The simulator gave other values when run again on a subset of the rows; {_ROW_RULE}. "
             "Look for random numbers, sums or means over x, or an ODE that starts at x[0]. "
             + _SERIES_ADVICE
         )
+
+
+def _solver_error(simulator: Simulator, x: Tensor, site: Site) -> np.ndarray | float:
+    """What an ODE solver's choice of steps can move each output by, as a tighter solve shows."""
+    with suppress(*AUTOGRAD_ERRORS), quietly():
+        if any(call.adapter.rtol for call in numerical_calls(site.record()[0])):
+            tighter = replace(simulator, tightening=TIGHTER * simulator.tightening)
+            errors = tighter.at(x)(site.theta).numpy(force=True) - site.level
+            return NOISE_MARGIN * np.abs(errors).max(0)
+    return 0.0
 
 
 def revealing_subsets(count: int) -> list[np.ndarray]:
@@ -178,7 +194,13 @@ def check_merged_rows(simulator: Simulator, x: Tensor, site: Site) -> None:
         )
 
 
-def _agrees(simulator: Simulator, site: Site, again: Tensor, rows: np.ndarray) -> bool:
+def _agrees(
+    simulator: Simulator,
+    site: Site,
+    again: Tensor,
+    rows: np.ndarray,
+    error: np.ndarray | float = 0.0,
+) -> bool:
     """Whether a second run gave those `rows` of the site's value, within any measured noise."""
     found = again.numpy(force=True)
     expected = site.level[rows]
@@ -188,7 +210,7 @@ def _agrees(simulator: Simulator, site: Site, again: Tensor, rows: np.ndarray) -
         method = simulator.method
         noise = max(NOISE_MARGIN * method.noise, _DRIFT * method.rtol) * site.size
         spread = _RANGE_TOLERANCE * np.ptp(site.level, axis=0)
-        allowed = noise + spread + _VALUE_TOLERANCE * np.abs(expected)
+        allowed = error + noise + spread + _VALUE_TOLERANCE * np.abs(expected)
         return bool(np.all(np.abs(found - expected) <= allowed))
 
 

@@ -33,6 +33,7 @@ from torch import Tensor
 
 from torchko._utils.linalg import square_root
 from torchko._utils.memory import FLOAT_BYTES, allocate, block_rows, free_memory, in_blocks
+from torchko._utils.repeatable import running_sum
 from torchko.model.data.observations import OutputNoise
 from torchko.model.kernels.base import Kernel
 from torchko.model.noise.correlation import NoiseMatrix, Strip
@@ -352,7 +353,7 @@ def choose_centres(kernel: Kernel, x: Tensor, rank: int) -> Tensor:
         largest = residual_variance.max()
         if largest < _NEGLIGIBLE_VARIANCE * kernel.variance:
             break
-        cumulative = (residual_variance / largest).pow(_GREEDINESS).cumsum(0)
+        cumulative = running_sum((residual_variance / largest).pow(_GREEDINESS))
         pivot = int(torch.searchsorted(cumulative, draw * cumulative[-1]))
         explained = factor[:step, pivot] @ factor[:step]
         residual = kernel(candidates[pivot, None], candidates)[0] - explained

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.numerics import TINY
+from torchko._utils.repeatable import running_sum
 from torchko.model.kernels.base import Kernel
 from torchko.solvers.base import Interpolant, Omission
 from torchko.solvers.limits import SolverLimits
@@ -117,5 +118,5 @@ def _probe_probability(solution: LowRankSolution) -> Tensor:
 def _draw_rows(probability: Tensor, size: int) -> Tensor:
     """Draw with replacement, always with the same seed."""
     draws = probability.new_tensor(np.random.default_rng(0).random(size))
-    rows = torch.searchsorted(probability.cumsum(0), draws * probability.sum())
+    rows = torch.searchsorted(running_sum(probability), draws * probability.sum())
     return rows.clamp_max(len(probability) - 1)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import gpytorch
 import torch
 
+from torchko._utils.batching import is_transforming
 from torchko._utils.threads import taking_turns
 
 _Result = TypeVar("_Result")
@@ -49,4 +50,4 @@ def never_compiled(method: Callable[..., _Result]) -> Callable[..., _Result]:
 
 def is_recording() -> bool:
     """Whether a trace or a transform such as `vmap` is under way, where no check may run."""
-    return torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
+    return torch.jit.is_tracing() or is_transforming()

@@ -15,9 +15,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from torch import Tensor
 
+from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.linalg import SINGULAR
-from torchko._utils.progress import OutOfRuns
+from torchko._utils.progress import OutOfRuns, ran_out
 from torchko._utils.threads import usual_torch_threads
 from torchko.inference.diagnostics.checks import diagnose
 from torchko.inference.likelihood import Likelihood
@@ -34,8 +36,12 @@ from torchko.inference.optimise.starts import (
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
+from torchko.simulators.adapters.numerical import LEAST_RTOL, TIGHTER
 from torchko.simulators.derivatives.response import NOISE_CHANGE, SLIGHT_NOISE
 from torchko.simulators.simulator import Simulator
+
+_SLIGHT_SHIFT = 0.1  # standard errors
+_NEGLIGIBLE_CHANGE = 1e-9  # of an output's size
 
 _MOST_RECHECKS = 3
 _QUIET = 1e-8  # a simulator's noise, beside that of the data, that cannot have ended a descent
@@ -68,6 +74,7 @@ def fit_theta(
 def _conclude(likelihood: Likelihood, optima: list[Optimum]) -> Solution:
     """The solution at the first of `optima`, which descend further if the checks call for it."""
     is_lone = optima[0].is_lone  # the search knows that, and a resumed descent does not
+    likelihood, optima, too_loose = _tighten(likelihood, optima)
     likelihood, optima = _recheck(likelihood, optima)
     likelihood, optima = _descend_through_noise(likelihood, optima)
     best = optima[0]
@@ -78,7 +85,55 @@ def _conclude(likelihood: Likelihood, optima: list[Optimum]) -> Solution:
         candidates=candidates(optima),
         is_lone=is_lone,
     )
-    return replace(solution, diagnostics=tuple(diagnose(solution, optima)))
+    return replace(solution, diagnostics=(*diagnose(solution, optima), *too_loose))
+
+
+def _tighten(
+    likelihood: Likelihood, optima: list[Optimum]
+) -> tuple[Likelihood, list[Optimum], list[Diagnostic]]:
+    """Go on at tighter tolerances for as long as an ODE solver's error moves θ̂, or else warn."""
+    while likelihood.problem.rtol and len(likelihood.problem.box):
+        point = optima[0].linearisation
+        tighter = likelihood.problem.tighter(TIGHTER)
+        try:
+            with usual_torch_threads():
+                shift = _shift(likelihood.problem, point, tighter.residuals(point.theta[None]))
+        except OutOfRuns:
+            break
+        if shift <= _SLIGHT_SHIFT:
+            break
+        may_go_on = math.isfinite(shift) and tighter.rtol > LEAST_RTOL / 2
+        further = replace(likelihood, problem=tighter)
+        resumed = resume(further, candidates(optima)) if may_go_on else []
+        if not resumed:
+            return likelihood, optima, [] if ran_out() else [_too_loose(shift)]
+        likelihood, optima = further, resumed
+    return likelihood, optima, []
+
+
+def _shift(problem: Problem, point: Linearisation, residuals: Sequence[Tensor]) -> float:
+    """The most that θ̂ could move if those were its `residuals`, in standard errors."""
+    square = 0.0
+    parts = zip(point.outputs, residuals, point.blocks, point.scales, problem.data_sizes)
+    for output, new, block, scale, size in parts:
+        change = new.T - block[:, :1]
+        # Data without noise have standard errors that no solver can meet.
+        if not change.abs().max() <= _NEGLIGIBLE_CHANGE * size:
+            square += output.solver.whiten(change).square().sum().item() / scale
+    return math.sqrt(square)
+
+
+def _too_loose(shift: float) -> Diagnostic:
+    message = (
+        f"The ODE solver's error may move theta by up to {shift:.2g} standard errors, even at its "
+        "tightest tolerance. The system may be chaotic, or its output a tiny part of a state."
+    )
+    if not math.isfinite(shift):
+        message = (
+            "The ODE solver gives up at a tighter tolerance, so its error is not known. Raise "
+            "max_steps."
+        )
+    return Diagnostic.warning("ode_tolerance", message)
 
 
 def _recheck(likelihood: Likelihood, optima: list[Optimum]) -> tuple[Likelihood, list[Optimum]]:

@@ -29,6 +29,9 @@ _VALUE_FLOOR = 1e-11  # of its size, for an output that hardly varies
 _JACOBIAN_TOLERANCE = 1e-4  # of a derivative's size
 _JACOBIAN_FLOOR = 1e-8  # of the output's size over the parameter's, for a derivative near 0
 
+_DRIFT = 1e3  # times an ODE's tolerance: its error at the end, as a share of the output
+_MOST_DRIFT = 0.05
+
 _OTHER_SIMULATOR = "This is a different simulator from the one that the fit was saved with"
 
 _ROWS = 24  # halving a distance this often reaches the shortest lengthscale that data could show
@@ -49,15 +52,17 @@ class Fingerprint:
         value, jacobian = simulator.linearise(sample_rows(x), theta)
         return cls(value, jacobian)
 
-    def has_value_of(self, other: "Fingerprint") -> bool:
+    def has_value_of(self, other: "Fingerprint", drift: float) -> bool:
         value_range = self.value.amax(0) - self.value.amin(0)
-        allowed = _VALUE_TOLERANCE * value_range + _VALUE_FLOOR * self.value.abs().amax(0)
+        allowed = _VALUE_TOLERANCE * value_range + (_VALUE_FLOOR + drift) * self.value.abs().amax(0)
         return bool(((other.value - self.value).abs() <= allowed).all())
 
-    def has_jacobian_of(self, other: "Fingerprint", theta_scale: Tensor) -> bool:
+    def has_jacobian_of(self, other: "Fingerprint", theta_scale: Tensor, drift: float) -> bool:
         size = self.jacobian.abs().amax(1, keepdim=True)
         typical_size = self.value.abs().amax(0) / theta_scale[:, None, None]
-        allowed = _JACOBIAN_TOLERANCE * size + _JACOBIAN_FLOOR * typical_size
+        allowed = (_JACOBIAN_TOLERANCE + drift**0.5) * size + (
+            _JACOBIAN_FLOOR + drift
+        ) * typical_size
         return bool(((other.jacobian - self.jacobian).abs() <= allowed).all())
 
 
@@ -67,13 +72,14 @@ def verified(
     theta: Tensor,
     mode: Mode,
     response: Response | None,
+    tightening: float,
 ) -> PreparedExperiment:
     """The experiment, with its simulator verified at `theta` and found to be the stored one.
 
     Raises:
         ValueError: If the simulator fails there, or has another fingerprint.
     """
-    simulator = experiment.simulator
+    simulator = replace(experiment.simulator, tightening=tightening)
     try:
         simulator = verify(simulator, simulator.site(sample_rows(experiment.x), theta), mode=mode)
         if response is not None:
@@ -83,13 +89,17 @@ def verified(
         found = Fingerprint.of(simulator, experiment.x, theta)
     except (ValueError, IndexError, RuntimeError) as error:
         raise ValueError(f"{_OTHER_SIMULATOR}: {error}") from error
-    if not expected.has_value_of(found):
+    # An ODE solver of another release takes other steps.
+    drift = min(_DRIFT * simulator.method.rtol, _MOST_DRIFT)
+    if not expected.has_value_of(found, drift):
         raise ValueError(f"{_OTHER_SIMULATOR}: its outputs differ from the stored ones.")
     # Release 0.2.0 also moved a rough simulator along the axes of other groups, which gave noise.
     axes = None if response is None else response.axes
     is_comparable = axes is None or len(axes) == len(simulator.places)
+    # Its differences of an ODE took steps that followed the origin of a parameter.
+    is_comparable &= not (drift and mode == "differences")
     scale = theta.new_tensor(simulator.parameters.free.scale)
-    if is_comparable and not expected.has_jacobian_of(found, scale):
+    if is_comparable and not expected.has_jacobian_of(found, scale, drift):
         raise ValueError(
             f"{_OTHER_SIMULATOR}: its derivatives in theta differ from the stored ones."
         )

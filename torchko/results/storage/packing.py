@@ -124,6 +124,7 @@ def _experiment(experiment: PreparedExperiment, theta: Tensor) -> Stored:
         "dataset": _dataset(experiment.dataset),
         "noise": experiment.noise.state(),
         "jacobian_mode": experiment.simulator.method.mode,
+        "tightening": experiment.simulator.tightening,
         "response": _response(experiment.simulator.response),
         "emulator": None if emulator is None else emulator_state(emulator),
         "fingerprint": {"value": _copy(fingerprint.value), "jacobian": _copy(fingerprint.jacobian)},

@@ -76,7 +76,8 @@ def _problem(stored: Stored, simulators: Simulators) -> Problem:
     for experiment, record in zip(problem.experiments, records):
         response = _response(record["response"])
         expected = Fingerprint(record["fingerprint"]["value"], record["fingerprint"]["jacobian"])
-        experiments.append(verified(experiment, expected, theta, record["jacobian_mode"], response))
+        method = record["jacobian_mode"], response, record["tightening"]
+        experiments.append(verified(experiment, expected, theta, *method))
     return replace(problem, experiments=tuple(experiments))
 
 

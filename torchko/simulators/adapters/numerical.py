@@ -8,19 +8,52 @@ that: it hands the Jacobian to autograd, and counts as torch code.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchko._utils.batching import is_transforming
 from torchko._utils.checks import as_tensor, with_graph
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike
 from torchko.simulators.adapters.provenance import AdapterCall, attach, calls_in, nodes_of
 from torchko.simulators.base import Adapter
-from torchko.simulators.derivatives.jacobians import STEP, Stencil, open_box, relative_steps
+from torchko.simulators.derivatives.jacobians import (
+    STEP,
+    open_box,
+    relative_steps,
+    straight_differences,
+)
+
+TIGHTER = 1e-2
+"""Times a solver's tolerance: a solve at that shows the error of one at its own."""
+
+LEAST_RTOL = 1e-12
+"""No solver is tightened beyond this."""
+
+_tightening: ContextVar[float] = ContextVar("tightening", default=1.0)
+
+
+def tightening() -> float:
+    """The factor on the tolerance of any solver in the present run."""
+    return _tightening.get()
+
+
+@contextmanager
+def tightened(factor: float) -> Iterator[None]:
+    """A wrapper may hide its adapters, so the factor reaches them through the context."""
+    token = _tightening.set(factor)
+    try:
+        yield
+    finally:
+        _tightening.reset(token)
 
 
 class Numerical(Adapter):
@@ -67,8 +100,7 @@ class Numerical(Adapter):
         """The derivative of `value` in θ, `(p, N, ...)`."""
         box = open_box(("",) * len(theta), theta.abs().cpu().numpy())
         steps = relative_steps(theta, box, self.step_at(theta))
-        stencil = Stencil.around(theta, box, steps)
-        return stencil.jacobian(self.run(x, stencil.points))
+        return straight_differences(partial(self.run, x), theta, box, steps)[1]
 
     def notes(self, theta: Tensor) -> tuple[Diagnostic, ...]:
         """What the user should know of how it runs."""
@@ -98,7 +130,9 @@ class Numerical(Adapter):
         plain_theta = theta.detach() if theta.requires_grad else theta
         if not torch.is_grad_enabled() or not (x.requires_grad or theta.requires_grad):
             return _Run.apply(self, x.detach(), plain_theta)
-        value, adapter = _RunForGradients.apply(self, x.detach(), plain_theta, theta.requires_grad)
+        value, adapter = _plainly(
+            self.run_for_gradients, x.detach(), plain_theta, theta.requires_grad
+        )
         call = NumericalCall(adapter, x.detach().clone(), plain_theta.clone(), value)
         return attach(_WithDifferences.apply(call, value, x, theta), call)
 
@@ -116,13 +150,13 @@ class NumericalCall(AdapterCall):
     @torch.no_grad()
     def jacobian(self) -> Tensor:
         """`(p, N, ...)`."""
-        return self.adapter.jacobian(self.x, self.theta, self.value)
+        return _plainly(self.adapter.jacobian, self.x, self.theta, self.value)
 
     @cached_property
     @torch.no_grad()
     def input_derivatives(self) -> Tensor:
         """`(d, N, ...)`."""
-        return self.adapter.input_derivatives(self.x, self.theta, self.value)
+        return _plainly(self.adapter.input_derivatives, self.x, self.theta, self.value)
 
     def skip_differences(self) -> None:
         """Take all derivatives to be NaN, so that a backward pass does not run the adapter."""
@@ -161,18 +195,28 @@ class _Run(torch.autograd.Function):
         return adapter.run_pairs(x.movedim(x_axis, 0), thetas), 0
 
 
-class _RunForGradients(torch.autograd.Function):
-    """Hands an adapter plain tensors, even inside `torch.func.grad`."""
+def _plainly(method: Callable[..., Any], *arguments: Any) -> Any:
+    if is_transforming():
+        return _Plain.apply(method, *arguments)
+    with torch.no_grad():
+        return method(*arguments)
+
+
+class _Plain(torch.autograd.Function):
+    """Hands a method of an adapter plain tensors, even inside `torch.func.grad`."""
 
     @staticmethod
-    def forward(
-        adapter: Numerical, x: Tensor, theta: Tensor, in_theta: bool
-    ) -> tuple[Tensor, Numerical]:
-        return adapter.run_for_gradients(x, theta, in_theta)
+    def forward(method: Callable[..., Any], *arguments: Any) -> Any:
+        return method(*arguments)
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
         """Nothing to keep, since gradients do not pass through here."""
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int | None, ...], *arguments: Any) -> None:
+        """torch asks for this even where only a cotangent is mapped over, but does not call it."""
+        raise NotImplementedError("A simulator with gradients cannot be mapped over.")
 
 
 class _WithDifferences(torch.autograd.Function):

@@ -102,7 +102,8 @@ def verify(
     with checks.quietly():
         if isinstance(method, Differences):
             return simulator.using(_measured(method, site))
-        if stage == "optimum" and _holds(method, site):
+        # An ODE's sensitivities follow from its trace, which is the same at every θ.
+        if stage == "optimum" and (is_direct(method) or _holds(method, site)):
             return simulator
         if isinstance(method, Autograd) and method.copies:
             site.forget()  # they may be to blame
@@ -115,7 +116,7 @@ def record_first(simulator: Simulator, site: Site) -> None:
         return
     with suppress(*AUTOGRAD_ERRORS), checks.quietly():  # a real error comes again from a plain run
         value, leaf = site.record()
-        if calls_in(nodes_of(value)):
+        if calls_in(nodes_of(value)) and not has_independent_rows(simulator.function):
             site.forget()  # a solver may take other steps when it also finds derivatives
         site.keep((value, leaf))
 
@@ -123,6 +124,11 @@ def record_first(simulator: Simulator, site: Site) -> None:
 def checked_for_training(simulator: Simulator, x: Tensor, theta: Tensor) -> Simulator:
     """`simulator`, such that a plain backward pass through it is right, or else refused."""
     return verify(simulator, simulator.site(rows_to_check(simulator, x), theta), "training")
+
+
+def is_direct(method: JacobianMethod) -> bool:
+    """Whether no code of the user's stands between an adapter's own Jacobian and the result."""
+    return isinstance(method, Supplied) and method.direct is not None
 
 
 def _holds(method: JacobianMethod, site: Site) -> bool:
@@ -145,7 +151,7 @@ def _choose(
     calls = [call for call in adapters if isinstance(call, NumericalCall)]
     is_opaque = not all(call.adapter.knows_jacobian(call.theta) for call in calls)
     notes = _notes(simulator, adapters, is_opaque)
-    rtol = max((call.adapter.rtol for call in calls), default=0.0)
+    rtol = simulator.tightening * max((call.adapter.rtol for call in calls), default=0.0)
     if is_opaque or first == "differences":
         differences = _opaque(site, calls, recorded) if is_opaque else Differences()
         return simulator.using(_measured(replace(differences, rtol=rtol), site), notes)
@@ -255,7 +261,7 @@ def _confirmed(method: Autograd, site: Site, stage: Stage) -> Autograd | None:
         return None
     # Agreement over the shortest step leaves no room for noise that matters.
     changes = checks.CHANGES[-1:] if is_thorough else checks.CHANGES
-    response = checks.confirm(site, jacobian, are_many, changes)
+    response = checks.confirm(site, jacobian, are_many or is_direct(method), changes)
     with suppress(*AUTOGRAD_ERRORS):
         # A Jacobian from differences says nothing of the gradient.
         if response and (not method.gives_way(site) or checks.backward_pass_agrees(site, jacobian)):

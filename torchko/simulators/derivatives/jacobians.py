@@ -26,6 +26,10 @@ from torchko.model.parameters.parameter_set import Box
 Function: TypeAlias = Callable[[Tensor], Tensor]
 
 STEP = 6e-6  # ε^(1/3) balances the rounding and the truncation of a central difference
+TOO_BENT = 1e-2  # the derivative is then off by 1e-4
+SHRUNK_BEND = 1e-4  # leaves eight digits
+_MOST_SHRINKS = 4
+_CLEAR_CHANGE = 1e-4  # of an output's size
 _LEAST_SIZE = 1e-2  # of a parameter's scale: keeps its step from vanishing as it nears 0
 _WIDEST_STEP = 0.25  # of the bounds' width: two such steps fit to one side or the other
 
@@ -106,6 +110,38 @@ class Stencil:
         """`(p, ...)`, from the values at the points, `(1 + 2p, ...)`."""
         changes = (values[1:] - values[0]).unflatten(0, (-1, 2))
         return torch.einsum("pk,pk...->p...", self.weights, changes)
+
+    def bends(self, values: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """How far the two slopes differ, and how much of the output's size a step moves, `(p,)`."""
+        table = values.numpy(force=True).reshape(len(values), values.shape[1], -1)
+        points = self.points.numpy(force=True)
+        moves = (points[1:] - points[0]).sum(1).reshape(-1, 2, 1)
+        with np.errstate(all="ignore"):
+            changes = np.nan_to_num((table[1:] - table[0]) / np.abs(table).max((0, 1)))
+            first, second = (changes.reshape(len(moves), 2, -1) / moves).swapaxes(0, 1)
+            bends = np.abs(first - second).max(1) / np.abs(first + second).max(1)
+        return bends, np.abs(changes).reshape(len(moves), -1).max(1)
+
+
+def straight_differences(
+    run: Function, theta: Tensor, box: Box, steps: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """The value and the Jacobian, from a `run` of all the points at once.
+
+    |θ| says nothing of a parameter such as a date, so a step is shrunk while the output bends over
+    it. It must still move the output by more than the error of a solver.
+    """
+    for _ in range(_MOST_SHRINKS):
+        stencil = Stencil.around(theta, box, steps)
+        values = run(stencil.points)
+        bends, changes = stencil.bends(values)
+        with np.errstate(all="ignore"):
+            factors = np.maximum(SHRUNK_BEND / bends.clip(max=1), _CLEAR_CHANGE / changes)
+        is_bent = (bends > TOO_BENT) & (factors < 1 / 2)
+        if not is_bent.any():
+            break
+        steps = np.where(is_bent, steps * factors, steps)
+    return values[0], stencil.jacobian(values)
 
 
 def neighbour_steps(theta: np.ndarray, box: Box, index: int, step: float) -> tuple[float, float]:

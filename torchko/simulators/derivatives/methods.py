@@ -18,12 +18,14 @@ from torchko._utils.threads import ignoring
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.simulators.adapters.numerical import numerical_calls
 from torchko.simulators.derivatives.jacobians import (
+    SHRUNK_BEND,
     STEP,
-    Stencil,
+    TOO_BENT,
     forward_mode,
     relative_steps,
     reverse_once,
     reverse_twice,
+    straight_differences,
 )
 from torchko.simulators.derivatives.response import Response, Site
 
@@ -38,8 +40,6 @@ _OVERHEAD = 3_000  # entries whose arithmetic takes as long as dispatching one o
 _BACKWARD_PASSES = 4  # for each parameter: about the cost of its two differences, and exact
 
 _ONE_SIDED = 1e-7  # up to this error of a central difference, a one-sided one has three digits
-_TOO_BENT = 1e-2  # the derivative is then off by 1e-4
-_SHRUNK_BEND = 1e-4  # leaves eight digits
 _CLEAR_SIGNAL = 1e4  # times the noise: what a shrunk step must still move the output by
 _MOST_SHRINKS = 3
 
@@ -153,11 +153,14 @@ class Autograd(JacobianMethod):
         else:
             by_rows = from_copies(site) if self.copies and site.rows == self.graph.rows else None
             jacobian = by_rows[1] if by_rows else self._backward(site, *(recorded or site.record()))
-        if not all_finite(jacobian) and all_finite(site.value):
-            # Autograd makes 0 · ∞ of harmless cases such as sqrt(x / θ) at x = 0.
-            _, fallback = Differences(response=self.response).linearise(site)
-            jacobian = jacobian.where(jacobian.isfinite(), fallback)
-        site.jacobians[self.mode] = jacobian
+        site.jacobians[self.mode] = self._finite(site, jacobian)
+
+    def _finite(self, site: Site, jacobian: Tensor) -> Tensor:
+        """Autograd makes 0 · ∞ of harmless cases such as sqrt(x / θ) at x = 0."""
+        if all_finite(jacobian) or not all_finite(site.value):
+            return jacobian
+        _, fallback = Differences(response=self.response).linearise(site)
+        return jacobian.where(jacobian.isfinite(), fallback)
 
     def _backward(self, site: Site, value: Tensor, leaf: Tensor) -> Tensor:
         passes = reverse_twice if self.mode == "reverse" else reverse_once
@@ -208,6 +211,13 @@ class Supplied(Autograd):
 
     direct: ParameterSet | None = None
 
+    def differentiate(self, site: Site, recorded: tuple[Tensor, Tensor] | None = None) -> None:
+        if self.direct is not None and site.solve is not None and recorded is None:
+            site.value, jacobian = site.solve(site.theta)
+            site.jacobians[self.mode] = self._finite(site, jacobian)
+        else:
+            super().differentiate(site, recorded)
+
     def _backward(self, site: Site, value: Tensor, leaf: Tensor) -> Tensor:
         if self.direct is None:
             return super()._backward(site, value, leaf)
@@ -239,10 +249,9 @@ class Differences(JacobianMethod):
 
     def _linearise(self, site: Site, rough: bool) -> tuple[Tensor, Tensor]:
         if self.together:
-            stencil = Stencil.around(site.theta, site.box, self.steps(site))
             with torch.no_grad(), ignoring(message=VMAP_HINT):
-                values = torch.vmap(site.function)(stencil.points)
-            return values[0], stencil.jacobian(values)
+                run = torch.vmap(site.function)
+                return straight_differences(run, site.theta, site.box, self.steps(site))
         if not np.isfinite(site.level).all():
             return site.value, site.value.expand(len(site.box), -1, -1)  # no use in more runs
         with np.errstate(all="ignore"):
@@ -268,9 +277,9 @@ class Differences(JacobianMethod):
         clear = _CLEAR_SIGNAL * max(self.noise, site.rounding)
         probe = site.probe(index, step)
         for _ in range(_MOST_SHRINKS):
-            if probe.bend <= _TOO_BENT or not probe.change > 2 * clear:
+            if probe.bend <= TOO_BENT or not probe.change > 2 * clear:
                 break
-            factor = max(_SHRUNK_BEND / min(probe.bend, 1), clear / probe.change)
+            factor = max(SHRUNK_BEND / min(probe.bend, 1), clear / probe.change)
             probe = site.probe(index, probe.step * factor)
         return probe.derivative
 

@@ -8,6 +8,7 @@ The best step balances the two.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -106,6 +107,7 @@ class Site:
 
     Attributes:
         data_size: How much each measured output varies, if there are data.
+        solve: Gives the value and the Jacobian without a graph, if the function is an adapter's.
         jacobians: What autograd has found here, by its mode.
     """
 
@@ -114,6 +116,7 @@ class Site:
     box: Box
     rows: int
     data_size: np.ndarray | None = None
+    solve: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
     jacobians: dict[str, Tensor] = field(default_factory=dict, init=False)
     _unused: tuple[Tensor, Tensor] | None = field(default=None, init=False)
     _changes: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)

@@ -6,19 +6,16 @@ Jacobian, so it also serves systems too large for LSODA.
 """
 
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import TypeAlias
 
+import numpy as np
 from torch import Tensor
 
 from torchko._utils.diagnostics import require
-from torchko.simulators.ode.system import (
-    ABSOLUTE_SHARE,
-    BROKE_DOWN,
-    OUT_OF_STEPS,
-    Course,
-    GaveUpError,
-)
+from torchko.simulators.ode.system import BROKE_DOWN, OUT_OF_STEPS, Course, GaveUpError, margin
+from torchko.simulators.ode.tolerances import Trail
 
 Rate: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """From a time and states, `(B, states)`, to their derivatives in time."""
@@ -31,61 +28,45 @@ def require_library() -> ModuleType:
     return require("torchdiffeq", "ode")
 
 
-def integrate(rate: Rate, initial: Tensor, sizes: Tensor, course: Course) -> Tensor:
-    """The states at the course's times, `(T, B, states)`.
-
-    Args:
-        rate: The right-hand side.
-        initial: The states at the first time, `(B, states)`.
-        sizes: A typical size of each, which sets its absolute tolerance.
-        course: The times, the stops and the limits.
-
-    Raises:
-        GaveUpError: If any member of the batch cannot be followed to the end.
-    """
-    monitor = _Monitor(rate, course, initial.new_zeros(len(initial)))
-    stops = [*course.inner_stops(), course.times[-1]]
-    try:
-        return require_library().odeint(
-            monitor.counted_rate,
+def integrate(rate: Rate, initial: Tensor, course: Course, floors: np.ndarray) -> Trail:
+    """As `lsoda.integrate`, for a batch of states, `(B, states)`, on any device."""
+    atol = course.rtol * initial.new_tensor(floors)
+    solution = (
+        course.follow(
             initial,
-            monitor.scaled(initial.new_tensor(course.times)),
-            rtol=course.rtol,
-            atol=ABSOLUTE_SHARE * course.rtol * sizes,
-            options={"norm": monitor.norm, "step_t": monitor.scaled(initial.new_tensor(stops))},
+            lambda time, states, bolus: states + states.new_tensor(bolus),
+            partial(_advance, rate, course, atol),
         )
+        .cpu()
+        .numpy()
+    )
+    return Trail(solution, course.times, solution)
+
+
+def _advance(
+    rate: Rate, course: Course, atol: Tensor, times: np.ndarray, initial: Tensor, inflow: np.ndarray
+) -> Tensor:
+    """The solver's time runs from 0 to 1, so that its choices do not depend on the user's units."""
+    start, end = times[[0, -1]].tolist()
+    added = initial.new_tensor(inflow)
+    time = initial.new_tensor(start)
+    budget = course.most_rates
+
+    def counted_rate(share: Tensor, states: Tensor) -> Tensor:
+        nonlocal time, budget
+        budget -= 1
+        if budget < 0:
+            raise GaveUpError(float(time), OUT_OF_STEPS)
+        time = (start + (end - start) * share).clamp(start + margin(start), end - margin(end))
+        return (end - start) * (added + rate(time, states))
+
+    shares = initial.new_tensor((times - start) / (end - start))
+    # The largest error, since a mean would let one member hide among many.
+    options = {"norm": lambda errors: errors.abs().max(), "step_t": shares[-1:]}
+    try:
+        odeint = require_library().odeint
+        return odeint(counted_rate, initial, shares, rtol=course.rtol, atol=atol, options=options)
     except AssertionError as error:
         if str(error).startswith(_BREAKDOWNS):
-            raise GaveUpError(float(monitor.time), BROKE_DOWN, monitor.errors) from error
+            raise GaveUpError(float(time), BROKE_DOWN) from error
         raise
-
-
-class _Monitor:
-    """Limits the work of one solve, and remembers who held up its last step.
-
-    The solver's time runs from 0 to 1, so that its choices do not depend on the user's units.
-    """
-
-    def __init__(self, rate: Rate, course: Course, errors: Tensor) -> None:
-        self.rate = rate
-        self.start = float(course.times[0])
-        self.end = float(course.times[-1])
-        self.span = course.span
-        self.budget = course.most_rates
-        self.errors = errors
-        self.time = errors.new_tensor(self.start)
-
-    def scaled(self, times: Tensor) -> Tensor:
-        return (times - self.start) / self.span
-
-    def counted_rate(self, scaled_time: Tensor, states: Tensor) -> Tensor:
-        self.budget -= 1
-        if self.budget < 0:
-            raise GaveUpError(float(self.time), OUT_OF_STEPS, self.errors)
-        self.time = (self.start + self.span * scaled_time).clamp_max(self.end)
-        return self.span * self.rate(self.time, states)
-
-    def norm(self, scaled_errors: Tensor) -> Tensor:
-        """The largest error, since a mean would let one member hide among many."""
-        self.errors = scaled_errors.abs().amax(1)
-        return self.errors.max()

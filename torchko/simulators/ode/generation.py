@@ -60,15 +60,19 @@ class Generated:
         return table
 
 
-def values(program: Program) -> Generated:
-    """The outputs, from the state."""
-    writer = _Writer(program)
-    return writer.finish([writer.names[place] for place in program.outputs])
+def derivatives(
+    program: Program, values: list[int], curves: Sequence[int] = (), leaves: Sequence[int] = ()
+) -> Generated:
+    """Some `values`, and then the derivative of each of the `curves` in each of the `leaves`."""
+    writer = _Writer(program, [*values, *curves])
+    gradients = writer.differentiate(leaves)[len(values) :] if curves else []
+    slopes = [gradient.get(leaf, "0.0") for gradient in gradients for leaf in leaves]
+    return writer.finish([*(writer.names[place] for place in values), *slopes])
 
 
 def state_jacobian(program: Program) -> tuple[Generated, np.ndarray]:
     """The entries of ∂f/∂state that can differ from 0, and their rows and columns, `(2, count)`."""
-    writer = _Writer(program)
+    writer = _Writer(program, program.outputs)
     gradients = writer.differentiate(program.state)
     entries = {
         (row, program.state.index(place)): name
@@ -81,7 +85,7 @@ def state_jacobian(program: Program) -> tuple[Generated, np.ndarray]:
 
 def sensitivities(program: Program) -> Generated:
     """The rates of the state and of each column of S, from the same."""
-    writer = _Writer(program)
+    writer = _Writer(program, program.outputs)
     gradients = writer.differentiate(program.state + program.theta)
     results = [writer.names[place] for place in program.outputs]
     unknowns: list[str] = []
@@ -100,14 +104,16 @@ def sensitivities(program: Program) -> Generated:
 class _Writer:
     """The lines of one function, which begin with the program's own."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, results: list[int]) -> None:
         self.program = program
+        self.results = results
         self.lines: list[str] = []
         self.terms = 0
         self.tables: dict[str, Any] = {}
         self.names = {place: f"v{place}" for place in range(len(program.nodes))}
-        self.steps = [place for place in program.needed() if program.nodes[place].arguments]
-        for place in program.needed():
+        needed = program.needed(results)
+        self.steps = [place for place in needed if program.nodes[place].arguments]
+        for place in needed:
             node = program.nodes[place]
             if node.kind == "table":
                 self.tables[self.names[place]] = node.datum
@@ -117,15 +123,15 @@ class _Writer:
             source = self._filled(OPERATIONS[program.nodes[place].kind].source, place)
             self.lines.append(f"{self.names[place]} = {source}")
 
-    def differentiate(self, leaves: list[int]) -> list[Gradient]:
-        """The gradient of each output."""
+    def differentiate(self, leaves: Sequence[int]) -> list[Gradient]:
+        """The gradient of each result."""
         gradients: dict[int, Gradient] = {place: {place: "1.0"} for place in leaves}
         for place in self.steps:
             node = self.program.nodes[place]
             inner = [gradients.get(argument, {}) for argument in node.arguments]
             rule = self._chosen if node.kind == "where" else self._chained
             gradients[place] = rule(place, inner)
-        return [gradients.get(place, {}) for place in self.program.outputs]
+        return [gradients.get(place, {}) for place in self.results]
 
     def total(self, terms: list[str]) -> str:
         """A name for the sum."""

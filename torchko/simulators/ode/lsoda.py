@@ -9,7 +9,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from itertools import pairwise
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,14 +17,8 @@ import scipy
 from scipy.integrate import ODEintWarning, odeint
 
 from torchko._utils.threads import ignoring, taking_turns
-from torchko.simulators.ode.survey import smaller_sizes
-from torchko.simulators.ode.system import (
-    ABSOLUTE_SHARE,
-    BROKE_DOWN,
-    OUT_OF_STEPS,
-    Course,
-    GaveUpError,
-)
+from torchko.simulators.ode.system import BROKE_DOWN, OUT_OF_STEPS, Course, GaveUpError, margin
+from torchko.simulators.ode.tolerances import Trail
 
 Rate: TypeAlias = Callable[[float, np.ndarray], Any]
 """A function of the time and all the unknowns."""
@@ -35,9 +29,10 @@ _TIGHTER = 0.1  # a multistep method drifts further than Runge–Kutta at the sa
 _LOOSER = 1e3
 _LEAST_RTOL = 1e-13  # LSODA refuses less as beyond rounding
 _MORE_RATES = 2  # at that tolerance it may need this many times the rates of Runge–Kutta
-_RATES_PER_STOP = 500  # to get over a jump, and to start again from the first order
+_RATES_PER_SAMPLE = 16
 _RATES_PER_CHECK = 500  # between two checks of the progress: more than a jump takes
 _STANDSTILL = 1e-10  # of the time elapsed: to gain less between checks is to close in on a pole
+_TINY_STEP = 1e-50  # of a piece
 _UNLIMITED = 2**30
 _MOST_STORAGE = 2**26  # numbers in the band: half a gigabyte
 # The older code, in Fortran, has one state for the whole process.
@@ -52,52 +47,39 @@ def most_blocks(states: int) -> int:
 
 
 def integrate(
-    rate: Rate, initial: np.ndarray, sizes: np.ndarray, course: Course, band: Rate | None = None
-) -> np.ndarray:
-    """The unknowns at the course's times, `(T, blocks, states)`.
+    rate: Rate,
+    initial: np.ndarray,
+    course: Course,
+    floors: np.ndarray,
+    band: Rate | None = None,
+    jump: Callable[[float, np.ndarray], np.ndarray | float] | None = None,
+) -> Trail:
+    """The unknowns along the course, or a `GaveUpError` if any block cannot be followed.
 
     Args:
         rate: Their derivatives in time.
         initial: `(blocks, states)`.
-        sizes: A typical size of each, which sets its absolute tolerance.
-        course: The times, the stops and the limits.
+        course: The times, the stops, the doses and the limits.
+        floors: For each unknown, the size at which its tolerance turns absolute.
         band: Given if the blocks after the first are its sensitivities: the Jacobian, in LAPACK's
             band storage. Otherwise that comes from differences.
-
-    Raises:
-        GaveUpError: If any block cannot be followed to the end.
+        jump: What a stop adds to those sensitivities, from its time and the state.
     """
-    times = course.times
-    ends = [float(times[0]), *course.inner_stops().tolist(), float(times[-1])]
-    rtol = np.full(initial.shape, max(_TIGHTER * course.rtol, _LEAST_RTOL))
-    if band is not None:
-        rtol[1:] = np.minimum(_LOOSER * rtol[1:], np.sqrt(rtol[1:]))
-    atol = ABSOLUTE_SHARE * rtol * sizes
-    options: dict[str, Any] = {"rtol": rtol.ravel(), "atol": atol.ravel()}
-    if len(initial) > 1:
-        options |= dict.fromkeys(["ml", "mu"], initial.shape[1] - 1)
-    budget = _MORE_RATES * course.most_rates + _RATES_PER_STOP * len(ends)
-    solver = _Solver(rate, band, budget, options)
+    solver = _Solver(rate, band, course, floors)
 
-    solution = np.empty((len(times), initial.size))
-    solution[0] = unknowns = initial.ravel()
+    def arrive(time: float, unknowns: np.ndarray, bolus: np.ndarray) -> np.ndarray:
+        after = unknowns + solver.takes_doses * bolus
+        if jump is not None and (time < course.times[-1]):
+            after[1:] += jump(time, after[0])
+        solver.seen.append((time + margin(time), after.ravel()))
+        return after
+
     # A failure is raised instead of the warnings.
-    with _only_solve(ends[0]), ignoring(ODEintWarning), np.errstate(all="ignore"):
-        for start, end in pairwise(ends):
-            inside = slice(*np.searchsorted(times, [start, end], "right"))
-            piece = solver.run(unknowns, np.concatenate([[start], times[inside], [end]]))
-            solution[inside] = piece[1:-1]
-            unknowns = piece[-1]
-    return solution.reshape(len(times), *initial.shape)
-
-
-def integrate_to_scale(
-    rate: Rate, initial: np.ndarray, sizes: np.ndarray, course: Course
-) -> np.ndarray:
-    """As `integrate`, and once more if some state stayed far below its size."""
-    solution = integrate(rate, initial, sizes, course)
-    smaller = smaller_sizes(sizes, solution)
-    return solution if smaller is None else integrate(rate, initial, smaller, course)
+    with _only_solve(course.times[0]), ignoring(ODEintWarning):
+        solution = course.follow(initial, arrive, solver.advance)
+    times, states = (np.array(part) for part in zip(*solver.seen))
+    order = times.argsort()
+    return Trail(solution, times[order], states.reshape(-1, *initial.shape)[order])
 
 
 class _NestedSolveError(Exception):
@@ -120,55 +102,105 @@ def _only_solve(start: float) -> Iterator[None]:
 
 
 class _Solver:
-    """Solves from one stop to the next, within one budget of work for all."""
+    """Solves from one stop to the next.
 
-    def __init__(self, rate: Rate, band: Rate | None, budget: int, options: dict[str, Any]) -> None:
+    Attributes:
+        seen: Some of the times and unknowns at which the rate was asked for.
+    """
+
+    def __init__(self, rate: Rate, band: Rate | None, course: Course, floors: np.ndarray) -> None:
         self.rate = rate
         self.band = band
-        self.budget = budget
-        self.options = options
-        self.reached = -math.inf
+        self.budget = _MORE_RATES * course.most_rates
+        self.takes_doses = np.ones((len(floors), 1))
+        self.seen: list[tuple[float, np.ndarray]] = []
+        rtol = np.full(floors.shape, max(_TIGHTER * course.rtol, _LEAST_RTOL))
+        if band is not None:
+            rtol[1:] = np.minimum(_LOOSER * rtol[1:], np.sqrt(rtol[1:]))
+            self.takes_doses[1:] = 0
+        self.options: dict[str, Any] = {"rtol": rtol.ravel(), "atol": (rtol * floors).ravel()}
+        if len(floors) > 1:
+            self.options |= dict.fromkeys(["ml", "mu"], floors.shape[1] - 1)
+        self._interval = max(_RATES_PER_SAMPLE, 4 * floors.shape[1])
+        self._floors = (floors * self.takes_doses).ravel()
+        self._is_guarded = False
 
-    def run(self, initial: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def advance(self, times: np.ndarray, initial: np.ndarray, inflow: np.ndarray) -> np.ndarray:
+        added = (self.takes_doses * inflow).ravel() if inflow.any() else None
+        count = len(self.seen)
+        try:
+            solution = self._run(times, initial.ravel(), added)
+        except GaveUpError as error:
+            if self._is_guarded or OUT_OF_STEPS in str(error):
+                raise
+            self._is_guarded = True  # few systems need that, and it takes time
+            del self.seen[count:]
+            solution = self._run(times, initial.ravel(), added)
+        self.seen.append((times[-1] - margin(times[-1]), solution[-1]))
+        return solution.reshape(len(times), *initial.shape)
+
+    def _run(self, times: np.ndarray, initial: np.ndarray, added: np.ndarray | None) -> np.ndarray:
         # LSODA's clock starts at 0, where it has the digits for the tiny steps around a jump.
-        # The rate is asked only between the ends, since a switch on one belongs to the next piece.
-        start = float(times[0])
-        earliest = math.nextafter(start, math.inf)
-        latest = math.nextafter(times[-1], -math.inf)
+        start, end = times[[0, -1]].tolist()
+        earliest = min(start + margin(start), (start + end) / 2)
+        latest = max(end - margin(end), earliest)
+        rate, band, interval = self.rate, self.band, self._interval
+        first_step = 0.0
+        if self._is_guarded:
+            rate = partial(_above_zero, rate, self._floors, initial)
+            # LSODA's own choice overflows at a very low floor, and it then stands still.
+            weights = self.options["atol"] + self.options["rtol"] * np.abs(initial)
+            first_step = (weights / np.abs(rate(earliest, initial))).min()
         time = earliest
-        rate = self.rate
-        band = self.band
+        count = 0
+        reached = -math.inf
 
         def counted_rate(elapsed: float, unknowns: np.ndarray) -> Any:
-            nonlocal time
+            nonlocal time, count, reached
             time = start + elapsed
             if not earliest <= time <= latest:
                 time = latest if time > latest else earliest
-            self.budget -= 1
-            if not self.budget % _RATES_PER_CHECK:
-                self._check_progress(time, elapsed)
-            return rate(time, unknowns)
+            count += 1
+            if not count % interval:
+                self.seen.append((time, unknowns.copy()))
+            if not count % _RATES_PER_CHECK:
+                is_stuck = abs(elapsed - reached) <= _STANDSTILL * elapsed
+                if is_stuck or count > self.budget or not math.isfinite(unknowns.sum()):
+                    raise GaveUpError(time, OUT_OF_STEPS if count > self.budget else BROKE_DOWN)
+                reached = elapsed
+            return rate(time, unknowns) if added is None else added + rate(time, unknowns)
 
-        self.reached = -math.inf
-        elapsed = times - start
         solution, report = odeint(
             counted_rate,
             initial,
-            elapsed,
+            times - start,
             Dfun=None if band is None else lambda _, unknowns: band(time, unknowns),
-            tcrit=elapsed[-1:],
+            tcrit=[end - start],
+            h0=first_step if first_step < _TINY_STEP * (end - start) else 0.0,
             mxstep=_UNLIMITED,
             full_output=True,
             tfirst=True,
             **self.options,
         )
-        if report["message"] != "Integration successful." or not np.isfinite(solution).all():
+        has_arrived = report["message"] == "Integration successful." and report["tcur"][-1] > 0
+        if not has_arrived or not np.isfinite(solution).all():
             raise GaveUpError(time, BROKE_DOWN)
         return solution
 
-    def _check_progress(self, time: float, elapsed: float) -> None:
-        if abs(elapsed - self.reached) <= _STANDSTILL * elapsed:
-            raise GaveUpError(time, BROKE_DOWN)
-        if self.budget <= 0:
-            raise GaveUpError(time, OUT_OF_STEPS)
-        self.reached = elapsed
+
+def _above_zero(
+    rate: Rate, floors: np.ndarray, start: np.ndarray, time: float, unknowns: np.ndarray
+) -> np.ndarray:
+    """Where the rate is not finite, a state counts as 0 if only the solver took it below.
+
+    That is so within its floor, and further down if it did not `start` there and cannot pass 0.
+    """
+    found = np.asarray(rate(time, unknowns))
+    for reach in (floors, np.where((floors > 0) & (start > -floors), np.inf, 0)):
+        if math.isfinite(found.sum()):
+            break
+        is_lifted = (-reach < unknowns) & (unknowns < 0)
+        at_zero = np.asarray(rate(time, np.where(is_lifted, 0.0, unknowns)))
+        if reach is floors or not (at_zero[is_lifted] < 0).any():
+            found = np.where(np.isfinite(found), found, at_zero)
+    return found

@@ -38,10 +38,10 @@ OPERATIONS = {
     "mul": Operation("{0} * {1}", ("{1}", "{0}")),
     "div": Operation("{0} / {1}", ("1.0 / {1}", "-{v} / {1}")),
     "neg": Operation("-{0}", ("-1.0",)),
-    "pow": Operation("power({0}, {1})", ("{1} * power({0}, {1} - 1.0)", "xlogy({v}, {0})")),
+    "pow": Operation("power({0}, {1})", ("power_slope({0}, {1})", "xlogy({v}, {0})")),
     "square": Operation("{0} * {0}", ("2.0 * {0}",)),
     "reciprocal": Operation("1.0 / {0}", ("-{v} * {v}",)),
-    "sqrt": Operation("sqrt({0})", ("0.5 / {v}",)),
+    "sqrt": Operation("sqrt({0})", ("power_slope({0}, 0.5)",)),
     "exp": Operation("exp({0})", ("{v}",)),
     "expm1": Operation("expm1({0})", ("exp({0})",)),
     "log": Operation("log({0})", ("1.0 / {0}",)),
@@ -60,7 +60,7 @@ OPERATIONS = {
     "maximum": Operation("where({0} < {1}, {1}, {0})", ("({0} >= {1}) * 1.0", "({0} < {1}) * 1.0")),
     "minimum": Operation("where({0} > {1}, {1}, {0})", ("({0} <= {1}) * 1.0", "({0} > {1}) * 1.0")),
     "where": Operation("where({0}, {1}, {2})"),  # its derivative is chosen, not summed
-    "remainder": Operation("{0} % {1}", jumps=True),
+    "remainder": Operation("{0} % {1}", ("1.0", "-({0} // {1})"), jumps=True),
     "floor_divide": Operation("{0} // {1}", jumps=True),
     "floor": Operation("floor({0})", jumps=True),
     "ceil": Operation("ceil({0})", jumps=True),
@@ -79,6 +79,8 @@ OPERATIONS = {
     "count_up_to": Operation("count_up_to({0}, {1})", jumps=True),
 }
 
+COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+
 _SHARED = ["sqrt", "exp", "expm1", "log", "log1p", "log10", "sin", "cos", "tan", "sinh", "cosh"]
 _SHARED += ["tanh", "floor", "ceil", "trunc", "pi", "inf", "nan"]
 
@@ -88,6 +90,8 @@ FOR_FLOATS: dict[str, Any] = {
     "erf": math.erf,
     "rint": round,
     "power": math.pow,
+    # A root is infinitely steep at 0, but what does not move a state there does not move its root.
+    "power_slope": lambda base, p: p * math.pow(base, p - 1) if base or p >= 1 else 0.0,
     "xlogy": lambda factor, value: factor * math.log(value) if factor else 0.0,
     "where": lambda condition, chosen, other: chosen if condition else other,
     "lookup": lambda table, index: table[int(index)],
@@ -102,6 +106,7 @@ FOR_ARRAYS: dict[str, Any] = {
     "erf": special.erf,
     "rint": np.rint,
     "power": np.power,
+    "power_slope": lambda base, p: np.where((base == 0) & (p < 1), 0.0, p * np.power(base, p - 1)),
     "xlogy": special.xlogy,
     "where": np.where,
     "lookup": lambda table, index: table[np.nan_to_num(index, posinf=0, neginf=0).astype(int)],
@@ -153,39 +158,25 @@ class Program:
     def apply(self, kind: str, *arguments: int) -> int:
         return self._place(Node(kind, arguments))
 
-    def needed(self) -> list[int]:
-        """The places of the nodes on which the outputs depend, in order."""
-        found = set(self.outputs)
+    def needed(self, results: list[int] | None = None) -> list[int]:
+        """The places of the nodes on which some `results` depend, or the outputs, in order."""
+        found = set(self.outputs if results is None else results)
         for place in reversed(range(len(self.nodes))):
             if place in found:
                 found.update(self.nodes[place].arguments)
         return sorted(found)
 
-    def switches(self) -> list[int]:
-        """The places of the needed nodes that can jump."""
-        kinds = {place: self.nodes[place].kind for place in self.needed()}
-        jumping = {kind for kind, operation in OPERATIONS.items() if operation.jumps}
-        return [place for place, kind in kinds.items() if kind in jumping]
-
-    def is_smooth(self) -> bool:
-        """Whether it has no switch, and no root or logarithm, which ends where a state is 0."""
-        for place in self.needed():
-            node = self.nodes[place]
-            if node.kind == "pow":
-                exponent = self.nodes[node.arguments[1]].datum
-                if not (isinstance(exponent, float) and exponent.is_integer()):
-                    return False
-            if node.kind in ("sqrt", "log", "log10"):
-                return False
-        return not self.switches()
-
-    def has_moving_switch(self) -> bool:
-        """Whether the state or θ decides when an output jumps."""
-        moving = {*self.state, *self.theta}
+    def depending_on(self, leaves: list[int], smoothly: bool = False) -> set[int]:
+        """The places of the nodes that do; if `smoothly`, only through derivatives."""
+        found = set(leaves)
         for place, node in enumerate(self.nodes):
-            if moving.intersection(node.arguments):
-                moving.add(place)
-        return bool(moving.intersection(self.switches()))
+            arguments = node.arguments
+            if smoothly and arguments:
+                is_flat = not OPERATIONS[node.kind].partials
+                arguments = arguments[1:] if node.kind == "where" else () if is_flat else arguments
+            if found.intersection(arguments):
+                found.add(place)
+        return found
 
     def _place(self, node: Node) -> int:
         if node not in self._places:

@@ -74,7 +74,8 @@ class Recording:
     parameters: int
     steps: list[Step]
     result: Any
-    obstacle: str | None
+    obstacle: str | None = None
+    reads_time: bool = False
 
 
 def record(function: Callable[..., Any], time: Tensor, state: Tensor, theta: Tensor) -> Recording:
@@ -84,12 +85,14 @@ def record(function: Callable[..., Any], time: Tensor, state: Tensor, theta: Ten
     with torch.no_grad(), recorder:
         result = function(*arguments)
     encoded = recorder.encode(result)
-    return Recording(len(state), len(theta), recorder.steps, encoded, recorder.obstacle)
+    return Recording(
+        len(state), len(theta), recorder.steps, encoded, recorder.obstacle, 0 in recorder.read
+    )
 
 
 def record_constant(value: Tensor, parameters: int) -> Recording:
     """The record of a function of θ alone that returns `value`."""
-    return Recording(0, parameters, [], _constant(value.detach().cpu().numpy()), None)
+    return Recording(0, parameters, [], _constant(value.detach().cpu().numpy()))
 
 
 class _Recorder(TorchFunctionMode):
@@ -97,6 +100,7 @@ class _Recorder(TorchFunctionMode):
         super().__init__()
         self.steps: list[Step] = []
         self.obstacle: str | None = None
+        self.read: set[int] = set()
         self.tensors: list[Tensor] = []  # kept alive, so that no other gets the same id
         self.slots: dict[int, Slot] = {}
         self._register(arguments)
@@ -136,7 +140,9 @@ class _Recorder(TorchFunctionMode):
 
     def encode(self, value: Any) -> Any:
         if isinstance(value, Tensor):
-            return self.slots.get(id(value)) or _constant(value.detach().cpu().numpy())
+            if slot := self.slots.get(id(value)):
+                self.read.add(slot.index)
+            return slot or _constant(value.detach().cpu().numpy())
         if isinstance(value, tuple):
             return tuple(self.encode(item) for item in value)
         if isinstance(value, list):

@@ -62,7 +62,7 @@ class Router:
             route = TracedRoute(translate(records[0]), self._start(records[1], theta))
             self._check_rate(route.rate, state, theta, end)
         except UntraceableError as error:
-            return UntracedRoute(self.system, state, theta, str(error))
+            return UntracedRoute(self.system, records[0], state, theta, str(error))
         return route
 
     def _start(self, recording: Recording, theta: Tensor) -> Program | None:
@@ -73,7 +73,9 @@ class Router:
             return None
         thetas = _jittered(theta.cpu().numpy(), np.random.default_rng(0))
         with np.errstate(all="ignore"):
-            found = generation.values(program).over(_PROBES, 0.0, np.empty(0), thetas.T)
+            found = generation.derivatives(program, program.outputs).over(
+                _PROBES, 0.0, np.empty(0), thetas.T
+            )
         expected = [self.system.initial_state(theta.new_tensor(point)) for point in thetas]
         return program if _agree(found, expected) else None
 

@@ -3,14 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Self, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_CULPRIT_SHARE = 0.1  # of the largest error: those above it held up a failed solve
+from torchko._utils.linalg import Array, library_of
+from torchko._utils.threads import cached_property
+from torchko.model.data.doses import Doses
 
 Vector: TypeAlias = Tensor | float | Sequence[Tensor | float]
 """One value for each state: a tensor, or a list of numbers and tensors."""
@@ -18,7 +21,9 @@ Vector: TypeAlias = Tensor | float | Sequence[Tensor | float]
 RightHandSide: TypeAlias = Callable[[Tensor, Tensor, Tensor], Vector]
 InitialState: TypeAlias = Callable[[Tensor], Vector]
 
-ABSOLUTE_SHARE = 1e-2  # a state keeps its relative tolerance down to this share of its size
+GRID = 2049  # times, which puts two in any pulse longer than a thousandth of the whole
+_ROUNDINGS = 16  # of a time, within which two switches are one
+_NO_TIME = 1e-100  # stands for those at a time of 0
 _RATES_PER_STEP = 6  # the stages of a Dormand–Prince step, by which `max_steps` counts work
 
 
@@ -84,11 +89,15 @@ class Course:
     Attributes:
         times: Increasing, from t0 to the last time at which `rhs` may be called.
         stops: Times at which a step must end, in any order.
+        depth: The share of a state's size down to which it keeps its relative tolerance.
     """
 
     times: np.ndarray
     stops: np.ndarray
+    doses: Doses
+    states: int
     rtol: float
+    depth: float
     max_steps: int
 
     @property
@@ -97,23 +106,51 @@ class Course:
 
     @property
     def most_rates(self) -> int:
+        """From one stop to the next."""
         return _RATES_PER_STEP * self.max_steps
 
-    def inner_stops(self) -> np.ndarray:
-        """In order, without repeats or the ends."""
-        return np.unique(self.stops[(self.times[0] < self.stops) & (self.stops < self.times[-1])])
+    def with_stops(self, stops: np.ndarray) -> Self:
+        return replace(self, stops=np.concatenate([self.stops, stops])) if len(stops) else self
+
+    def follow(
+        self,
+        initial: Array,
+        arrive: Callable[[float, Array, np.ndarray], Array],
+        advance: Callable[[np.ndarray, Array, np.ndarray], Array],
+    ) -> Array:
+        """The unknowns at the times, `(T, blocks, states)`, solved from each stop to the next.
+
+        Args:
+            initial: `(blocks, states)`.
+            arrive: Gives the unknowns after a stop, from its time, those before it and its bolus.
+            advance: Gives them at rising times, from those at the first and the inflow.
+        """
+        pieces, boluses, inflows, places = self._plan
+        parts = [arrive(self.times[0], initial, boluses[0])[None]]
+        for times, inflow, bolus in zip(pieces, inflows, boluses[1:]):
+            piece = advance(times, parts[-1][0], inflow)
+            parts += [piece[1:-1], arrive(times[-1], piece[-1], bolus)[None]]
+        return library_of(initial).concatenate(parts)[places]
+
+    @cached_property
+    def _plan(self) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
+        ends = self.times[[0, -1]]
+        stops = np.unique(np.r_[self.stops, self.doses.time, self.doses.end, ends].clip(*ends))
+        nodes = np.union1d(self.times, stops)
+        pieces = [nodes[first : last + 1] for first, last in pairwise(nodes.searchsorted(stops))]
+        return pieces, *self.doses.at(stops, self.states), nodes.searchsorted(self.times)
+
+
+def margin(time: float) -> float:
+    """How far from a stop `rhs` is asked, since a switch on it belongs to one side only."""
+    return _ROUNDINGS * math.ulp(time) if time else _NO_TIME
 
 
 class GaveUpError(Exception):
-    """A solution could not be followed to the end. The message says where, and why.
+    """A solution could not be followed to the end. The message says where, and why."""
 
-    Attributes:
-        errors: The error of each member of a batch in the last step, `(B,)`, if that is known.
-    """
-
-    def __init__(self, time: float, cause: str, errors: Tensor | None = None) -> None:
+    def __init__(self, time: float, cause: str) -> None:
         super().__init__(f"The ODE solver gave up near t = {time:.6g}: {cause}.")
-        self.errors = errors
 
 
 OUT_OF_STEPS = "it used up max_steps, so raise that or rtol, unless a state blows up there"
@@ -150,6 +187,7 @@ class Route(ABC):
     """
 
     shares_error: bool
+    may_miss_pulses = False
 
     @property
     @abstractmethod
@@ -164,20 +202,8 @@ class Route(ABC):
         """As `integrate`, with NaN for each θ at which the solver gives up."""
         try:
             return self.integrate(course, initial, thetas)
-        except GaveUpError as failure:
-            errors = failure.errors
-        if len(thetas) == 1:
-            return initial.new_full((len(course.times), *initial.shape), math.nan)
-        groups = self.split(thetas, errors)
-        parts = [self.solve(course, initial[rows], thetas[rows]) for rows in groups]
-        return torch.cat(parts, 1)[:, torch.cat(groups).argsort()]
-
-    def split(self, thetas: Tensor, errors: Tensor | None) -> tuple[Tensor, ...]:
-        """The rows of a failed batch: those that held up its last step, and the rest."""
-        if errors is None:
-            return torch.arange(len(thetas), device=thetas.device).chunk(2)
-        worst_first = errors.nan_to_num(math.inf).argsort(descending=True)
-        harmless = errors < _CULPRIT_SHARE * errors.nan_to_num(0).max()
-        culprits = max(int((~harmless).sum()), 1)
-        culprits = min(culprits, len(errors) // 2)
-        return worst_first[:culprits], worst_first[culprits:]
+        except GaveUpError:
+            if len(thetas) == 1:
+                return initial.new_full((len(course.times), *initial.shape), math.nan)
+        halves = zip(initial.chunk(2), thetas.chunk(2))
+        return torch.cat([self.solve(course, *half) for half in halves], 1)

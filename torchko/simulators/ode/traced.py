@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from torchko._utils.threads import cached_property
-from torchko.simulators.ode import explicit, generation, lsoda
+from torchko.simulators.ode import generation, lsoda
 from torchko.simulators.ode.program import Program, UntraceableError
-from torchko.simulators.ode.survey import smaller_sizes, survey
+from torchko.simulators.ode.switches import Switches
 from torchko.simulators.ode.system import Course, GaveUpError, Route
+from torchko.simulators.ode.tolerances import Trail, settled
 
 _LEAST_BATCH = 24  # fewer θ are solved sooner one by one, on floats, than together on arrays
+_HIGHER = 100  # times the floor of a state: that of its sensitivities, which need fewer digits
+_FAINT = 1e-4  # of the size expected of a column of sensitivities
 
 
 class TracedRoute(Route):
@@ -30,13 +33,12 @@ class TracedRoute(Route):
     def __init__(self, program: Program, start: Program | None) -> None:
         self.program = program
         self.start = start
-        self.rate = generation.values(program)
-        self.reads_time = program.time in program.needed()
-        self.has_moving_switch = program.has_moving_switch()
+        self.rate = generation.derivatives(program, program.outputs)
+        self.switches = Switches(program)
 
     @property
     def description(self) -> str:
-        if self.has_moving_switch:
+        if self.switches.are_hidden:
             source = "differences, since the state or theta moves a switch in rhs"
         elif self.start is None:
             source = "differences, since initial cannot be traced"
@@ -48,11 +50,11 @@ class TracedRoute(Route):
 
     @cached_property
     def sensitivities(self) -> "_Sensitivities | None":
-        """None where they would be wrong, as they know nothing of a switch that moves, or slow."""
-        if self.has_moving_switch or self.start is None:
+        """None where they would be slow, or wrong for not knowing of some switch."""
+        if self.switches.are_hidden or self.start is None:
             return None
         try:
-            return _Sensitivities(self.program, self.start)
+            return _Sensitivities(self.program, self.start, self)
         except UntraceableError:
             return None
 
@@ -61,70 +63,44 @@ class TracedRoute(Route):
             return self.solve(course, initial.cpu(), thetas.cpu()).to(initial.device)
         count, states = initial.shape
         size = min(count, lsoda.most_blocks(states))
-        if size < _LEAST_BATCH or self.has_moving_switch:
+        if size < _LEAST_BATCH or self.switches.are_hidden or self.switches.follow_theta:
             size = 1
         if size == count:
             return super().solve(course, initial, thetas)
         parts = zip(initial.split(size), thetas.split(size))
         return torch.cat([self.solve(course, *part) for part in parts], 1)
 
-    def split(self, thetas: Tensor, errors: Tensor | None) -> tuple[Tensor, ...]:
-        return torch.arange(len(thetas)).split(1)
-
     def integrate(self, course: Course, initial: Tensor, thetas: Tensor) -> Tensor:
-        if not initial.is_cpu:
-            return self.integrate(course, initial.cpu(), thetas.cpu()).to(initial.device)
-        states = initial.numpy()
-        points = thetas.numpy()
+        states = initial.cpu().numpy()
+        points = thetas.cpu().numpy()
+        course = course.with_stops(self.switches.times(course, points[0]))
         rate = self.rate.at(points[0]) if len(points) == 1 else self._for_batch(points)
-        sizes, course = self._survey(course, states, points)
-        try:
-            return torch.from_numpy(lsoda.integrate_to_scale(rate, states, sizes, course))
-        except GaveUpError:
-            if len(points) > 1 or self.program.is_smooth():
-                raise
-        # A method of one step may get over a jump, or keep a vanishing state above 0.
-        one_step_rate = partial(self._on_tensors, thetas[0])
-        return explicit.integrate(one_step_rate, initial, torch.from_numpy(sizes), course)
+        solve = partial(lsoda.integrate, rate, states, course)
+        return initial.new_tensor(settled(solve, partial(self.rates, points), states, course))
 
-    def linearise(self, course: Course, initial: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The states, `(T, states)`, and ∂state/∂θ, `(T, p, states)`, from one solve.
+    def linearise(self, course: Course, initial: Tensor, thetas: Tensor) -> Tensor:
+        """At one θ, the states and then ∂state/∂θ, `(T, 1 + p, states)`, from one solve.
 
         If that gives up, the derivatives are NaN, and the states are solved for alone.
         """
         assert self.sensitivities is not None
-        point = theta.cpu().numpy()
-        blocks = self.sensitivities.initial(point)
-        blocks[0] = initial.cpu().numpy()
+        state = initial.cpu().numpy()
+        points = thetas.cpu().numpy()
         try:
-            solution = torch.from_numpy(self._with_sensitivities(course, blocks, point))
+            stopped = course.with_stops(self.switches.times(course, points[0]))
+            solve = partial(self.sensitivities.solve, stopped, state, points[0])
+            found = settled(solve, partial(self.rates, points), state, stopped)
         except GaveUpError:
-            states = self.solve(course, initial[None], theta[None])
-            return states[:, 0], torch.full_like(states, torch.nan).expand(-1, len(theta), -1)
-        solution = solution.to(initial.device)
-        return solution[:, 0], solution[:, 1:]
-
-    def _with_sensitivities(
-        self, course: Course, initial: np.ndarray, theta: np.ndarray
-    ) -> np.ndarray:
-        """`(T, 1 + p, states)`, solved once more if some state stayed far below its size."""
-        assert self.sensitivities is not None
-        if course.span == 0:
-            return initial[None]
-        sizes, course = self._survey(course, initial[:1], theta[None])
-        solve = partial(self.sensitivities.solve, course, initial, theta)
-        solution = solve(sizes)
-        smaller = smaller_sizes(sizes, solution[:, :1])
-        return solution if smaller is None else solve(smaller)
+            states = self.solve(course, initial, thetas)
+            return torch.nn.functional.pad(states, (0, 0, 0, points.size), value=torch.nan)
+        return torch.from_numpy(found).to(initial.device)
 
     @np.errstate(all="ignore")
-    def rates(self, times: Tensor, states: Tensor, theta: Tensor) -> Tensor:
-        """`(N, states)`. Inside `torch.func.grad` a tensor gives a list, but no array."""
-        arrays = [np.array(tensor.tolist()) for tensor in (times, states.T, theta)]
-        return states.new_tensor(self.rate.over(len(times), *arrays))
-
-    def _on_tensors(self, theta: Tensor, time: Tensor, states: Tensor) -> Tensor:
-        return self.rates(time[None], states, theta)
+    def rates(self, thetas: np.ndarray, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        columns = states.reshape(-1, states.shape[-1]).T
+        points = thetas[0] if len(thetas) == 1 else np.tile(thetas.T, len(times))
+        rates = self.rate.over(columns.shape[1], times.repeat(len(thetas)), columns, points)
+        return rates.reshape(states.shape)
 
     def _for_batch(self, thetas: np.ndarray) -> lsoda.Rate:
         columns = thetas.T.copy()
@@ -135,40 +111,39 @@ class TracedRoute(Route):
 
         return rate
 
-    @np.errstate(all="ignore")
-    def _survey(
-        self, course: Course, initial: np.ndarray, thetas: np.ndarray
-    ) -> tuple[np.ndarray, Course]:
-        initial_rate = self.rate.over(len(thetas), course.times[0], initial.T, thetas.T)
-        scan = partial(self._scan, thetas[0]) if self.reads_time else None
-        return survey(initial, initial_rate, course, scan)
-
-    def _scan(self, theta: np.ndarray, times: np.ndarray, state: np.ndarray) -> np.ndarray:
-        return self.rate.over(len(times), times, state, theta)
-
 
 class _Sensitivities:
     """The states and each column of ∂state/∂θ, as the blocks of one system."""
 
-    def __init__(self, program: Program, start: Program) -> None:
+    def __init__(self, program: Program, start: Program, route: TracedRoute) -> None:
         self.rate = generation.sensitivities(program)
         self.state_jacobian, self.cells = generation.state_jacobian(program)
         self.start = generation.sensitivities(start)
+        self.jump = partial(route.switches.jump, route.rate)
         self.states = len(program.state)
 
-    @np.errstate(all="ignore")
-    def initial(self, theta: np.ndarray) -> np.ndarray:
-        """`(1 + p, states)`."""
-        return np.array(self.start.at(theta)(0.0, np.empty(0)), float).reshape(-1, self.states)
-
     def solve(
-        self, course: Course, initial: np.ndarray, theta: np.ndarray, sizes: np.ndarray
-    ) -> np.ndarray:
-        """`(T, 1 + p, states)`, from the initial blocks and the states' sizes, `(1, states)`."""
-        theta_sizes = np.where(theta != 0, np.abs(theta), 1.0)
-        sizes = np.vstack([sizes, sizes / theta_sizes[:, None]])
+        self, course: Course, state: np.ndarray, theta: np.ndarray, floors: np.ndarray
+    ) -> Trail:
+        """1 + p blocks, from the initial `state` and its `floors`, `(1, states)` each."""
+        initial = np.array(self.start.at(theta)(0.0, np.empty(0)), float).reshape(-1, self.states)
+        initial[0] = state
         band = partial(self._band, self.state_jacobian.at(theta))
-        return lsoda.integrate(self.rate.at(theta), initial, sizes, course, band)
+        jump = partial(self.jump, theta, course.span)
+
+        def solved(units: np.ndarray) -> Trail:
+            all_floors = np.vstack([floors, _HIGHER * floors / units[:, None]])
+            return lsoda.integrate(self.rate.at(theta), initial, course, all_floors, band, jump)
+
+        # The change of θ that moves some state by its size. At first that is taken to be |θ|.
+        units = np.where(theta != 0, np.abs(theta), 1.0)
+        trail = solved(units)
+        found = 1 / (trail.peaks[1:] * course.depth / floors).max(1)
+        is_faint = np.isfinite(found) & (found > units / _FAINT)
+        try:
+            return solved(np.where(is_faint, found, units)) if is_faint.any() else trail
+        except GaveUpError:
+            return trail  # the faint column is only rounding
 
     def _band(self, entries: lsoda.Rate, time: float, unknowns: np.ndarray) -> np.ndarray:
         """Each block's own Jacobian. Newton's method converges without their coupling."""
@@ -176,4 +151,4 @@ class _Sensitivities:
         rows, columns = self.cells
         block = np.zeros((2 * states - 1, states))
         block[rows - columns + states - 1, columns] = entries(time, unknowns[:states])
-        return np.tile(block, len(unknowns) // states)
+        return np.tile(np.nan_to_num(block, posinf=0, neginf=0), len(unknowns) // states)

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchko.simulators.ode.program import OPERATIONS, Program, UntraceableError
+from torchko.simulators.ode.program import COMPARISONS, OPERATIONS, Program, UntraceableError
 from torchko.simulators.ode.recording import Constant, Recording, Slot, Step
 
 _MOVES = frozenset(
@@ -43,7 +43,6 @@ _ALIASES = {
     "clip": "clamp",
 }
 _ON_TRUTHS = {"and": "mul", "logical_and": "mul", "or": "add", "logical_or": "add"}
-_COMPARISONS = frozenset(["lt", "le", "gt", "ge", "eq", "ne"])
 
 
 def translate(recording: Recording) -> Program:
@@ -110,7 +109,7 @@ class _Translator:
             args = (args[1], args[0], args[2])
         name = _ALIASES.get(name, name)
         result = self._rule(name, step)(*args, **step.kwargs)
-        is_truth = step.dtype == torch.bool and name not in _COMPARISONS
+        is_truth = step.dtype == torch.bool and name not in COMPARISONS
         return self._cast(result, torch.bool) if is_truth and name != "getitem" else result
 
     def _rule(self, name: str, step: Step) -> Callable[..., Any]:
@@ -128,6 +127,10 @@ class _Translator:
             "positive": self.nodes,
             "sum": partial(self._reduce, "add"),
             "prod": partial(self._reduce, "mul"),
+            "any": partial(self._reduce, "add"),
+            "all": partial(self._reduce, "mul"),
+            "frac": lambda value: self._fmod(value, 1.0),
+            "fmod": self._fmod,
             "mean": self._mean,
             "diff": lambda value: self._each("sub", *_neighbours(self.nodes(value))),
             "searchsorted": self._search,
@@ -173,6 +176,10 @@ class _Translator:
     def _mean(self, value: Any, dim: int | None = None, keepdim: bool = False) -> Tensor:
         total = self._reduce("add", value, dim, keepdim)
         return self._each("div", total, self.nodes(value).numel() / total.numel())
+
+    def _fmod(self, value: Any, period: Any) -> Tensor:
+        whole = self._each("trunc", self._each("div", value, period))
+        return self._each("sub", value, self._each("mul", whole, period))
 
     def _product(self, left: Any, right: Any) -> Tensor:
         """Of vectors and matrices. Zeros are skipped, since a network's matrix is mostly those."""

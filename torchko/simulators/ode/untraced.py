@@ -6,20 +6,20 @@ numerical differentiation.
 """
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchko._utils.batching import over_rows
 from torchko.simulators.ode import explicit, lsoda
-from torchko.simulators.ode.survey import survey
-from torchko.simulators.ode.system import Course, GaveUpError, OdeSystem, Route
+from torchko.simulators.ode.recording import Recording
+from torchko.simulators.ode.system import GRID, Course, GaveUpError, OdeSystem, Route, margin
+from torchko.simulators.ode.tolerances import settled
 
+_NUDGE = 1e-6  # of a state's size
+_LEAST_CHANGE = 1e-12  # of a rate's size: anything less is rounding
 _SWITCHES = frozenset(
     ["lt", "le", "gt", "ge", "sign", "heaviside", "floor", "ceil", "searchsorted", "bucketize"]
 )
@@ -28,13 +28,13 @@ _SWITCHES = frozenset(
 class UntracedRoute(Route):
     """By LSODA on the host, if `rhs` runs there and the band fits. Else by the explicit method."""
 
-    def __init__(self, system: OdeSystem, state: Tensor, theta: Tensor, obstacle: str) -> None:
+    def __init__(
+        self, system: OdeSystem, recording: Recording, state: Tensor, theta: Tensor, obstacle: str
+    ) -> None:
         self.system = system
-        time = theta.new_tensor(system.t0)
-        with _Watch(time) as watch:
-            system.call(time, state.clone(), theta.clone())
-        self.reads_time = watch.saw_time
-        self.shares_error = not watch.saw_switch  # θ may move a switch across a step
+        self.may_miss_pulses = recording.reads_time
+        # θ may move a switch across a step.
+        self.shares_error = not any(step.name in _SWITCHES for step in recording.steps)
         self.most_blocks = lsoda.most_blocks(len(state))
         self.is_implicit = self.most_blocks > 2 * len(theta) and _runs_on_host(system, state, theta)
         self.obstacle = obstacle
@@ -54,19 +54,30 @@ class UntracedRoute(Route):
             parts = zip(initial.split(self.most_blocks), thetas.split(self.most_blocks))
             return torch.cat([self.solve(course, *part) for part in parts], 1)
         rate = _BatchedRate(self.system, thetas)
-        initial_rate = rate(thetas.new_tensor(self.system.t0), initial)
-        scan = partial(self._scan, thetas[0]) if self.reads_time else None
-        sizes, course = survey(initial.cpu().numpy(), initial_rate.cpu().numpy(), course, scan)
+        states = initial.cpu().numpy()
+        if self.may_miss_pulses and course.span:
+            course = course.with_stops(self._turns(course, initial[0], thetas[0]))
         if self.is_implicit:
-            # Failing that, a method of one step may get over a jump, or keep a state above 0.
+            # Failing that, a method of one step may get over a jump, or a solve within `rhs`.
             with contextlib.suppress(GaveUpError):
-                solution = lsoda.integrate_to_scale(rate.on_arrays, initial.numpy(), sizes, course)
-                return torch.from_numpy(solution)
-        return explicit.integrate(rate, initial, initial.new_tensor(sizes), course)
+                solve = partial(lsoda.integrate, rate.on_arrays, states, course)
+                return torch.from_numpy(settled(solve, rate.at_times, states, course))
+        solve = partial(explicit.integrate, rate, initial, course)
+        return initial.new_tensor(settled(solve, rate.at_times, states, course))
 
-    def _scan(self, theta: Tensor, times: np.ndarray, state: np.ndarray) -> np.ndarray:
-        rate = partial(self.system.rate, state=theta.new_tensor(state), theta=theta)
-        return over_rows(rate)(theta.new_tensor(times)).detach().cpu().numpy()
+    def _turns(self, course: Course, initial: Tensor, theta: Tensor) -> np.ndarray:
+        """The times of a grid at which a rate starts or stops rising. Every long pulse has one."""
+        # A term that is 0 at the initial state would hide a pulse. Far off, rhs may be undefined.
+        rate = self.system.rate(theta.new_tensor(self.system.t0), initial, theta)
+        sizes = initial.abs().where(initial != 0, initial.abs().max().item() or 1.0)
+        state = initial + _NUDGE * sizes.copysign(rate)
+        start, end = course.times[[0, -1]]
+        times = np.linspace(start, end - margin(end), GRID)
+        scan = over_rows(partial(self.system.rate, state=state, theta=theta))
+        rates = scan(theta.new_tensor(times)).detach().nan_to_num(0, 0, 0).cpu().numpy()
+        changes = np.diff(rates, axis=0)
+        directions = np.sign(changes) * (np.abs(changes) > _LEAST_CHANGE * np.abs(rates).max(0))
+        return times[1:-1][(directions[1:] != directions[:-1]).any(1)]
 
 
 def _runs_on_host(system: OdeSystem, state: Tensor, theta: Tensor) -> bool:
@@ -98,33 +109,10 @@ class _BatchedRate:
     def on_arrays(self, time: float, states: np.ndarray) -> np.ndarray:
         """Flat, as LSODA has them."""
         table = self.thetas.new_tensor(states).reshape(len(self.thetas), -1)
-        return self(self.thetas.new_tensor(time), table).numpy().ravel()
+        return self(self.thetas.new_tensor(time), table).cpu().numpy().ravel()
+
+    def at_times(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        return np.stack(list(map(self.on_arrays, times, states))).reshape(states.shape)
 
     def _rate(self, state: Tensor, theta: Tensor) -> Tensor:
         return self.system.rate(self._time, state, theta)
-
-
-class _Watch(TorchFunctionMode):
-    """Notices whether any torch operation reads `time`, and whether any is a switch."""
-
-    def __init__(self, time: Tensor) -> None:
-        super().__init__()
-        self.time = time
-        self.saw_time = False
-        self.saw_switch = False
-
-    def __torch_function__(
-        self,
-        func: Callable[..., Any],
-        types: Sequence[type],
-        args: Sequence[object] = (),
-        kwargs: Mapping[str, object] | None = None,
-    ) -> Any:
-        kwargs = kwargs or {}
-        for argument in (*args, *kwargs.values()):
-            items = argument if isinstance(argument, list | tuple) else [argument]
-            if any(item is self.time for item in items):
-                self.saw_time = True
-        if getattr(func, "__name__", "").strip("_") in _SWITCHES:
-            self.saw_switch = True
-        return func(*args, **kwargs)
