@@ -100,6 +100,15 @@ def test_a_thousand_doses_and_the_slope_in_time():
     )
 
 
+def test_a_large_batch_under_many_doses():
+    doses = [(24.0 * day, 0, 100.0, 0.0) for day in range(60)]
+    solved = torchko.from_ode(elimination, [0.0], doses=doses)
+    rates = torch.linspace(0.01, 0.2, 8000, dtype=torch.float64)
+    found = torch.vmap(lambda rate: solved(double([1439.0]), rate))(rates[:, None])
+    expected = 100 * (-23 * rates).exp() * (-1440 * rates).expm1() / (-24 * rates).expm1()
+    close(found.flatten(), expected, 1e-6)
+
+
 ROWS = [(2.0, 0, 3.0, 0.0), (0.0, 0, 1.0, 0.0), (1.0, 0, 2.0, 4.0), (2.0, 0, 0.1, 0.0)]
 FRAME = pd.DataFrame(ROWS, columns=["time", "state", "amount", "duration"])
 

@@ -30,6 +30,7 @@ _LOOSER = 1e3
 _LEAST_RTOL = 1e-13  # LSODA refuses less as beyond rounding
 _MORE_RATES = 2  # at that tolerance it may need this many times the rates of Runge–Kutta
 _RATES_PER_SAMPLE = 16
+_MOST_SEEN = 2**21  # numbers in the samples, which a large batch under many doses would pass
 _RATES_PER_CHECK = 500  # between two checks of the progress: more than a jump takes
 _STANDSTILL = 1e-10  # of the time elapsed: to gain less between checks is to close in on a pole
 _TINY_STEP = 1e-50  # of a piece
@@ -69,7 +70,7 @@ def integrate(
 
     def arrive(time: float, unknowns: np.ndarray, bolus: np.ndarray) -> np.ndarray:
         after = unknowns + solver.takes_doses * bolus
-        if jump is not None and (time < course.times[-1]):
+        if jump is not None and time < course.times[-1]:
             after[1:] += jump(time, after[0])
         solver.seen.append((time + margin(time), after.ravel()))
         return after
@@ -127,11 +128,14 @@ class _Solver:
 
     def advance(self, times: np.ndarray, initial: np.ndarray, inflow: np.ndarray) -> np.ndarray:
         added = (self.takes_doses * inflow).ravel() if inflow.any() else None
+        if len(self.seen) * initial.size > _MOST_SEEN:
+            del self.seen[1::2]
+            self._interval *= 2
         count = len(self.seen)
         try:
             solution = self._run(times, initial.ravel(), added)
         except GaveUpError as error:
-            if self._is_guarded or OUT_OF_STEPS in str(error):
+            if self._is_guarded or error.cause is OUT_OF_STEPS:
                 raise
             self._is_guarded = True  # few systems need that, and it takes time
             del self.seen[count:]

@@ -151,6 +151,7 @@ class GaveUpError(Exception):
 
     def __init__(self, time: float, cause: str) -> None:
         super().__init__(f"The ODE solver gave up near t = {time:.6g}: {cause}.")
+        self.cause = cause
 
 
 OUT_OF_STEPS = "it used up max_steps, so raise that or rtol, unless a state blows up there"

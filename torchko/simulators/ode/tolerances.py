@@ -18,11 +18,9 @@ from torchko.simulators.ode.system import Course, GaveUpError
 Rates: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From times, `(K,)`, and the states of a batch there, `(K, B, states)`, to their rates."""
 
-SLACK = 100.0
-"""The factor by which an error may exceed the tolerance before it is worth another solve."""
-
+_SLACK = 100.0  # times the tolerance: a larger error is worth another solve
 _RELIEF = 1e3  # times a floor at which the solver failed
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # of the largest state
 _UNBOUND = 1e30  # times a floor: lets a state take whatever size it has
 _LOWEST = 1e-270  # leaves room for the tolerance above the least float
 _MOST_SOLVES = 20
@@ -67,18 +65,17 @@ def settled(
             continue
         peaks = trail.peaks[: len(initial)]
         # No tolerance can follow a state that is only the rounding of others.
-        bearable = np.where(
-            peaks < _ROUNDING * peaks.max(1, keepdims=True), floors, _RELIEF * peaks
-        )
-        is_overrated = floors > SLACK * (bearable if is_limited else peaks).clip(_LOWEST)
+        is_rounding = peaks < _ROUNDING * peaks.max(1, keepdims=True)
+        bearable = np.where(is_rounding, floors, _RELIEF * peaks)
+        is_overrated = floors > _SLACK * (bearable if is_limited else peaks).clip(_LOWEST)
         is_overrated &= peaks > 0
         if is_overrated.any():
             highest = np.where(is_overrated, np.minimum(floors, bearable), floors)
             floors = np.where(is_overrated, course.depth * peaks, floors).clip(_LOWEST)
             continue
         gains = _gains(rates, trail.times, trail.states[:, : len(initial)], floors)
-        if not ((gains > math.log(SLACK)) & (floors > _LOWEST)).any():
-            return _with_signs(trail.solution, SLACK * course.rtol * floors)
+        if not ((gains > math.log(_SLACK)) & (floors > _LOWEST)).any():
+            return _with_signs(trail.solution, _SLACK * course.rtol * floors)
         highest = floors = (floors * np.exp(-2 * gains)).clip(_LOWEST)
     raise GaveUpError(course.times[-1], "the sizes of its states did not settle")
 
