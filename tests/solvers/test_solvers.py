@@ -259,6 +259,7 @@ def test_the_filters_predictions_have_their_slope_at_the_data_points(nu, kind):
 
 
 @pytest.mark.study
+@ref.UNREVIEWED
 def test_the_papers_example_at_a_million():
     x, y = ref.paper_data(10**6)
     fit = torchko.calibrate(ref.paper_simulator, x, y, [0.0], nu=0.5)

@@ -224,6 +224,7 @@ class TiedGP(SimulatorGP):
         if covariance_of(self).scale_has_prior:
             self.conditioned = torch.ones_like(self.count)
         self._snapshot = []
+        self._warned_of = (FAR_FROM_OPTIMUM, LAM_REJECTED)  # a draw is not meant to be the optimum
 
 
 class CustomFitGP(TiedGP):
