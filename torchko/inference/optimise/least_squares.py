@@ -324,8 +324,9 @@ def _points(point: Linearisation, problem: Problem) -> Points:
     size = point.data_norm
     noise = _noise_level(point, problem)
     if problem.rtol:
-        # A solver's values are trusted no further than its tolerance.
-        noise = max(noise, point.noise_ratio(problem.rtol * problem.data_sizes))
+        # Once θ is settled, a solver's values are trusted no further than its tolerance.
+        of_solver = point.noise_ratio(problem.rtol * problem.data_sizes)
+        noise = max(noise, min(of_solver, _SETTLED**2 / problem.count / 2))
     # Even where the data are met, a prior may have something to gain.
     rounding = point.rounding_share if point.penalty is None else 0.0
     level = max(_LEVEL, noise, _ROUNDINGS * rounding)

@@ -152,6 +152,8 @@ def _recheck(likelihood: Likelihood, optima: list[Optimum]) -> tuple[Likelihood,
         if all(map(_behaves_alike, old.simulators, new.simulators)):
             break
         optima = resume(likelihood, candidates(optima)) or optima
+        if np.array_equal(optima[0].linearisation.theta, point.theta):
+            break  # this very θ has just been checked
     return likelihood, optima
 
 
