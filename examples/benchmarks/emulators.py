@@ -42,14 +42,16 @@ def al5083(device, count):
     runs, field = outside_data("al5083/simulator.csv"), outside_data("al5083/field.csv")
     theta, y = runs.drop(columns=field.columns), runs[field.columns]
 
+    data = {"x": None, "y": field, "noise_std": np.sqrt(0.01 * field), "device": device}
+
     def calibrate():
         emulator = torchko.emulate(None, theta, y, device=device)
-        return torchko.calibrate(
-            emulator, None, field, noise_std=np.sqrt(0.01 * field), device=device
-        )
+        return emulator, torchko.calibrate(emulator, **data)
 
-    seconds, fit = timed(calibrate, 1)
+    seconds, (whole, fit) = timed(calibrate, 1)
     print(f"{fit}\nemulated and calibrated in {seconds:.0f} s")
+    seconds, post = timed(lambda: torchko.sample_posterior(whole, **data, method="ls"), 1)
+    print(f"{post}\nsampled in {seconds:.0f} s")
     emulator = torchko.emulate(None, theta[:-count], y[:-count], device=device)
     errors = y[-count:] - np.array(
         [emulator(None, row)[0].tolist() for row in theta[-count:].to_numpy()]

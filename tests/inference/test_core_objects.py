@@ -75,14 +75,13 @@ def test_the_deviance_is_that_of_all_rows_for_numbers_and_batches(known):
 
 def test_logit_coordinates_keep_to_the_bounds_and_know_their_jacobian():
     box = EVERY_KIND_OF_BOUND
-    coordinates = LogitCoordinates(box)
-    u = np.random.default_rng(0).normal(0, 2, (20, 4))
+    coordinates = LogitCoordinates(*map(torch.tensor, (box.lower, box.upper, box.scale, box.start)))
+    u = torch.tensor(np.random.default_rng(0).normal(0, 2, (20, 4)))
     theta = coordinates.to_theta(u)
-    assert ((box.lower < theta) & (theta < box.upper)).all()
+    assert ((box.lower < theta.numpy()) & (theta.numpy() < box.upper)).all()
     close(coordinates.from_theta(theta), u)
     derivative = (coordinates.to_theta(u + 1e-5) - coordinates.to_theta(u - 1e-5)) / 2e-5
-    constant = np.log(np.abs(derivative)).sum(1) - coordinates.log_jacobian(u)
-    close(constant, constant[0])
+    close(coordinates.slopes(u), derivative, 1e-6)
 
 
 def test_sine_coordinates_have_the_released_meaning():

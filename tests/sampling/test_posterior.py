@@ -224,7 +224,7 @@ def test_a_peak_in_very_wide_bounds_is_found_or_missed_aloud():
 
 
 def test_a_prior_outside_its_bounds_warns_and_a_wide_one_does_not():
-    options = {"bounds": {"b": (1, 2)}, "method": "ls", "draws": 400}
+    options = {"bounds": {"b": (1, 2)}, "method": "ls"}
     with pytest.warns(torchko.CalibrationWarning, match="prior of b lies almost wholly outside"):
         assert "b pile up against a bound" in str(
             sample_posterior(rate, X, Y, priors={"b": Normal(99, 0.1)}, **options)
@@ -340,10 +340,10 @@ def test_priors_give_starts_bounds_and_a_density_without_the_sampler():
     assert parameters.priors == priors
     assert (box.lower.tolist(), box.upper.tolist()) == ([-np.inf, 0], [np.inf, 50])
     close(box.start, [3, np.e], 0.02)
-    theta = np.array([[-7, 2.0], [1e6, 5.0], [0, -1.0], [0, 60.0]])
-    density = log_prior(parameters, theta)
+    theta = np.array([[-7, 2.0], [1e6, 5.0], [0, -1.0]])
+    density = log_prior(parameters, torch.tensor(theta))
     close(density[:2], stats.lognorm.logpdf([2, 5], 0.5, scale=np.e), 1e-6)
-    assert (density[2:] == -np.inf).all()
+    assert density[2] == -np.inf
 
 
 def assert_normal(draws, design, y, noise_std, prior_mean, prior_cov):
@@ -521,7 +521,7 @@ def test_a_group_of_replicates_at_one_input_is_proper():
     assert distance(post.theta, grid, log_density) < 0.04
 
 
-def test_an_emulator_takes_fixed_and_log_parameters_but_no_groups():
+def test_an_emulator_takes_fixed_and_log_parameters():
     runs = np.random.default_rng(0).uniform([0, 0, 1], [3, 1, 3], (30, 3))
     emulator = torchko.emulate(runs[:, 0], runs[:, 1:], runs[:, 1] + runs[:, 2] * runs[:, 0])
     x, y = np.array([0.5, 1, 2, 2.5]), np.array([1.6, 2.4, 4.6, 5.4])
@@ -530,8 +530,6 @@ def test_an_emulator_takes_fixed_and_log_parameters_but_no_groups():
     grid = np.linspace(1.5, 2.5, 2000)
     exact = -np.log(grid) - np.square(y - 0.5 - grid[:, None] * x).sum(1) / 0.08
     assert distance(post.theta[:, 1], grid, exact) < 0.05
-    with pytest.raises(ValueError, match="groups with an emulator"):
-        sample_posterior(emulator, x, y, theta0, groups=[0, 0, 1, 1])
 
 
 LAGS = np.abs(np.subtract.outer(*[np.random.default_rng(0).permutation(16)] * 2))

@@ -395,3 +395,29 @@ def test_a_fit_warns_if_no_tolerance_is_tight_enough():
             lambda t, k: k[0] + solved(t, k)[:, 2], x, y, [0.0], method="ls", noise_std=0.1
         )
     assert "ode_tolerance" in [found.code for found in fit.diagnostics]
+
+
+@pytest.mark.parametrize("fastest", [3.0, 1e5])
+@pytest.mark.parametrize("count", [3, 20])
+def test_gradients_pass_through_vmap(count, fastest):
+    """Two compartments with a dose, against the closed form. At a fast rate they are stiff."""
+    solved = torchko.from_ode(
+        lambda t, state, theta: [-theta[0] * state[0], theta[0] * state[0] - theta[1] * state[1]],
+        lambda theta: [theta[2], 0.0],
+        doses=[{"time": 1.0, "state": 1, "amount": 2.0}],
+    )
+    times = torch.tensor([0.5, 1.5, 3.0]).double()
+
+    def closed(theta):
+        first, second = (torch.exp(-rate * times) for rate in theta[:2])
+        dosed = 2 * (times > 1) * torch.exp(-theta[1] * (times - 1))
+        return theta[2] * theta[0] * (first - second) / (theta[1] - theta[0]) + dosed
+
+    factors = np.random.default_rng(0).uniform(1, 2, (count, 3))
+    thetas = torch.tensor(factors * [fastest, 0.3, 5]).requires_grad_()
+    found, expected = (
+        torch.autograd.grad(torch.vmap(function)(thetas).square().sum(), thetas)[0]
+        * thetas.detach()
+        for function in (lambda theta: solved(times, theta)[:, 1], closed)
+    )
+    close(found, expected, 1e-5, atol=1e-5)

@@ -204,7 +204,6 @@ def test_reports_files_and_pickles(tmp_path):
 
 
 def test_posterior():
-    pytest.importorskip("emcee")
     series = torchko.from_series(torchko.from_numpy(tank_numpy))
     bounds = {"gain": (1, 3), "keep": (0.4, 0.9)}
     options = {"bounds": bounds, "method": "ls", "nan_policy": "omit"}

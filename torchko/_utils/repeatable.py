@@ -1,5 +1,6 @@
 """Stand-ins for operations of torch that do not repeat on CUDA."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,3 +21,10 @@ def running_sum(values: Tensor, dim: int = 0) -> Tensor:
     if torch.are_deterministic_algorithms_enabled():
         return values.cpu().cumsum(dim).to(values.device)
     return values.cumsum(dim)
+
+
+def choose(weights: Tensor, rng: np.random.Generator) -> Tensor:
+    """A column for each row of `weights`, by weight. Unlike `multinomial`, alike on any device."""
+    cumulative = running_sum(weights, 1)
+    thresholds = cumulative.new_tensor(rng.random((len(weights), 1))) * cumulative[:, -1:]
+    return (cumulative < thresholds).sum(1)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torchko._utils.checks import as_choice, as_count
-from torchko._utils.diagnostics import Diagnostic, emit, require
+from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.pickling import public
 from torchko._utils.types import ArrayLike, Bounds, Device, Labels, Lengthscale, SimulatorFunction
 from torchko._utils.wording import option
@@ -21,7 +21,7 @@ from torchko.results.posterior import Posterior
 from torchko.sampling.convergence import import_arviz
 from torchko.sampling.sample import RUNS
 from torchko.sampling.sampler import draw_sample
-from torchko.simulators.base import Uncertain, defaults_of
+from torchko.simulators.base import defaults_of
 
 _METHODS = [name for name, method in METHODS.items() if not method.integrates]
 _LEAST_DRAWS_PER_RUN = 4  # ArviZ gives no effective sample size for fewer
@@ -52,8 +52,8 @@ def sample_posterior(
     """Draw from the posterior distribution of the parameters θ. This needs the extra `bayes`.
 
     The draws allow for not knowing the discrepancy's variance σ², its lengthscale ℓ and the noise
-    ratio λ. Sampling goes on until its independent runs agree (R-hat is under 1.01), and until the
-    effective sample size is at least 1,000 and at least a quarter of `draws`.
+    ratio λ. Many chains of Hamiltonian Monte Carlo run until they agree (R-hat is under 1.01),
+    hardly any diverge, and the effective sample size is at least 1,000 and a quarter of `draws`.
 
     Args:
         simulator: A torch function of `x` and `theta`, as in `calibrate`. An emulator's own error
@@ -78,7 +78,7 @@ def sample_posterior(
         nan_policy: "raise", or "omit" to drop missing values; the summary says how many.
         device: Where to compute. By default it is the device of the data.
         groups: A label for each row. Each group becomes an experiment of that name, with its own
-            σ², ℓ and λ. With `method="ls"` the groups share σ². An emulator takes no groups.
+            σ², ℓ and λ. With `method="ls"` the groups share σ².
         noise: As in `calibrate`. Its shape is learnt at the posterior mode, and then held.
         noise_cov: As in `calibrate`.
         **options: `method` ("ko", "sgasp" or "ls"), `nu`, `kernel`, `active_dims`, `lam_z`,
@@ -109,8 +109,7 @@ def sample_posterior(
         >>> round(post.params["g"], 1)
         9.5
     """
-    # Whatever is wrong with these must show before the simulator has run.
-    require("emcee", "bayes")
+    # Whatever is wrong with ArviZ must show before the simulator has run.
     import_arviz()
     with torch.inference_mode(False):
         draws = as_count(draws, "draws", least=_LEAST_DRAWS_PER_RUN * RUNS)
@@ -119,7 +118,6 @@ def sample_posterior(
             simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
         )
         settings = _sampling_settings(lengthscale, lam, has_known_noise(experiment), options)
-        _check_groups(simulator, groups)
         members = members_of([experiment], nan_policy, device, groups)
         defaults = defaults_of(simulator)
         labels = labels_of(members)
@@ -144,14 +142,6 @@ def _with_learnt_noise(
     noises = [experiment.noise for experiment in mode.problem.experiments]
     unsettled = [found for found in mode.diagnostics if found.code == NOT_SETTLED]
     return problem.with_noises(noises), unsettled + noise_findings(mode.problem, settings)
-
-
-def _check_groups(simulator: SimulatorFunction, groups: Labels) -> None:
-    if groups is not None and isinstance(simulator, Uncertain):
-        raise ValueError(
-            "sample_posterior cannot take groups with an emulator, whose error the groups would "
-            "share. Leave groups out, or pass the simulator itself."
-        )
 
 
 def _sampling_settings(

@@ -13,10 +13,10 @@ from torchko._utils.pickling import Versioned
 from torchko._utils.types import ArrayLike
 from torchko.emulation.domain import Domain
 from torchko.emulation.processes import Processes
-from torchko.emulation.surrogate import Surrogate
+from torchko.emulation.surrogate import Surrogate, SurrogateMoments
 from torchko.model.data.dataset import Dataset
 from torchko.simulators.adapters.provenance import mark, unbatched
-from torchko.simulators.base import Uncertain
+from torchko.simulators.base import Moments, Uncertain
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +142,9 @@ class Emulator(Uncertain, Versioned):
     def variance(self, x: Tensor, theta: Tensor) -> Tensor:
         """The variance of its errors at N inputs `x`, `(N, k)`."""
         return self._surrogate.variance(*self._here(x, theta)).to(x.device)
+
+    def _moments(self, inputs: Sequence[Tensor]) -> Moments:
+        return SurrogateMoments(self._surrogate, inputs)
 
     def extrapolation(self, x: Tensor | None, theta: Tensor | None) -> list[Diagnostic]:
         """A warning if any of `x`, or much of `theta`, `(p,)` or `(S, p)`, is outside the runs."""

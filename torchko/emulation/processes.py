@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchko._utils.memory import check_memory
 from torchko._utils.threads import cached_property
-from torchko.model.kernels.base import matern
+from torchko.model.kernels.base import matern, matern_of_square
 
 NU = 2.5  # twice differentiable, so that Gauss–Newton steps on the mean behave well
 
@@ -70,7 +70,7 @@ class Processes:
 
     def solve(self, columns: Tensor) -> Tensor:
         """K⁻¹ · columns, for `(q, m, c)`."""
-        return self._inverse_factor.mT @ (self._inverse_factor @ columns)
+        return torch.cholesky_solve(columns, self._factor)
 
     def mean(self, points: Tensor) -> Tensor:
         """The predicted values, `(N, q)`. Autograd gets their first derivative only."""
@@ -84,6 +84,20 @@ class Processes:
         noise = self.noise[:, None, None] * same_rows(left, right)
         return self.kernel(left, right) + noise - white_left @ white_right.mT
 
+    def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """`mean` and `covariance` for each set in `(B, N, D)`: `(B, N, q)` and `(B, q, N, N)`.
+
+        All the sets share one solve with L, which `vmap` would copy for each of them.
+        """
+        gaps = (points.flatten(0, 1)[:, None] - self.inputs).square()
+        squares = (self._squared_rates @ gaps.flatten(0, 1).T).unflatten(1, gaps.shape[:2])
+        cross = self.scale[:, None, None] * matern_of_square(squares, NU)
+        mean = self.level + (cross @ self._weights)[..., 0].T
+        white = self._whitened(cross).unflatten(1, points.shape[:2]).transpose(0, 1)
+        noise = self.noise[:, None, None] * same_rows(points, points)[:, None]
+        prior = torch.vmap(self.kernel)(points, points)
+        return mean.unflatten(0, points.shape[:2]), prior + noise - white @ white.mT
+
     def variance(self, points: Tensor) -> Tensor:
         """The diagonal of `covariance`, `(N, q)`."""
         explained = self._whitened_kernel(points).square().sum(2).T
@@ -94,7 +108,7 @@ class Processes:
 
         The errors of group g have the covariance C = ((K⁻¹)_gg)⁻¹, and are C (K⁻¹(t − level))_g.
         """
-        precision = self._inverse_factor.mT @ self._inverse_factor
+        precision = torch.cholesky_inverse(self._factor)
         variance = 1 / precision.diagonal(dim1=1, dim2=2)
         error = self._weights[..., 0] * variance
         larger_groups = (groups.bincount() > 1).nonzero()[:, 0]
@@ -115,16 +129,15 @@ class Processes:
         return max(_CHUNK_ENTRIES // (columns * max(self.lengthscale.shape)), 1)
 
     @cached_property
-    def _inverse_factor(self) -> Tensor:
-        """L⁻¹, where LL′ = K, `(q, m, m)`."""
+    def _factor(self) -> Tensor:
+        """L, where LL′ = K, `(q, m, m)`."""
         size = len(self.inputs)
         device = self.inputs.device
         check_memory(size, _MATRICES_PER_PROCESS * self.count, device, "Emulate fewer runs.")
         with torch.inference_mode(False):  # the cached value may later enter a gradient
             identity = torch.eye(size, dtype=self.inputs.dtype, device=device)
             noise = self.noise[:, None, None] * identity
-            factor = torch.linalg.cholesky(self.kernel(self.inputs, self.inputs) + noise)
-            return torch.linalg.solve_triangular(factor, identity, upper=False)
+            return torch.linalg.cholesky(self.kernel(self.inputs, self.inputs) + noise)
 
     @cached_property
     def _weights(self) -> Tensor:
@@ -134,7 +147,10 @@ class Processes:
 
     def _whitened_kernel(self, points: Tensor) -> Tensor:
         """L⁻¹k(a) for each point a, `(q, N, m)`."""
-        return torch.einsum("qnm,qlm->qnl", self.kernel(points, self.inputs), self._inverse_factor)
+        return self._whitened(self.kernel(points, self.inputs))
+
+    def _whitened(self, cross: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._factor, cross.mT, upper=False).mT
 
     def _mean(self, points: Tensor) -> Tensor:
         # An unconditional detach would also drop the tangents of forward mode.
@@ -155,5 +171,5 @@ class Processes:
 
 
 def same_rows(left: Tensor, right: Tensor) -> Tensor:
-    """Whether each row of `left` equals each row of `right`, `(N, M)`."""
-    return (left[:, None] == right).all(2)
+    """Whether each row of `left` equals each row of `right`, `(..., N, M)`."""
+    return (left.unsqueeze(-2) == right.unsqueeze(-3)).all(-1)

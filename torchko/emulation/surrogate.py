@@ -13,6 +13,7 @@ The runs give it one of two forms:
   curve of n · k entries. Further processes in x, the `curves`, interpolate between the nodes.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -20,6 +21,7 @@ from torch import Tensor
 
 from torchko.emulation.domain import Domain
 from torchko.emulation.processes import Processes, same_rows
+from torchko.simulators.base import Moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,14 +73,17 @@ class Surrogate:
         left_loadings = self.at_inputs(self.loadings, left)
         right_loadings = left_loadings if right is left else self.at_inputs(self.loadings, right)
         total = torch.einsum("akq,qab,blq->akbl", left_loadings, scores, right_loadings)
-        if self.curves is None:
-            return total
+        return total + self.between_nodes(left, right)
 
+    def between_nodes(self, left: Tensor, right: Tensor) -> Tensor | float:
+        """What interpolating in x adds to `covariance`."""
+        if self.curves is None:
+            return 0.0
         left = self.domain.inputs(left)
         right = self.domain.inputs(right)
         interpolated = _off_nodes(self.curves, left)[:, None] & _off_nodes(self.curves, right)
         by_output = self.curves.covariance(left, right) * interpolated
-        return total + by_output.permute(1, 2, 0).diag_embed().transpose(1, 2)
+        return by_output.permute(1, 2, 0).diag_embed().transpose(1, 2)
 
     def variance(self, x: Tensor, theta: Tensor) -> Tensor:
         """The diagonal of `covariance`, `(N, k)`."""
@@ -114,6 +119,42 @@ class Surrogate:
         unlearnt_count = len(self.loadings) - self.scores.count
         unlearnt = same_rows(left_points, right_points).expand(unlearnt_count, -1, -1)
         return torch.cat([learnt, unlearnt]).expand(-1, len(left), len(right))
+
+
+class SurrogateMoments(Moments):
+    """All that does not depend on θ is worked out once."""
+
+    def __init__(self, surrogate: Surrogate, inputs: Sequence[Tensor]) -> None:
+        self._surrogate = surrogate
+        self._scores = scores = surrogate.scores
+        x = torch.cat(list(inputs))
+        groups = [torch.full((len(own),), g, device=x.device) for g, own in enumerate(inputs)]
+        self._groups = torch.cat(groups)
+        self._x = surrogate.domain.inputs(x)
+        self._is_scattered = surrogate.curves is None and self._x.shape[1] > 0
+        self._offset = surrogate.at_inputs(surrogate.offset[None], x)[..., 0]
+        self._learnt, unlearnt = surrogate.at_inputs(surrogate.loadings, x).tensor_split(
+            [scores.count], 2
+        )
+        self._unlearnt = torch.einsum("akq,blq->akbl", unlearnt, unlearnt)
+        self._between_nodes = surrogate.between_nodes(x, x)
+        points = len(x) if self._is_scattered else len(inputs)
+        of_kernel = points * len(scores.inputs) * max(scores.lengthscale.shape)
+        self.entries = max(of_kernel, len(x) * self._learnt.numel(), self._unlearnt.numel())
+
+    def __call__(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        if self._is_scattered:
+            points = torch.cat([self._x.expand(len(thetas), -1, -1), thetas[:, self._groups]], 2)
+            rows = torch.arange(len(self._x), device=thetas.device)
+        else:
+            points, rows = thetas, self._groups
+        scores, covariance = self._scores.moments(points)
+        covariance = self._surrogate.inflation[:, None, None] * covariance[..., rows[:, None], rows]
+        is_same = same_rows(points, points)[:, rows[:, None], rows]
+        mean = self._offset + torch.einsum("akq,saq->sak", self._learnt, scores[:, rows])
+        learnt = torch.einsum("akq,sqab,blq->sakbl", self._learnt, covariance, self._learnt)
+        unlearnt = self._unlearnt * is_same[:, :, None, :, None]
+        return mean, learnt + unlearnt + self._between_nodes
 
 
 def _off_nodes(curves: Processes, x: Tensor) -> Tensor:

@@ -1,10 +1,11 @@
 """`Posterior`, the public face of a `PosteriorSample`."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -160,12 +161,12 @@ class Posterior(Versioned):
 
     @property
     def rhat(self) -> Tensor:
-        """The rank-normalised split R-hat over four independent runs, `(p,)`; 1 if fixed."""
+        """The rank-normalised and folded split R-hat over four runs, `(p,)`; 1 if fixed."""
         return self._with_fixed(self._sample.rhat, 1)
 
     @property
     def converged(self) -> bool:
-        """Whether R-hat, the effective sample size and the test of drift passed within budget."""
+        """Whether R-hat, the effective size and the count of divergences passed within budget."""
         return self._sample.converged
 
     @property
@@ -289,7 +290,8 @@ class Posterior(Versioned):
 
         Returns:
             An `arviz.InferenceData`, or from ArviZ 1 an `xarray.DataTree`, whose posterior has θ by
-            name and the hyperparameters.
+            name and the hyperparameters. Its `sample_stats` are `lp`, `acceptance_rate`,
+            `step_size`, `n_steps` and `diverging`; a posterior from release 0.2.0 has none.
 
         Raises:
             ImportError: Without the extra `bayes`.
@@ -304,12 +306,16 @@ class Posterior(Versioned):
         named = {"noise_std": self.noise_std, "lam": self.lam, "lengthscale": self.lengthscale}
         named |= dict(zip(self.params, self.theta.T))
         length = len(self.theta) // RUNS
-        chains = {
-            name: draws[: RUNS * length].unflatten(0, (RUNS, length)).cpu().numpy()
-            for name, draws in named.items()
-            if draws is not None
-        }
-        return as_arviz(chains)
+
+        def by_run(arrays: Mapping[str, Tensor | None]) -> dict[str, np.ndarray]:
+            return {
+                name: draws[: RUNS * length].unflatten(0, (RUNS, length)).cpu().numpy()
+                for name, draws in arrays.items()
+                if draws is not None
+            }
+
+        statistics = by_run(self._sample.statistics)
+        return as_arviz({"posterior": by_run(named), "sample_stats": statistics})
 
     def save(self, path: FilePath) -> None:
         """Write one file for `torchko.load`, with the data but without the simulator's code.
@@ -394,6 +400,8 @@ def summarise_posterior(posterior: Posterior) -> Summary:
     problem = sample.problem
     method = settings_of(posterior).method
     convergence = describe_convergence(sample.converged)
+    if "diverging" in sample.statistics and (count := int(sample.statistics["diverging"].sum())):
+        convergence += f"; divergences: {count:,}"
     return Summary(
         title=f"{method.title} posterior from {problem.count:,} observations",
         rows=_table(posterior),

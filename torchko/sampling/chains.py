@@ -1,303 +1,254 @@
-"""Runs of walkers on emcee (Foreman-Mackey et al. 2013), and their schedule.
+"""Many chains in one batch: what they do in a turn, and what they learn from a stage of turns.
 
-Each run warms up until it is stationary, and then stages follow until one has converged.
-Every stage keeps the same number of draws, twice as far apart. Only the last stage is returned,
-and all before it count as warm-up.
+A turn is a jump (`mixture.py`), with the hyperparameters summed out. A local part follows:
+draw the labels, carry the point to other labels (`frames.py`), and make a move (`moves.py`). Where
+most jumps are accepted they are the cheaper way, and the local part comes less often.
 
-The proposals change only between stages, and use nothing but the run's own earlier draws. Within a
-stage each walker is therefore a Markov chain that is independent of all the others.
-
-The runs advance together, so one call of the simulator serves them all. They learn nothing from
-each other, so R-hat between them means what it says.
+Nothing adapts within a stage, so there each chain is a Markov chain, independent of the others.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import partial
 
 import numpy as np
+import torch
+from torch import Tensor
 from tqdm import tqdm
 
-from torchko._utils.diagnostics import require
-from torchko._utils.progress import progress_bar
-from torchko.sampling.convergence import (
-    GOOD_RHAT,
-    effective_draws,
-    has_forgotten,
-    is_drifting,
-    split_rhat,
-)
-from torchko.sampling.modes import Mixture, Mode, cluster_components, first_guess
-from torchko.sampling.sample import RUNS
-from torchko.sampling.target import Target
+from torchko._utils.repeatable import choose
+from torchko.sampling.frames import Basin, Frame, Frames, Labels, is_enough
+from torchko.sampling.mixture import Component, Mixture, cluster_components, lower_root
+from torchko.sampling.modes import FirstGuess
+from torchko.sampling.moves import Ensemble, Hamiltonian, Moved, Setting, choose_move, metropolis
+from torchko.sampling.target import Points, Target
 
-Proposal: TypeAlias = tuple[np.ndarray, np.ndarray]
-"""The proposed points and, for each, the log of q(present | proposed) / q(proposed | present)."""
+CHAINS = 64
+"""Fewer are hardly faster to evaluate, and more would each be too short to judge."""
 
-CANDIDATES_PER_WALKER = 6
-"""How many points are evaluated for each walker, to choose where it starts."""
+START_TRIES = 8
+"""Batches of starts, to find one for each chain at which the simulator is finite."""
 
-SEED_LIMIT = 2**31
-"""Every generator in use takes a seed below this."""
-
-# The prior's wild values can slow the simulation of a whole batch, so all walkers try them at once.
-_STEPS_PER_FAR_JUMP = 25
-_NEAR_JUMP_SHARE = 0.7  # of the other steps; the rest are by differential evolution
-_BEST_STEP = 2.38  # of a random walk on a normal, in standard deviations times √D
-
-_NEAR_MODE_WEIGHT = 0.1  # keeps a mode that a run has left within reach of its near jumps
-_UNSETTLED_PART = 3  # the first third of a stage is left out when the proposals adapt
-
-_LEAST_DRAWS = 4000  # convergence is judged on this many, however few are asked for
-_LEAST_WALKERS = 64  # in a run: a batch of fewer is hardly faster to evaluate
-_WALKERS_PER_DIMENSION = 8  # so that a run spans the space well
-_MOST_REFINEMENTS = 4  # each repeats the likelihood's decompositions
-_FIRST_THINNING = 3  # enough where most jumps are accepted
-
-_FIRST_ROUND_STEPS = 12  # of the warm-up; the proposals adapt after each round
-_ROUND_GROWTH = 1.3  # a slow drift shows only in a long round
-_WARM_UP_SHARE = 0.5  # the most of the budget that the warm-up may take
-
-# The chance that stationary walkers are taken to drift, which costs one more round or stage.
-_ROUND_FALSE_ALARMS = 0.1
-_STAGE_FALSE_ALARMS = 0.01
-
-
-class Run:
-    """An ensemble of `walkers` that start around the `modes`.
-
-    Attributes:
-        points: Where the walkers are, `(walkers, D)`.
-    """
-
-    def __init__(
-        self, target: Target, modes: Sequence[Mode], walkers: int, rng: np.random.Generator
-    ) -> None:
-        self._rng = rng
-        self._guess = first_guess(target, modes, rng)
-        self._near = self._far = Mixture(self._guess.components)
-        self._steps = 0
-        self.points = self._starts(target, walkers)
-        self._past = self.points
-
-    def propose(self, present: np.ndarray) -> Proposal:
-        """The next move of each walker."""
-        self._steps += 1
-        if self._steps % _STEPS_PER_FAR_JUMP == 0:
-            return self._jump(self._far, present)
-        proposed = self._evolve(present)
-        log_ratios = np.zeros(len(present))
-        jumps = self._rng.random(len(present)) < _NEAR_JUMP_SHARE
-        proposed[jumps], log_ratios[jumps] = self._jump(self._near, present[jumps])
-        return proposed, log_ratios
-
-    def adapt(self, draws: np.ndarray) -> None:
-        """Go on from the end of a stage, `(walkers, kept, D)`, with proposals fitted to it."""
-        self.points = draws[:, -1]
-        self._past = np.concatenate(draws[:, draws.shape[1] // _UNSETTLED_PART :])
-        clusters = cluster_components(self._past, int(self._rng.integers(SEED_LIMIT)))
-        modes = [
-            replace(mode, weight=_NEAR_MODE_WEIGHT * mode.weight) for mode in self._guess.modes
-        ]
-        self._near = Mixture(clusters + modes or self._guess.components)
-        self._far = Mixture(clusters + self._guess.components)  # with the prior
-
-    def _starts(self, target: Target, walkers: int) -> np.ndarray:
-        """Importance resampling, which starts each mode with about its share of the walkers."""
-        candidates = self._far.sample(CANDIDATES_PER_WALKER * walkers, self._rng)
-        log_weights = target(candidates) - self._far.log_density(candidates)
-        # Taking the largest after adding Gumbel noise draws by weight, without replacement.
-        keys = log_weights + self._rng.gumbel(size=len(candidates))
-        if np.isfinite(keys).sum() < walkers:
-            raise ValueError(
-                "The simulator is not finite at most values that the prior allows. "
-                "Narrow bounds or priors."
-            )
-        return candidates[np.argsort(-keys)[:walkers]]
-
-    def _jump(self, mixture: Mixture, present: np.ndarray) -> Proposal:
-        proposed = mixture.sample(len(present), self._rng)
-        before, after = np.split(mixture.log_density(np.vstack([present, proposed])), 2)
-        return proposed, before - after
-
-    def _evolve(self, present: np.ndarray) -> np.ndarray:
-        """A symmetric step along the gap between two past draws (ter Braak and Vrugt 2008)."""
-        count, dimension = present.shape
-        first, second = self._rng.choice(self._past, (2, count))
-        lengths = self._rng.normal(0, _BEST_STEP / math.sqrt(2 * dimension), (count, 1))
-        return present + lengths * (first - second)
+_OVERDISPERSION = 2.0  # of the starts, beside the Laplace fits
+# The prior's wild values can slow the simulation of a whole batch, so all chains try them at once.
+_TURNS_PER_FAR_JUMP = 25
+_MODE_WEIGHT = 0.1  # keeps a mode that the chains have left within reach
+_JUMP_RUNS = 1.5  # for each run of a local part, if an average jump gains as much as that part
+_LEAST_GAIN = 0.1  # local parts never cease, since they free the chains that jumps leave stuck
+_LEAST_LOCAL_RUNS = 3  # for a carry, a gradient and a step
+_MOST_FITTED = 4096  # points to which the proposals are fitted
+_MOST_REFINING = 1024  # and the grids, for which each takes a number at every node
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """The kept `points`, `(runs, walkers, kept, D)`, and the `log_density` of each."""
+    """The draws that were kept from some turns, chain after chain.
 
-    points: np.ndarray
-    log_density: np.ndarray
-
-    @property
-    def traces(self) -> np.ndarray:
-        """The coordinates and then the log density, `(runs, walkers, kept, D + 1)`."""
-        return np.concatenate([self.points, self.log_density[..., None]], -1)
-
-
-def advance(
-    target: Target,
-    runs: Sequence[Run],
-    kept: int,
-    thinning: int,
-    rng: np.random.Generator,
-    bar: tqdm,
-) -> Stage:
-    """Take `kept · thinning` steps, and then let each run adapt to its own draws.
-
-    `rng` gives only the uniform numbers by which moves are accepted, a new one for each.
+    Attributes:
+        statistics: `(CHAINS, draws)` each, under ArviZ's names.
+        divergent_share: Of all the trajectories, kept or not.
     """
 
-    def propose(points: np.ndarray, _: np.random.RandomState) -> Proposal:
-        pairs = zip(runs, np.split(points, len(runs)))
-        proposed, log_ratios = zip(*(run.propose(present) for run, present in pairs))
-        return np.concatenate(proposed), np.concatenate(log_ratios)
-
-    emcee = require("emcee", "bayes")
-    points = np.vstack([run.points for run in runs])
-    move = emcee.moves.MHMove(propose)
-    sampler = emcee.EnsembleSampler(*points.shape, target, moves=move, vectorize=True)
-    random_state = np.random.RandomState(rng.integers(SEED_LIMIT)).get_state()
-    state = emcee.State(points, random_state=random_state)
-    steps = sampler.sample(state, iterations=kept, thin_by=thinning, skip_initial_state_check=True)
-    with np.errstate(invalid="ignore"):  # emcee subtracts −inf from −inf
-        for _ in steps:
-            bar.update(thinning)
-
-    def by_run(history: np.ndarray) -> np.ndarray:
-        return np.array(np.split(history.swapaxes(0, 1), len(runs)))
-
-    stage = Stage(by_run(sampler.get_chain()), by_run(sampler.get_log_prob()))
-    for run, draws in zip(runs, stage.points):
-        run.adapt(draws)
-    return stage
+    points: Points
+    statistics: dict[str, Tensor]
+    divergent_share: float
+    uses_gradients: bool
 
 
-@dataclass(frozen=True, eq=False)
 class Chains:
-    """The last stage. `points` is `(RUNS, draws, D)`, with each walker's draws in a row.
+    """Chains that start wider than the `guess`, spread over all its modes."""
 
-    `rhat` is that of θ, and `worst_rhat` counts the latent coordinates and the log density too.
-    """
+    def __init__(self, target: Target, guess: FirstGuess, rng: np.random.Generator) -> None:
+        self.target = target
+        self._guess = guess
+        self._rng = rng
+        self._prior_precision = torch.cholesky_inverse(lower_root(guess.prior.covariance))
+        self._clouds: list[Points | None] = [None] * len(guess.modes)
+        self._fit(guess.modes, [])
+        self.points = self._starts()
+        self._log_density = target.marginal(self.points)
+        self.move = choose_move(target, self.points, rng)
+        self._least_prior = guess.least_prior
+        self._turns = 0
+        self._waited = 0.0  # turns since the last local part
+        self._jump_chance = 0.0
+        self._local_gain = 1.0
+        self._move_chance = torch.zeros_like(self._log_density)
 
-    points: np.ndarray
-    rhat: np.ndarray
-    worst_rhat: float
-    drifting: bool
-    converged: bool
-
-
-@dataclass(frozen=True)
-class _Plan:
-    """How many walkers each run has, and how many draws it keeps from a stage."""
-
-    walkers: int
-    draws_per_run: int
-
-    @property
-    def draws_per_walker(self) -> int:
-        return math.ceil(self.draws_per_run / self.walkers)
-
-    @property
-    def step_cost(self) -> int:
-        """The evaluations in one step of all walkers."""
-        return RUNS * self.walkers
-
-    def stage_cost(self, thinning: int) -> int:
-        """A stage begins by evaluating the walkers where they stand."""
-        return self.step_cost * (1 + self.draws_per_walker * thinning)
-
-    def most_thinning(self, evaluations: int) -> int:
-        """The inverse of `stage_cost`, but at least 1."""
-        return max((evaluations // self.step_cost - 1) // self.draws_per_walker, 1)
-
-    @property
-    def least_budget(self) -> int:
-        warm_up = CANDIDATES_PER_WALKER + 1 + _FIRST_ROUND_STEPS
-        return self.step_cost * warm_up + self.stage_cost(1)
-
-
-def run_chains(
-    target: Target,
-    modes: Sequence[Mode],
-    draws: int,
-    budget: int,
-    rng: np.random.Generator,
-    progress: bool | None,
-) -> Chains:
-    """At least `draws` draws, within `budget` evaluations of the target.
-
-    Raises:
-        ValueError: If the budget does not cover the warm-up and one stage.
-    """
-    plan = _Plan(
-        walkers=max(_LEAST_WALKERS, _WALKERS_PER_DIMENSION * target.dimension),
-        draws_per_run=math.ceil(max(draws, _LEAST_DRAWS) / RUNS),
-    )
-    if budget < plan.least_budget:
+    def _starts(self) -> Points:
+        """Where wide starts fail, narrower ones are tried."""
+        found = []
+        for attempt in range(START_TRIES):
+            spread = _OVERDISPERSION ** (1 - attempt)
+            points = self.target.at(self._near.sample(CHAINS, self._rng, spread))
+            found.append(points.take(self.target.marginal(points).isfinite()))
+            if sum(map(len, found)) >= CHAINS:
+                return Points.joined(found).take(slice(CHAINS))
         raise ValueError(
-            f"budget must allow at least {plan.least_budget:,} evaluations for this problem, "
-            f"but is {budget:,}."
+            "The simulator is not finite at most values that the prior allows. "
+            "Narrow bounds or priors."
         )
-    with progress_bar(progress, "sampling") as bar:
-        runs = [Run(target, modes, plan.walkers, stream) for stream in rng.spawn(RUNS)]
-        warm_up_budget = min(int(_WARM_UP_SHARE * budget), budget - plan.stage_cost(1))
-        _warm_up(target, runs, warm_up_budget, rng, bar)
-        _refine_likelihood(target, runs)
-        thinning = _FIRST_THINNING
-        while True:
-            thinning = min(thinning, plan.most_thinning(budget - target.evaluations))
-            stage = advance(target, runs, plan.draws_per_walker, thinning, rng, bar)
-            chains = _judge(target, stage, plan, bar)
-            if chains.converged or budget - target.evaluations < plan.stage_cost(thinning):
-                return chains
-            thinning *= 2
 
+    def settle(self, turns: int, limit: int, bar: tqdm) -> None:
+        """Tune the move to new frames, with a local part in every turn."""
+        for turn in range(turns):
+            self._waited = math.inf
+            self._turn((limit - self.target.evaluations) // CHAINS - (turns - turn), tune=True)
+            bar.update()
 
-def _warm_up(
-    target: Target, runs: Sequence[Run], budget: int, rng: np.random.Generator, bar: tqdm
-) -> None:
-    """Rounds of growing length. A run leaves after one in which it mixed and did not drift."""
-    steps = _FIRST_ROUND_STEPS
-    while runs:
-        stage = advance(target, runs, steps, 1, rng, bar)
-        runs = [
-            run
-            for run, traces in zip(runs, stage.traces)
-            if is_drifting(traces, _ROUND_FALSE_ALARMS) or not has_forgotten(traces)
+    def advance(self, draws: int, thinning: int, limit: int, bar: tqdm, tune: bool) -> Stage:
+        """Take `draws · thinning` turns. Local parts keep the target's evaluations to `limit`."""
+        kept = []
+        records = []
+        divergences = []
+        for draw in range(draws):
+            moves = []
+            for turn in range(draw * thinning, (draw + 1) * thinning):
+                for_jumps = CHAINS * (draws * thinning - turn)
+                moves += self._turn((limit - for_jumps - self.target.evaluations) // CHAINS, tune)
+                bar.update()
+            kept.append(self.points)
+            records.append(self._statistics(moves))
+            divergences += [moved.diverged for moved in moves]
+        order = torch.arange(draws * CHAINS, device=self.points.u.device).reshape(draws, -1).T
+        return Stage(
+            points=Points.joined(kept).take(order.flatten()),
+            statistics={key: torch.stack([one[key] for one in records], 1) for key in records[0]},
+            divergent_share=torch.cat(divergences).double().mean().item() if divergences else 0.0,
+            uses_gradients=isinstance(self.move, Hamiltonian),
+        )
+
+    def _statistics(self, moves: list[Moved]) -> dict[str, Tensor]:
+        """Of the present draw, and of the `moves` since the last one."""
+        none = torch.zeros_like(self._log_density, dtype=torch.long)
+        return {
+            "lp": self._log_density,
+            "acceptance_rate": self._move_chance,
+            "step_size": torch.full_like(self._log_density, self.move.size),
+            "n_steps": none + sum(moved.steps for moved in moves),
+            "diverging": sum((moved.diverged for moved in moves), none) > 0,
+        }
+
+    def _turn(self, spare_runs: int, tune: bool) -> list[Moved]:
+        """A jump, and then the local part, if it is due and each chain has the `spare_runs`."""
+        self._turns += 1
+        is_far = self._turns % _TURNS_PER_FAR_JUMP == 0
+        chance = (
+            self._far_jump()
+            if is_far
+            else self._jump(self._near, self._near.sample(CHAINS, self._rng))
+        )
+        if tune and not is_far:
+            self._jump_chance = (self._jump_chance + chance.mean().item()) / 2
+        self._waited += 1
+        runs = self.move.usual_steps + _LEAST_LOCAL_RUNS
+        interval = _JUMP_RUNS * runs * self._jump_chance / max(self._local_gain, _LEAST_GAIN)
+        if self._waited < int(interval) or spare_runs < _LEAST_LOCAL_RUNS:
+            return []
+        self._waited = 0
+        before = self.points.u
+        moved = self._local_part(spare_runs)
+        self._move_chance = moved.chance
+        if tune:
+            self.move.tune(moved)
+            self._local_gain = (self._local_gain + _gain(before, self.points.u)) / 2
+        return [moved]
+
+    def _far_jump(self) -> Tensor:
+        """Only between points that the prior itself could give: the mixture's tails are wilder."""
+        u = self._far.sample(CHAINS, self._rng)
+        lower = self.target.log_prior(u).minimum(self.points.log_prior)
+        is_tried = lower >= self._least_prior
+        return self._jump(self._far, u.where(is_tried[:, None], self.points.u))
+
+    def _jump(self, mixture: Mixture, u: Tensor) -> Tensor:
+        """To `u`, which are draws of the `mixture`. Gives the chances of acceptance."""
+        proposed = self.target.at(u)
+        log_density = self.target.marginal(proposed)
+        before, after = mixture.log_density(torch.cat([self.points.u, proposed.u])).chunk(2)
+        accepted, chance = metropolis(log_density - self._log_density + before - after, self._rng)
+        self.points = proposed.where(accepted, self.points)
+        self._log_density = log_density.where(accepted, self._log_density)
+        return chance
+
+    def _local_part(self, most_runs: int) -> Moved:
+        frames = self._frames
+        log_shares = frames.log_shares(self.points.u)
+        held = self.target.likelihood.draw(self.points.runs, self._rng)
+        labels = Labels(choose(log_shares.exp(), self._rng), held)
+        frame = frames.frame(labels)
+        if frames.are_many:
+            labels, frame = self._carry(labels, frame)
+        is_at_home = labels.basin == frames.log_shares(self.points.u).argmax(1)
+
+        root = frame.root
+        log_share = partial(self._log_share, labels=labels)
+        pace = frames.pace(labels.basin, root)
+        setting = Setting(self.target, labels.held, frame, root, pace, log_share, self._rng)
+        moved = self.move(self.points, setting, most_runs - 1)
+        self.points = moved.points
+        self._log_density = self.target.marginal(self.points)
+        # What goes wrong in the frame of another basin says nothing of the posterior or the step.
+        return moved._replace(
+            diverged=moved.diverged & is_at_home, is_blocked=moved.is_blocked | ~is_at_home
+        )
+
+    def _carry(self, labels: Labels, frame: Frame) -> tuple[Labels, Frame]:
+        """Propose other labels, and the point that has the same z in their frame."""
+        other_labels, log_ratio = self._frames.propose(labels, self._rng)
+        other_frame = self._frames.frame(other_labels)
+        carried = self.target.at(other_frame.to_u(frame.to_z(self.points.u)))
+        log_ratio += self._density_of_z(carried, other_labels, other_frame)
+        log_ratio -= self._density_of_z(self.points, labels, frame)
+        accepted, _ = metropolis(log_ratio, self._rng)
+        self.points = carried.where(accepted, self.points)
+        return other_labels.where(accepted, labels), other_frame.where(accepted, frame)
+
+    def _density_of_z(self, points: Points, labels: Labels, frame: Frame) -> Tensor:
+        density = self.target.given(labels.held)
+        return density(points) + self._log_share(points.u, labels) + frame.log_det
+
+    def _log_share(self, u: Tensor, labels: Labels) -> Tensor:
+        return self._frames.log_shares(u).gather(1, labels.basin[:, None])[:, 0]
+
+    def refine(self, stage: Stage) -> None:
+        """Fit the likelihood's grids to a stage. The basins must then `adapt` to the new nodes."""
+        self.target.likelihood.refine(stage.points.thinned(_MOST_REFINING).runs)
+        self._log_density = self.target.marginal(self.points)
+
+    def adapt(self, stage: Stage) -> None:
+        """Fit the proposals to a stage."""
+        cloud = stage.points.thinned(_MOST_FITTED)
+        self._least_prior = min(self._guess.least_prior, cloud.log_prior.min().item())
+        nearest = self._frames.mixture.log_terms(cloud.u).argmax(1)
+        components = []
+        for index, basin in enumerate(self._frames.basins):
+            own = cloud.take(nearest == index)
+            weight = len(own) / len(cloud) + _MODE_WEIGHT / len(self._clouds)
+            if is_enough(own):
+                self._clouds[index] = own
+                components.append(Component.fitted(own.u, weight))
+            else:
+                components.append(replace(basin.component, weight=weight))
+        self._fit(components, cluster_components(cloud.u, self._rng))
+
+    def give_up_gradients_if_futile(self) -> None:
+        if isinstance(self.move, Hamiltonian) and self.move.is_futile:
+            self.move = Ensemble(self.target.dimension)
+
+    def _fit(self, components: list[Component], clusters: list[Component]) -> None:
+        basins = [
+            Basin.fitted(self.target, component, self._prior_precision, cloud, self._rng)
+            for component, cloud in zip(components, self._clouds)
         ]
-        steps = math.ceil(_ROUND_GROWTH * steps)
-        walkers = sum(len(run.points) for run in runs)
-        if target.evaluations + walkers * (1 + steps) > budget:
-            return
+        self._frames = Frames(basins)
+        modes = [replace(one, weight=_MODE_WEIGHT * one.weight) for one in components]
+        self._near = Mixture(clusters + modes)
+        first = [self._guess.prior, *self._guess.modes]
+        self._far = Mixture(clusters + [replace(one, weight=1 / len(first)) for one in first])
 
 
-def _refine_likelihood(target: Target, runs: Sequence[Run]) -> None:
-    """Fit its grids to where the walkers are. All runs must sample one density."""
-    thetas = target.problem.tensor(target.theta(np.vstack([run.points for run in runs])))
-    for _ in range(_MOST_REFINEMENTS):
-        if not target.likelihood.refine(thetas):
-            break
-
-
-def _judge(target: Target, stage: Stage, plan: _Plan, bar: tqdm) -> Chains:
-    """It has converged if the runs agree and do not drift, and their draws are worth one run's."""
-    traces = stage.traces.reshape(RUNS, -1, target.dimension + 1)[:, : plan.draws_per_run]
-    points = traces[..., :-1]
-    theta = target.theta(points)
-    with np.errstate(all="ignore"):  # walkers that never moved have no variance
-        rhat = split_rhat(theta)
-        worst_rhat = np.max([*rhat, *split_rhat(traces[..., len(rhat) :])])
-        least_ess = min(effective_draws(theta, "bulk").min(), effective_draws(theta, "tail").min())
-    # All walkers together show a drift that is too slight for any one run's warm-up to see.
-    drifting = is_drifting(np.concatenate(stage.traces), _STAGE_FALSE_ALARMS)
-    bar.set_postfix(rhat=f"{worst_rhat:.3f}", ess=f"{least_ess:.0f}")
-    converged = bool(worst_rhat < GOOD_RHAT and least_ess >= plan.draws_per_run and not drifting)
-    return Chains(points, rhat, worst_rhat, drifting, converged)
+def _gain(before: Tensor, after: Tensor) -> float:
+    """How far the chains have moved, where independent draws would give 1."""
+    gains = (after - before).square().mean(0) / (before.var(0) + after.var(0))
+    return gains.nan_to_num().mean().clamp_max(1).item()

@@ -1,41 +1,97 @@
-"""Whether the runs agree, by ArviZ, and whether their walkers have stopped drifting.
+"""Whether draws can be trusted, by ArviZ, and their export to it.
 
 The statistics are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021),
 Rank-normalization, folding, and localization: an improved R-hat.
 
-Traces are `(walkers, kept, D + 1)`: the coordinates, and last the log density. As in Geweke (1992),
-Evaluating the accuracy of sampling-based approaches, an early part is compared with a late one.
-The walkers are independent, so their spread gives the standard error whatever the autocorrelation.
+Many short chains can look alike for no better reason than that they started alike. So the
+effective size is that of the single chains, which is large only if each has crossed the posterior
+many times. R-hat compares the single chains, and also the early and late halves of a few runs.
 """
 
 import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, Literal
 
 import numpy as np
-import scipy
-from scipy import special
 
 from torchko._utils.diagnostics import require
 from torchko._utils.threads import ignoring, taking_turns
+from torchko.sampling.sample import RUNS
 
 GOOD_RHAT = 1.01
 """The limit that those authors recommend."""
 
 _TAILS = (0.05, 0.95)  # theirs too; ArviZ 1 has no such default
 
-_PARTS = 3  # the first third is compared with the last
-_MOST_MEMORY = 0.5  # the correlation between where walkers began and where they ended
+_CHAIN_RHAT = 1.1  # one chain has too few draws for the stricter limit
+_OTHER_DRAWS = 400  # effective ones of all but θ: the least for which those authors trust R-hat
+
+DIVERGENT_SHARE = 0.01
+"""Of the trajectories. A region that so few head for holds too little mass to matter."""
 
 _CACHE_VARIABLE = "WIN_PD_OVERRIDE_LOCAL_APPDATA" if os.name == "nt" else "XDG_CACHE_HOME"
 
 
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """What the tests make of a stage.
+
+    Attributes:
+        rhat: That of θ over the runs, `(p,)`.
+        worst_rhat: It counts the other traces too.
+        chain_rhat: The worst over single chains.
+        ess: The least effective size of any parameter, in the bulk or the tails.
+        shortfall: The factor by which the effective sizes must still grow.
+        divergent_share: Of the trajectories.
+        is_covered: Whether the grids of the hyperparameters still span their posterior.
+    """
+
+    rhat: np.ndarray
+    worst_rhat: float
+    chain_rhat: float
+    ess: float
+    shortfall: float
+    divergent_share: float
+    is_covered: bool
+
+    @property
+    def has_mixed(self) -> bool:
+        agree = self.worst_rhat < GOOD_RHAT and self.chain_rhat < _CHAIN_RHAT
+        return agree and self.shortfall <= 1 and self.is_covered
+
+    @property
+    def converged(self) -> bool:
+        return self.has_mixed and self.divergent_share <= DIVERGENT_SHARE
+
+
+@np.errstate(all="ignore")  # chains that never moved have no variance
+def judge(
+    theta: np.ndarray, others: np.ndarray, wanted: float, divergent_share: float, is_covered: bool
+) -> Verdict:
+    """From `(chains, draws, p)` and further traces like it, for `wanted` effective draws of θ."""
+    traces = np.concatenate([theta, others], 2)
+    rhat = split_rhat(in_runs(traces))
+    ess = min(effective_draws(theta).min(), effective_draws(theta, "tail").min())
+    shortfall = np.max([wanted / ess, _OTHER_DRAWS / effective_draws(others).min()])
+    worst = float(rhat.max()), float(split_rhat(traces).max())
+    sizes = float(ess), float(shortfall)
+    return Verdict(rhat[: theta.shape[2]], *worst, *sizes, divergent_share, is_covered)
+
+
+def in_runs(traces: np.ndarray) -> np.ndarray:
+    """`(chains, draws, ...)` as `(RUNS, ·, ...)`: each run's early halves, then the late ones."""
+    halves = np.array_split(traces, 2, axis=1)
+    return np.concatenate([half.reshape(RUNS, -1, *traces.shape[2:]) for half in halves], 1)
+
+
 def split_rhat(theta: np.ndarray) -> np.ndarray:
+    """The larger of the rank-normalised one and the folded one."""
     arviz = import_arviz()
-    return np.array([arviz.rhat(values) for values in np.moveaxis(theta, 2, 0)])
+    return np.array([arviz.rhat(values, method="rank") for values in np.moveaxis(theta, 2, 0)])
 
 
 @taking_turns()  # ArviZ swaps the warning filters
@@ -44,41 +100,6 @@ def effective_draws(theta: np.ndarray, method: Literal["bulk", "tail"] = "bulk")
     options = {"prob": _TAILS} if method == "tail" else {}
     columns = np.moveaxis(theta, 2, 0)
     return np.array([arviz.ess(values, method=method, **options) for values in columns])
-
-
-def is_drifting(traces: np.ndarray, false_alarms: float) -> bool:
-    """Paired t-tests of the level of each trace, and of the spread of each coordinate.
-
-    The log density shows most transients first, so it has half of the rate of `false_alarms`, and
-    the other tests share the rest.
-    """
-    scores = _normal_scores(traces)
-    coordinates = scores[..., :-1]
-    level_and_spread = np.concatenate([coordinates, np.abs(coordinates)], -1)
-    return any(_has_moved(part, false_alarms / 2) for part in (scores[..., -1:], level_and_spread))
-
-
-def has_forgotten(traces: np.ndarray) -> bool:
-    """Whether the walkers mixed. In a stretch too short for that, a drift has no time to show."""
-    ends = _normal_scores(traces[:, [0, -1]])
-    first, last = (ends - ends.mean(0)).swapaxes(0, 1)
-    memory = (first * last).mean(0)
-    return bool((memory <= _MOST_MEMORY * first.std(0) * last.std(0)).all())
-
-
-def _has_moved(scores: np.ndarray, false_alarms: float) -> bool:
-    walkers, kept, tests = scores.shape
-    part = kept // _PARTS
-    changes = scores[:, -part:].mean(1) - scores[:, :part].mean(1)
-    limit = scipy.stats.t.isf(false_alarms / tests / 2, walkers - 1)
-    return bool((np.abs(changes.mean(0)) > limit * changes.std(0, ddof=1) / walkers**0.5).any())
-
-
-def _normal_scores(traces: np.ndarray) -> np.ndarray:
-    """From ranks, so that neither units nor heavy tails matter."""
-    values = traces.reshape(-1, traces.shape[-1])
-    ranks = scipy.stats.rankdata(values, axis=0)
-    return special.ndtri(ranks / (len(values) + 1)).reshape(traces.shape)
 
 
 def import_arviz() -> ModuleType:
@@ -106,9 +127,10 @@ def _temporary_cache() -> Iterator[None]:
 
 
 @taking_turns()  # pandas swaps the warning filters
-def as_arviz(posterior: dict[str, np.ndarray]) -> Any:
-    """An `InferenceData`, or from version 1 a `DataTree`, of draws `(chains, draws, ...)`."""
+def as_arviz(groups: dict[str, dict[str, np.ndarray]]) -> Any:
+    """An `InferenceData`, or from version 1 a `DataTree`, of arrays `(chains, draws, ...)`."""
     arviz = import_arviz()
+    groups = {name: group for name, group in groups.items() if group}
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(posterior=posterior)
-    return arviz.from_dict({"posterior": posterior}, sample_dims=["chain", "draw"])
+        return arviz.from_dict(**groups)
+    return arviz.from_dict(groups, sample_dims=["chain", "draw"])

@@ -11,17 +11,20 @@ from torchko.inference.diagnostics.notes import omitted_values
 from torchko.inference.problem import Problem
 from torchko.model.parameters.distributions import reference_draws
 from torchko.model.parameters.parameter_set import Box, ParameterSet
-from torchko.sampling.chains import Chains
-from torchko.sampling.convergence import GOOD_RHAT
+from torchko.sampling.chains import Stage
+from torchko.sampling.convergence import Verdict
 from torchko.sampling.hyperpriors import Z_LIMIT, z_of_nuggets
 from torchko.sampling.modes import Mode
 from torchko.sampling.sample import Hyperparameters, PosteriorSample
-from torchko.sampling.theta_prior import joint_draws
+from torchko.sampling.theta_prior import are_drawn_from_prior, joint_draws, prior_points
 
 _FAR_TAIL = 1e-3  # a prior with less on the inner side of a bound was hardly meant so
 _NO_EFFECT = 1e-6  # in standard errors of the data, over a posterior standard deviation
 _TENTH_QUANTILES = (0.1, 0.45, 0.55, 0.9)  # the inner ends of the outer tenths, and the middle one
 _CROWDED = 0.65  # an outer tenth this much narrower than the middle one is no sampling error
+_PRIOR_DRAWS = 4000  # give a rank to a hundredth
+_SLIGHT_SHIFT = 0.15  # that of a normal which has moved by 0.4 standard deviations
+_SLIGHT_NARROWING = 0.07  # that of one which is 14% narrower
 _EDGE_Z = -Z_LIMIT + 0.25  # a nugget below this is within a factor e of the least in its prior
 
 
@@ -48,7 +51,7 @@ def priors_outside_bounds(parameters: ParameterSet) -> list[Diagnostic]:
 
 def flat_likelihood(box: Box, best: Mode, posterior_std: np.ndarray) -> list[Diagnostic]:
     """Parameters that move no residual at the best mode, as on a plateau far from any peak."""
-    has_effect = (np.abs(best.information_root) * posterior_std > _NO_EFFECT).any(0)
+    has_effect = (np.abs(best.data_root) * posterior_std > _NO_EFFECT).any(0)
     if has_effect.all():
         return []
     message = (
@@ -82,16 +85,51 @@ def nuggets_on_edge(
     return found
 
 
-def spent_budget(chains: Chains, ess: np.ndarray, budget: int) -> list[Diagnostic]:
-    if chains.converged:
+def sampler_findings(stage: Stage, verdict: Verdict, budget: int) -> list[Diagnostic]:
+    found = []
+    if not stage.uses_gradients:
+        message = "The sampler could not follow derivatives, and is slower without them."
+        found.append(Diagnostic.note("no_gradients", message))
+    if not verdict.has_mixed:
+        remedy = "" if stage.uses_gradients else ", or write the simulator in smooth torch code"
+        message = (
+            f"Sampling did not converge in its budget of {budget:,} evaluations: R-hat is "
+            f"{verdict.worst_rhat:.3f} between runs and {verdict.chain_rhat:.2f} between single "
+            f"chains, with {verdict.ess:.0f} effective draws. The intervals may be too narrow. "
+            f"Raise {option('budget')}, or narrow the priors{remedy}."
+        )
+        found.append(Diagnostic.warning("not_converged", message))
+    elif not verdict.converged:
+        message = (
+            f"Sampling did not converge in its budget of {budget:,} evaluations: "
+            f"{verdict.divergent_share:.1%} of its trajectories diverged, so it may have missed a "
+            f"narrow part of the posterior. Raise {option('budget')}, or narrow the priors."
+        )
+        found.append(Diagnostic.warning("not_converged", message))
+    return found
+
+
+def unmoved_priors(
+    parameters: ParameterSet, theta: np.ndarray, rng: np.random.Generator
+) -> list[Diagnostic]:
+    """Parameters whose draws, as ranks among those of the prior, are about uniform."""
+    reference = np.sort(prior_points(parameters, _PRIOR_DRAWS, rng), 0)
+    ranks = np.array(list(map(np.searchsorted, reference.T, theta.T))) / len(reference)
+    has_shifted = _distance_from_uniform(ranks) > _SLIGHT_SHIFT
+    has_narrowed = _distance_from_uniform(np.abs(2 * ranks - 1)) > _SLIGHT_NARROWING
+    is_unmoved = ~has_shifted & ~has_narrowed & are_drawn_from_prior(parameters)
+    if not is_unmoved.any():
         return []
-    drift = ", and the runs are still drifting" if chains.drifting else ""
     message = (
-        f"Sampling did not converge in its budget of {budget:,} evaluations: R-hat is "
-        f"{chains.worst_rhat:.3f} (under {GOOD_RHAT} is needed), with {ess.min():.0f} effective "
-        f"draws{drift}. Raise {option('budget')}, or narrow the priors."
+        f"The data taught next to nothing about {parameters.free.names_where(is_unmoved)}: "
+        "taken alone, the posterior is much the same as the prior."
     )
-    return [Diagnostic.warning("not_converged", message)]
+    return [Diagnostic.note("posterior_is_prior", message)]
+
+
+def _distance_from_uniform(rows: np.ndarray) -> np.ndarray:
+    """Kolmogorov's, for each row."""
+    return np.abs(np.sort(rows) - np.linspace(0, 1, rows.shape[1])).max(1)
 
 
 def all_diagnostics(sample: PosteriorSample) -> tuple[Diagnostic, ...]:

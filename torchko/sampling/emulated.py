@@ -1,8 +1,8 @@
 """The likelihood under an emulator, whose error has the covariance E(θ).
 
-The residuals of all outputs together have the covariance E(θ) + diag(σ²ₖAₖ), as in Kennedy and
-O'Hagan (2001) with the emulator's own hyperparameters held. No σ² factors out of that, so σ², ℓ
-and λ are sampled with θ.
+The residuals of all outputs and groups together have the covariance E(θ) + diag(σ²ₖAₖ), as in
+Kennedy and O'Hagan (2001) with the emulator's own hyperparameters held. No σ² factors out of that,
+so σ², ℓ and λ are sampled with θ.
 
 The Cholesky factor splits the joint density into that of each output given those before it.
 Writing the covariance of each of those as σ²A brings it into the form that `Deviance` takes.
@@ -10,18 +10,16 @@ Writing the covariance of each of those as σ²A brings it into the form that `D
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from itertools import accumulate, pairwise
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchko.inference.covariances import Covariance
-from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.output_likelihood import Deviance
+from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
-from torchko.model.data.observations import Observations
+from torchko.model.data.observations import Observations, pools_of
 from torchko.sampling.hyperpriors import (
     LENGTHSCALE_WIDTH,
     NOISE_WIDTH,
@@ -29,75 +27,93 @@ from torchko.sampling.hyperpriors import (
     log_noise_centre,
     log_nugget_centre,
 )
+from torchko.sampling.marginal import stacked, stacked_blocks
 from torchko.sampling.sample import Hyperparameters
-from torchko.sampling.target import BatchLikelihood
+from torchko.sampling.target import BatchLikelihood, Gram, Held
+from torchko.simulators.base import moments_of
 from torchko.simulators.emulator_error import EmulatorError
 
-_CHUNK_ENTRIES = 2**22  # of the covariances built at once, since each needs many temporaries
+_BATCH_ENTRIES = 2**21  # of the largest tensor of a batch, of which a gradient keeps many
 
 
 class EmulatedLikelihood(BatchLikelihood):
-    """Each output has up to three latent coordinates: the z of ℓ, the nugget and the noise."""
+    """Each pool of outputs has up to three latent coordinates: the z of ℓ, nugget and noise."""
 
     def __init__(
         self,
-        experiment: PreparedExperiment,
+        problem: Problem,
         covariances: Sequence[Covariance],
         settings: Settings,
         error: EmulatorError,
     ) -> None:
-        x = experiment.x
-        self._data = [output.data for output in experiment.outputs]
+        self._problem = problem
         self._covariances = covariances
-        self._hyperprior = _Hyperprior(self._data, covariances, settings)
+        self._hyperprior = _Hyperprior(problem.data, covariances, settings)
         self.latent_count = self._hyperprior.latent_count
 
         # The joint vectors hold the measured values, output after output.
-        self._y = torch.cat([data.y for data in self._data])
-        self._measured = _measured_places(experiment)
-        ends = accumulate(map(len, self._data), initial=0)
+        self._y = torch.cat([data.y for data in problem.data])
+        self._measured = _measured_places(problem)
+        ends = accumulate(map(len, problem.data), initial=0)
         self._spans = [slice(start, stop) for start, stop in pairwise(ends)]
 
-        self._simulate = experiment.simulator.at_many(x)
-        chunk_size = max(_CHUNK_ENTRIES // len(self._y) ** 2, 1)
-        self._error_covariance = torch.vmap(partial(error.covariance, x, x), chunk_size=chunk_size)
+        inputs = [experiment.x for experiment in problem.experiments]
+        self._moments = moments_of(error.emulator, inputs)
+        self.batch_size = max(_BATCH_ENTRIES // self._moments.entries, 1)
 
-    def __call__(self, thetas: Tensor, latent: Tensor) -> Tensor:
+    def run(self, thetas: Tensor, latent: Tensor) -> Tensor:
+        """The log-likelihood, `(B, 1)`."""
         hyperparameters = self._hyperprior.at(latent)
-        by_output = [hyperparameters.of_output(k) for k in range(len(self._data))]
-        lower, failed = torch.linalg.cholesky_ex(self._joint_covariance(thetas, by_output))
-        residuals = self._y - self._simulate(thetas).flatten(1)[:, self._measured]
+        mean, covariance = self._joint(thetas, hyperparameters)
+        lower, failed = torch.linalg.cholesky_ex(covariance)
+        residuals = self._y - mean
         whitened = torch.linalg.solve_triangular(lower, residuals[..., None], upper=False)[..., 0]
         pivots = lower.diagonal(dim1=1, dim2=2)
 
         deviance = thetas.new_zeros(len(thetas))
-        for data, span, drawn in zip(self._data, self._spans, by_output):
+        for k, (data, span) in enumerate(zip(self._problem.data, self._spans)):
+            drawn = hyperparameters.of_output(k)
             deviance += _conditional_deviance(data, drawn, whitened[:, span], pivots[:, span])
-        return (-deviance / 2).masked_fill(failed > 0, -math.inf)
+        return (-deviance / 2).masked_fill(failed > 0, -math.inf)[:, None]
 
-    def hyperparameters(
-        self, thetas: Tensor, latent: Tensor, rng: np.random.Generator
-    ) -> Hyperparameters:
+    def grams(self, theta: Tensor, latent: Tensor) -> list[Gram]:
+        problem = self._problem
+        blocks = problem.blocks(theta.cpu().numpy())
+        places, augmented = stacked_blocks(problem, blocks, range(len(blocks)))
+        _, covariance = self._joint(theta[None], self._hyperprior.at(latent[None]))
+        lower, _ = torch.linalg.cholesky_ex(covariance)
+        whitened = torch.linalg.solve_triangular(lower, augmented, upper=False)
+        return [Gram(places, whitened.mT @ whitened)]
+
+    def hyperparameters(self, latent: Tensor, held: Held) -> Hyperparameters:
         return self._hyperprior.at(latent)
 
-    def _joint_covariance(self, thetas: Tensor, by_output: Sequence[Hyperparameters]) -> Tensor:
-        """E(θ) + diag(σ²ₖAₖ), for each θ."""
-        everywhere = self._error_covariance(thetas).flatten(3).flatten(1, 2)
-        joint = everywhere[:, self._measured[:, None], self._measured]
-        outputs = zip(self._data, self._covariances, self._spans, by_output)
-        for data, covariance, span, drawn in outputs:
+    def _joint(self, thetas: Tensor, hyperparameters: Hyperparameters) -> tuple[Tensor, Tensor]:
+        """The mean of the measured values, and E(θ) + diag(σ²ₖAₖ), for each θ."""
+        arguments = [simulator.arguments(thetas) for simulator in self._problem.simulators]
+        mean, everywhere = self._moments(torch.stack(arguments, 1))
+        joint = everywhere.flatten(3).flatten(1, 2)[:, self._measured[:, None], self._measured]
+        outputs = zip(self._problem.data, self._covariances, self._spans)
+        for k, (data, covariance, span) in enumerate(outputs):
+            drawn = hyperparameters.of_output(k)
             lengthscales = covariance.kernel.lengthscale * drawn.lengthscale_factor[:, None, None]
             kernels = covariance.kernel.with_lengthscale(lengthscales)
             matrices = covariance.matrices(data, kernels, drawn.nugget)
             joint[:, span, span] += drawn.scale[:, None, None] * matrices
-        return joint
+        return mean.flatten(1)[:, self._measured], joint
 
 
-def _measured_places(experiment: PreparedExperiment) -> Tensor:
-    """Where each output's measured values lie in a flattened `(N, outputs)`."""
-    x = experiment.x
-    places = torch.arange(len(x) * len(experiment.outputs), device=x.device).reshape(len(x), -1)
-    return torch.cat([places[output.inputs, k] for k, output in enumerate(experiment.outputs)])
+def _measured_places(problem: Problem) -> Tensor:
+    """Where each output's measured values lie in a flattened `(N, outputs)` of all groups."""
+    places = []
+    start = 0
+    for experiment in problem.experiments:
+        x = experiment.x
+        count = len(x) * len(experiment.outputs)
+        table = torch.arange(start, start + count, device=x.device).reshape(len(x), -1)
+        places += [table[output.inputs, k] for k, output in enumerate(experiment.outputs)]
+        start += count
+    return torch.cat(places)
 
 
 def _conditional_deviance(
@@ -112,7 +128,7 @@ def _conditional_deviance(
 class _Hyperprior:
     """The map from latent coordinates to hyperparameters.
 
-    Its tables have a row for each output, and columns for ℓ, the nugget and the noise variance.
+    Its tables have a row for each pool, and columns for ℓ, the nugget and the noise variance.
     With a nugget of 0 there is no noise to measure σ² by, so the last column is σ² itself.
     """
 
@@ -121,7 +137,12 @@ class _Hyperprior:
     ) -> None:
         is_latent = []
         centres = []
-        for data, covariance in zip(outputs, covariances):
+        self._pool_of = [0] * len(outputs)
+        for index, pool in enumerate(pools_of(outputs, settings.method.has_discrepancy)):
+            for k in pool:
+                self._pool_of[k] = index
+            data = stacked([outputs[k] for k in pool])
+            covariance = covariances[pool[0]]
             has_lengthscale = settings.learns_lengthscale and len(data) > 1
             is_latent.append([has_lengthscale, settings.learns_lam, data.noise.variance is None])
             if settings.learns_lam:
@@ -141,6 +162,7 @@ class _Hyperprior:
         """`(B, q)` to `(B, outputs)`. What is not latent stays at its centre."""
         z = latent.new_zeros(len(latent), *self._is_latent.shape)
         z[:, self._is_latent] = latent
-        factor, nugget, variance = (self._centres + z * self._widths).exp().unbind(-1)
-        scale = torch.where(nugget > 0, variance / nugget, variance)
+        by_pool = (self._centres + z * self._widths).exp()
+        factor, nugget, variance = by_pool[:, self._pool_of].unbind(-1)
+        scale = variance / nugget.where(nugget > 0, 1.0)
         return Hyperparameters(factor, nugget, scale)

@@ -6,6 +6,7 @@ the prior times the likelihood. One eigendecomposition for each ℓ serves every
 Tensors over the nodes are `(lengthscales, B, nuggets)`, for a batch of B residuals.
 """
 
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -13,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchko._utils.memory import check_memory
-from torchko._utils.repeatable import running_sum
+from torchko._utils.numerics import TINY
+from torchko._utils.repeatable import choose
 from torchko._utils.wording import option
 from torchko.inference.covariances import Covariance
 from torchko.inference.output_likelihood import Deviance, OutputLikelihood
@@ -27,18 +29,22 @@ from torchko.sampling.hyperpriors import (
     log_nugget_centre,
 )
 from torchko.sampling.sample import Hyperparameters
+from torchko.sampling.target import Guess
 
 _LENGTHSCALE_NODES = 19  # a factor of 1.5 apart; each costs an eigendecomposition
 _NUGGET_NODES = 41  # a factor of 2 apart
 _LEAST_REFINED_NODES = 12  # along an axis: enough to integrate one smooth peak
 _NEGLIGIBLE_PROBABILITY = 1e-6  # a node with less at every θ of a batch is dropped
+_LOST_PROBABILITY = 1e-3  # on the edge of a refined grid, which then cuts the posterior short
+_MOST_REFINEMENTS = 4  # each repeats the decompositions
+_ROWS_AT_ONCE = 256  # each takes a number at every node
 _LEAST_LOG_WEIGHT = -60  # adds nothing to a sum of 1 or more; exp is very slow where it underflows
 _WORKSPACE_COPIES = 5  # n × n matrices that a decomposition needs, beside the bases that are kept
 _NODE_AXES = (0, 2)
 
 
 class Grid:
-    """The likelihood of one output's residuals, `(B, n)`, averaged over nodes.
+    """The likelihood of one output's residuals, from their `summary`.
 
     Args:
         lengthscale_z: The z of ℓ at each node. An ℓ that is fixed has the single z = 0.
@@ -63,7 +69,10 @@ class Grid:
         else:
             self._nuggets = tensor([covariance.nugget])
 
-        if len(lengthscale_z) == len(nugget_z) == 1:
+        self._is_one_node = len(lengthscale_z) == len(nugget_z) == 1
+        self.is_uncertain = not self._is_one_node or data.noise.variance is None
+        self.summary_size = 1 if self._is_one_node else len(data)
+        if self._is_one_node:
             self._grid = HyperGrid([SolvedSlice(OutputLikelihood.of(data, covariance))])
         else:
             remedy = f"Fix {option('lengthscale')} and {option('lam')}, or use calibrate."
@@ -72,8 +81,8 @@ class Grid:
             self._grid = HyperGrid(SpectralSlice.of(data, row, self._nuggets) for row in rows)
         # −2 log prior is as constant as log det A, and adding it here saves a pass over each batch.
         prior_deviance = tensor(lengthscale_z[:, None, None] ** 2 + nugget_z**2)
-        log_det = self._grid.log_det.view_as(prior_deviance)
-        self._deviance = Deviance(data.noise, self._nuggets, log_det + prior_deviance)
+        self._log_det = self._grid.log_det.view_as(prior_deviance) + prior_deviance
+        self._deviance = Deviance(data.noise, self._nuggets, self._log_det)
 
     @classmethod
     def over_prior(cls, data: Observations, covariance: Covariance, settings: Settings) -> Self:
@@ -82,61 +91,114 @@ class Grid:
         nugget_z = _prior_axis(_NUGGET_NODES, settings.learns_lam)
         return cls(data, covariance, lengthscale_z, nugget_z)
 
-    def __call__(self, residuals: Tensor) -> Tensor:
+    def summary(self, residuals: Tensor) -> Tensor:
+        """The `(B, n)` residuals or, for one node, whose data may be many, just r′A⁻¹r."""
+        return self._grid.misfits(residuals)[0] if self._is_one_node else residuals
+
+    def __call__(self, summary: Tensor) -> Tensor:
         """The log-likelihood up to a constant, log Σ exp(−deviance / 2), `(B,)`."""
-        deviances = self._deviance(self._misfits(residuals))
-        # The sampler spends its time here, so this is logsumexp in place.
-        shift = deviances.amin(_NODE_AXES, keepdim=True) / 2
-        log_weights = torch.sub(shift, deviances, alpha=0.5, out=deviances)
-        total = log_weights.clamp_min_(_LEAST_LOG_WEIGHT).exp_().sum(_NODE_AXES)
-        return total.log_() - shift.flatten()
+        if len(summary) > _ROWS_AT_ONCE:
+            return torch.cat(list(map(self, summary.split(_ROWS_AT_ONCE))))
+        weights, shift = self._weights(self._misfits(summary))
+        return weights.sum(_NODE_AXES).log() - shift.flatten()
 
-    def draw(self, residuals: Tensor, rng: np.random.Generator) -> Hyperparameters:
-        """For each residual a node from its posterior, and then σ² = Q/χ²ₙ unless it is known."""
-        count = len(residuals)
-        misfits = self._misfits(residuals)
-        cumulative = running_sum(self._probabilities(misfits), 1)
-        thresholds = cumulative.new_tensor(rng.random((count, 1))) * cumulative[:, -1:]
-        nodes = (cumulative < thresholds).sum(1)
-        factor_index = nodes // len(self._nuggets)
-        nugget_index = nodes % len(self._nuggets)
-        nuggets = self._nuggets[nugget_index]
+    def given(self, node: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:
+        """Likewise at one `node` and σ² for each row. In log σ² the prior is flat."""
+        nugget = self._nuggets[node % len(self._nuggets)]
+        deviance = Deviance(self.data.noise, nugget, self._log_det.flatten()[node], scale)
+        misfits = Tensor.flatten if self._is_one_node else self._grid.misfits_at(node)
+        return lambda summary: deviance(deviance.misfit(misfits(summary))) / -2
 
-        chi_squares = misfits.new_tensor(rng.chisquare(self.data.count, count))
-        scales = self.data.noise.known_scale(nuggets)
-        if scales is None:
-            batch = torch.arange(count, device=misfits.device)
-            scales = misfits[factor_index, batch, nugget_index] / chi_squares
-        return Hyperparameters(self._factors[factor_index], nuggets, scales)
+    def draw(self, summary: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """For each row a node from its posterior, and then σ² = Q/χ²ₙ unless it is known."""
+        if len(summary) > _ROWS_AT_ONCE:
+            nodes, scales = zip(*(self.draw(rows, rng) for rows in summary.split(_ROWS_AT_ONCE)))
+            return torch.cat(nodes), torch.cat(scales)
+        misfits = self._misfits(summary)
+        node = choose(self._probabilities(misfits), rng)
+        scale = self.data.noise.known_scale(self._nuggets[node % len(self._nuggets)])
+        if scale is None:
+            chi_squares = misfits.new_tensor(rng.chisquare(self.data.count, len(node)))
+            scale = _by_row(misfits).gather(1, node[:, None])[:, 0] / chi_squares
+        return node, scale
 
-    def refined(self, residuals: Tensor) -> "Grid":
-        """Without the nodes that none of these residuals needs, and finer where few are left."""
-        highest = self._probabilities(self._misfits(residuals)).amax(0)
-        highest = highest.reshape(len(self._factors), len(self._nuggets))
-        lengthscale_z, nugget_z = self.axes
-        axes = (
-            _refined_axis(lengthscale_z, highest.amax(1)),
-            _refined_axis(nugget_z, highest.amax(0)),
+    def guess(self, summary: Tensor) -> Guess:
+        """The moments of what `draw` gives, over all the rows."""
+        misfits = self._misfits(summary)
+        probabilities = self._probabilities(misfits)
+        chance = probabilities.mean(0)
+        known = self.data.noise.known_scale(self._nuggets.repeat(len(self._factors)))
+        if known is not None:
+            return Guess(chance, known.log(), torch.zeros_like(chance))
+        shares = probabilities / probabilities.sum(0)
+        log_scales = (_by_row(misfits).clamp_min(TINY) / self.data.count).log()
+        centre = (shares * log_scales).sum(0)
+        variance = (shares * (log_scales - centre).square()).sum(0) + 2 / self.data.count
+        return Guess(chance, centre, variance.sqrt())
+
+    def gram(self, augmented: Tensor) -> Tensor:
+        """[r J]′A⁻¹[r J] at every node."""
+        return self._grid.gram(augmented)
+
+    def hyperparameters(self, node: Tensor, scale: Tensor) -> Hyperparameters:
+        count = len(self._nuggets)
+        return Hyperparameters(self._factors[node // count], self._nuggets[node % count], scale)
+
+    def covers(self, summary: Tensor) -> bool:
+        """Whether these rows put next to nothing on the edges that refining has made."""
+        if all(len(axis) == 1 or np.ptp(axis) == 2 * Z_LIMIT for axis in self.axes):
+            return True
+        chance = self.table(summary).mean(0)
+        return not any(
+            len(axis) > 1 and abs(axis[end]) < Z_LIMIT and along[end] > _LOST_PROBABILITY
+            for axis, along in zip(self.axes, (chance.sum(1), chance.sum(0)))
+            for end in (0, -1)
         )
-        if all(map(_is_same_axis, axes, self.axes)):
-            return self
-        return Grid(self.data, self.covariance, *axes)
 
-    def is_much_finer(self, other: "Grid") -> bool:
-        """Whether the nodes along some axis are less than half as far apart as in `other`."""
-        return any(
-            len(axis) > 1 and axis[1] - axis[0] < (coarse[1] - coarse[0]) / 2
-            for axis, coarse in zip(self.axes, other.axes)
-        )
+    def refined(self, summary: Tensor) -> "Grid":
+        """Without the nodes that none of these rows needs, and finer where few are left."""
+        grid = self
+        if not self.covers(summary):
+            nodes = (_LENGTHSCALE_NODES, _NUGGET_NODES)
+            grid = self._on(*(_prior_axis(n, len(axis) > 1) for n, axis in zip(nodes, self.axes)))
+        for _ in range(_MOST_REFINEMENTS):
+            highest = grid.table(summary).amax(0)
+            axes = list(map(_refined_axis, grid.axes, (highest.amax(1), highest.amax(0))))
+            if all(map(_is_same_axis, axes, grid.axes)):
+                break
+            is_much_finer = any(map(_is_much_finer, axes, grid.axes))
+            grid = self._on(*axes)
+            if not is_much_finer:  # else it may show a narrower peak still
+                break
+        return grid
 
-    def _misfits(self, residuals: Tensor) -> Tensor:
+    def _on(self, lengthscale_z: np.ndarray, nugget_z: np.ndarray) -> "Grid":
+        return Grid(self.data, self.covariance, lengthscale_z, nugget_z)
+
+    def _misfits(self, summary: Tensor) -> Tensor:
         """Q at every node."""
-        return self._deviance.misfit(self._grid.misfits(residuals))
+        at_inputs = summary[None] if self._is_one_node else self._grid.misfits(summary)
+        return self._deviance.misfit(at_inputs)
+
+    def _weights(self, misfits: Tensor) -> tuple[Tensor, Tensor]:
+        """exp(shift − deviance / 2), whose largest is 1 in each row, and that shift."""
+        deviances = self._deviance(misfits)
+        shift = deviances.detach().amin(_NODE_AXES, keepdim=True) / 2
+        return torch.sub(shift, deviances, alpha=0.5).clamp_min_(_LEAST_LOG_WEIGHT).exp_(), shift
 
     def _probabilities(self, misfits: Tensor) -> Tensor:
-        """The posterior of the nodes given each residual, `(B, lengthscales · nuggets)`."""
-        log_weights = -self._deviance(misfits) / 2
-        return log_weights.transpose(0, 1).flatten(1).softmax(1)
+        """The posterior of the nodes given each row, `(B, lengthscales · nuggets)`."""
+        weights = _by_row(self._weights(misfits)[0])
+        return weights / weights.sum(1, keepdim=True)
+
+    def table(self, summary: Tensor) -> Tensor:
+        """The posterior of the nodes given each row, `(B, lengthscales, nuggets)`."""
+        parts = [self._probabilities(self._misfits(rows)) for rows in summary.split(_ROWS_AT_ONCE)]
+        return torch.cat(parts).unflatten(1, (len(self._factors), -1))
+
+
+def _by_row(at_nodes: Tensor) -> Tensor:
+    return at_nodes.transpose(0, 1).flatten(1)
 
 
 def _prior_axis(nodes: int, uncertain: bool) -> np.ndarray:
@@ -154,3 +216,7 @@ def _refined_axis(axis: np.ndarray, probabilities: Tensor) -> np.ndarray:
 
 def _is_same_axis(new: np.ndarray, old: np.ndarray) -> bool:
     return len(new) == len(old) and np.allclose(new, old)
+
+
+def _is_much_finer(new: np.ndarray, old: np.ndarray) -> bool:
+    return len(new) > 1 and new[1] - new[0] < (old[1] - old[0]) / 2

@@ -4,7 +4,7 @@ Without a discrepancy, the groups of a table have one σ² for each column. Such
 whose likelihood is that of their rows stacked. Any other output is a pool of its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,10 +17,9 @@ from torchko.inference.settings import Settings
 from torchko.model.data.observations import Observations, OutputNoise, pools_of
 from torchko.sampling.grid import Grid
 from torchko.sampling.sample import Hyperparameters
-from torchko.sampling.target import BatchLikelihood
+from torchko.sampling.target import BatchLikelihood, Gram, Guess, Held
 
 _BATCH_ENTRIES = 2**20  # residuals at once, which each lengthscale then copies
-_LARGEST_BATCH = 512  # values of θ at once, each of which takes a number at every node
 
 
 class MarginalLikelihood(BatchLikelihood):
@@ -31,51 +30,79 @@ class MarginalLikelihood(BatchLikelihood):
     def __init__(
         self, problem: Problem, covariances: Sequence[Covariance], settings: Settings
     ) -> None:
-        self._experiments = problem.experiments
+        self._problem = problem
         self._simulators = [
             experiment.simulator.at_many(experiment.x) for experiment in problem.experiments
         ]
         inputs = sum(len(experiment.x) for experiment in problem.experiments)
-        self._batch_size = min(max(_BATCH_ENTRIES // inputs, 1), _LARGEST_BATCH)
+        self.batch_size = max(_BATCH_ENTRIES // inputs, 1)
         self._pools = pools_of(problem.data, settings.method.has_discrepancy)
         self._grids = []
         for pool in self._pools:
             data = stacked([problem.data[k] for k in pool])
             self._grids.append(Grid.over_prior(data, covariances[pool[0]], settings))
 
-    def __call__(self, thetas: Tensor, latent: Tensor) -> Tensor:
-        totals = []
-        for batch in thetas.split(self._batch_size):
-            pairs = zip(self._grids, self._residuals(batch))
-            totals.append(torch.stack([grid(residuals) for grid, residuals in pairs]).sum(0))
-        return torch.cat(totals)
-
-    def hyperparameters(
-        self, thetas: Tensor, latent: Tensor, rng: np.random.Generator
-    ) -> Hyperparameters:
-        batches = []
-        for batch in thetas.split(self._batch_size):
-            by_output: dict[int, Tensor] = {}
-            for pool, grid, residuals in zip(self._pools, self._grids, self._residuals(batch)):
-                by_output |= dict.fromkeys(pool, grid.draw(residuals, rng).stacked())
-            batches.append(torch.stack([by_output[k] for k in sorted(by_output)], 1))
-        return Hyperparameters.from_stacked(torch.cat(batches))
-
-    def refine(self, thetas: Tensor) -> bool:
-        """A grid that has become much finer may show a narrower peak still."""
-        coarse = self._grids
-        pairs = zip(coarse, self._residuals(thetas))
-        self._grids = [grid.refined(residuals) for grid, residuals in pairs]
-        return any(map(Grid.is_much_finer, self._grids, coarse))
-
-    def _residuals(self, thetas: Tensor) -> list[Tensor]:
-        """For each pool, its residuals at each θ, `(B, n)`."""
+    def run(self, thetas: Tensor, latent: Tensor) -> Tensor:
+        """The `Grid.summary` of each pool, side by side."""
         by_output = []
-        for experiment, simulate in zip(self._experiments, self._simulators):
+        for experiment, simulate in zip(self._problem.experiments, self._simulators):
             values = simulate(thetas)
             for k, output in enumerate(experiment.outputs):
                 by_output.append(output.data.y - values[:, output.inputs, k])
-        return [torch.cat([by_output[k] for k in pool], 1) for pool in self._pools]
+        residuals = [_side_by_side([by_output[k] for k in pool]) for pool in self._pools]
+        return _side_by_side(list(map(Grid.summary, self._grids, residuals)))
+
+    def marginal(self, runs: Tensor) -> Tensor:
+        return _side_by_side([grid(own)[:, None] for grid, own in self._by_pool(runs)]).sum(1)
+
+    def given(self, held: Held) -> Callable[[Tensor], Tensor]:
+        likelihoods = list(map(Grid.given, self._grids, held.node.T, held.scale.T))
+
+        def total(runs: Tensor) -> Tensor:
+            pairs = zip(likelihoods, self._by_pool(runs))
+            first, *others = (likelihood(own) for likelihood, (_, own) in pairs)
+            return sum(others, first)
+
+        return total
+
+    def draw(self, runs: Tensor, rng: np.random.Generator) -> Held:
+        nodes, scales = zip(*(grid.draw(own, rng) for grid, own in self._by_pool(runs)))
+        return Held(torch.stack(nodes, 1), torch.stack(scales, 1))
+
+    def guesses(self, runs: Tensor) -> list[Guess]:
+        if not any(grid.is_uncertain for grid in self._grids):
+            return []
+        return [grid.guess(own) for grid, own in self._by_pool(runs)]
+
+    def grams(self, theta: Tensor, latent: Tensor) -> list[Gram]:
+        blocks = self._problem.blocks(theta.cpu().numpy())
+        grams = []
+        for pool, grid in zip(self._pools, self._grids):
+            places, augmented = stacked_blocks(self._problem, blocks, pool)
+            grams.append(Gram(places, grid.gram(augmented)))
+        return grams
+
+    def hyperparameters(self, latent: Tensor, held: Held) -> Hyperparameters:
+        by_output: dict[int, Tensor] = {}
+        for pool, grid, node, scale in zip(self._pools, self._grids, held.node.T, held.scale.T):
+            by_output |= dict.fromkeys(pool, grid.hyperparameters(node, scale).stacked())
+        stacks = [by_output[k] for k in sorted(by_output)]
+        return Hyperparameters.from_stacked(torch.stack(stacks, 1))
+
+    def refine(self, runs: Tensor) -> None:
+        self._grids = [grid.refined(own) for grid, own in self._by_pool(runs)]
+
+    def covers(self, runs: Tensor) -> bool:
+        return all(grid.covers(own) for grid, own in self._by_pool(runs))
+
+    def _by_pool(self, runs: Tensor) -> Iterator[tuple[Grid, Tensor]]:
+        if len(self._grids) == 1:
+            return zip(self._grids, [runs])
+        return zip(self._grids, runs.split([grid.summary_size for grid in self._grids], 1))
+
+
+def _side_by_side(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def stacked(outputs: Sequence[Observations]) -> Observations:
@@ -87,3 +114,16 @@ def stacked(outputs: Sequence[Observations]) -> Observations:
     x = torch.cat([data.x for data in outputs])
     y = torch.cat([data.y for data in outputs])
     return replace(first, x=x, y=y, noise=noise)
+
+
+def stacked_blocks(
+    problem: Problem, blocks: Sequence[Tensor], outputs: Sequence[int]
+) -> tuple[np.ndarray, Tensor]:
+    """The parameters that act on any of some `outputs`, and their [r J] one below the other."""
+    places = np.unique(np.concatenate([problem.places[k] for k in outputs]))
+    tables = []
+    for k in outputs:
+        table = blocks[k].new_zeros(len(blocks[k]), 1 + len(places))
+        table[:, [0, *(1 + places.searchsorted(problem.places[k])).tolist()]] = blocks[k]
+        tables.append(table)
+    return places, torch.cat(tables)

@@ -10,7 +10,7 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko.inference.problem import Problem
 
 RUNS = 4
-"""How many independent runs the draws come from. R-hat needs several, and four is the custom."""
+"""How many runs the chains are divided into. R-hat needs several, and four is the custom."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +58,9 @@ class PosteriorSample:
         rhat: The rank-normalised split R-hat, `(p,)`.
         hyperparameters: `Hyperparameters.stacked` of the same draws, `(draws, outputs, 3)`.
         prior_curves: Points over the draws' range and the prior density there, `(p, 2, points)`.
-        converged: Whether R-hat, the effective size and the test of drift passed within budget.
-        diagnostics: The warnings. Notes are worked out when they are asked for.
+        statistics: What ArviZ calls `sample_stats`, `(draws,)` each. Releases to 0.2.0 kept none.
+        converged: Whether the tests of `convergence.py` passed within budget.
+        diagnostics: The warnings, and those notes that cannot be worked out later.
     """
 
     problem: Problem
@@ -68,6 +69,7 @@ class PosteriorSample:
     rhat: Tensor
     hyperparameters: Tensor
     prior_curves: Tensor
+    statistics: dict[str, Tensor]
     converged: bool
     diagnostics: tuple[Diagnostic, ...]
 

@@ -46,6 +46,20 @@ def prior_points(parameters: ParameterSet, count: int, rng: np.random.Generator)
     return np.transpose([_prior_values(parameters, j, count, rng) for j in indices])
 
 
+def are_drawn_from_prior(parameters: ParameterSet) -> np.ndarray:
+    """For each parameter, whether its `prior_points` follow the prior exactly."""
+    if parameters.joint_prior is not None:
+        is_exact = not parameters.fixed and len(_joint_points(parameters)) > ENOUGH_DRAWS
+        return np.full(len(parameters.free), is_exact)
+    priors = map(parameters.priors.get, parameters.free.names)
+    return np.array(
+        [
+            prior is None or len(draws_within(prior, low, high)) > ENOUGH_DRAWS
+            for prior, low, high in zip(priors, *parameters.physical_bounds)
+        ]
+    )
+
+
 def _joint_points(parameters: ParameterSet) -> np.ndarray:
     """The `joint_draws` that lie within the bounds, as coordinates."""
     draws = joint_draws(parameters)
@@ -119,16 +133,19 @@ def check_samplable(problem: Problem, settings: Settings) -> None:
     if not len(problem.box):
         raise ValueError("Every parameter is fixed, so there is no theta to sample. Free one.")
     _check_joint_prior(problem.parameters)
-    has_own_scales = settings.method.has_discrepancy and not problem.experiments[0].noise.known
+    has_own_scales = settings.method.has_discrepancy and may_be_exact(problem)
     if len(problem.experiments) > 1 and has_own_scales:
         _check_group_sizes(problem)
 
 
+def may_be_exact(problem: Problem) -> bool:
+    """Whether σ² can shrink to 0 with the residuals."""
+    first = problem.experiments[0]
+    return not first.noise.known and first.simulator.error is None
+
+
 def check_inexact(problem: Problem, best: Linearisation) -> None:
     """Q^(−n/2) has no finite integral around a θ at which Q is 0."""
-    first = problem.experiments[0]
-    if first.noise.known or first.simulator.error is not None:
-        return
     for k, label in enumerate(problem.labels):
         if best.fits_exactly(k):
             raise ValueError(

@@ -1,7 +1,7 @@
 """What the package may ask of a simulator that is more than a plain function."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -60,6 +60,20 @@ class Adapter(ABC):
         raise NotImplementedError
 
 
+class Moments(ABC):
+    """An emulator's mean and covariance at many θ, on the N inputs of G groups together.
+
+    Attributes:
+        entries: Those of the largest tensor that one θ takes.
+    """
+
+    entries: int
+
+    @abstractmethod
+    def __call__(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        """From each group's own θ, `(B, G, p)`, to `(B, N, k)` and `(B, N, k, N, k)`."""
+
+
 class Uncertain(Adapter):
     """A simulator with a Gaussian error. `x` is `(N, d)`, `theta` is `(p,)`; it has k outputs."""
 
@@ -72,12 +86,20 @@ class Uncertain(Adapter):
         """The variance of its errors, `(N, k)`."""
 
     @abstractmethod
+    def _moments(self, inputs: Sequence[Tensor]) -> Moments:
+        """At the `inputs` of each group, which are on its own device."""
+
+    @abstractmethod
     def on(self, device: torch.device) -> "Uncertain":
         """Itself, or a copy if it holds tensors that are not on `device`."""
 
     @abstractmethod
     def extrapolation(self, x: Tensor | None, theta: Tensor | None) -> list[Diagnostic]:
         """A warning if any of `x`, or much of `theta`, `(p,)` or `(S, p)`, is outside its runs."""
+
+
+def moments_of(emulator: Uncertain, inputs: Sequence[Tensor]) -> Moments:
+    return emulator._moments(inputs)  # noqa: SLF001
 
 
 def on_device(function: SimulatorFunction, device: torch.device) -> SimulatorFunction:

@@ -165,7 +165,7 @@ class Simulator:
     def at_many(self, x: Tensor) -> Function:
         """A function from θ, `(B, p)`, to values, `(B, N, outputs)`, that uses `vmap` if it can.
 
-        A θ at which a factorisation fails gives NaN.
+        A θ at which a factorisation fails gives NaN. There is a graph only if θ needs a gradient.
         """
         function = self.at(x)
         budget = _HOST_BATCH_BYTES if x.is_cpu else _DEVICE_BATCH_BYTES
@@ -178,8 +178,11 @@ class Simulator:
             except LINALG_ERRORS:
                 return x.new_full((len(x), self.outputs), math.nan)
 
-        @torch.no_grad()
         def values(thetas: Tensor) -> Tensor:
+            with torch.set_grad_enabled(thetas.requires_grad):
+                return within_budget(thetas)
+
+        def within_budget(thetas: Tensor) -> Tensor:
             nonlocal most_bytes
             if len(thetas) == 1 or len(thetas) * most_bytes <= budget:
                 return batches.over_rows(function, self._own(thetas), alone=alone)
@@ -187,7 +190,7 @@ class Simulator:
                 first = alone(self._own(thetas[0]))
             batches.size = min(batches.size, max(budget // max(memory.peak, 1), 1))
             most_bytes = 0  # the size of the batches now keeps to the budget
-            return torch.cat([first[None], values(thetas[1:])])
+            return torch.cat([first[None], within_budget(thetas[1:])])
 
         return values
 

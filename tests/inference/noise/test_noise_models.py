@@ -456,7 +456,6 @@ def test_a_budget_is_spent_near_the_robust_fit():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_posterior_has_the_noise_of_the_fit(kind):
-    pytest.importorskip("emcee")
     fit = fit_of(kind, method="ls")
     posterior = torchko.sample_posterior(
         decay, X, data(kind), bounds=[(1, 3), (0.3, 1)], noise=kind, method="ls", draws=1000

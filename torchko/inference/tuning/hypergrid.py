@@ -8,7 +8,7 @@ data and m new inputs x.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -150,6 +150,14 @@ class SolvedSlice(Slice):
     def take(self, kept: Tensor) -> Slice:
         return self
 
+    def misfits(self, residuals: Tensor) -> Tensor:
+        """r′A⁻¹r for `(B, n)` residuals. Autograd need not follow the solver for its gradient."""
+        plain = residuals.detach()
+        misfits = self.solver.whiten(plain.T).square().sum(0)
+        if not residuals.requires_grad:
+            return misfits
+        return misfits + 2 * ((residuals - plain) * self.solver.solve(plain.T).T).sum(1)
+
     def shed(self, columns: Tensor) -> None:
         """Free the n × rank features of a low rank, once they have served to krige `columns`."""
         if isinstance(self.solver, LowRank):
@@ -188,9 +196,25 @@ class HyperGrid:
     def misfits(self, residuals: Tensor) -> Tensor:
         """r′A⁻¹r for `(B, n)` residuals: `(slices, B, nuggets)`, for one node or a rectangle."""
         if isinstance(node := self.slices[0], SolvedSlice):
-            return node.solver.whiten(residuals.T).square().sum(0)[None, :, None]
+            return node.misfits(residuals)[None, :, None]
         bases, precisions = self._stacked
         return (residuals @ bases).square_() @ precisions
+
+    def misfits_at(self, nodes: Tensor) -> Callable[[Tensor], Tensor]:
+        """From `(B, n)` residuals to r′A⁻¹r at a node of a rectangle for each, `(B,)`."""
+        bases, precisions = self._stacked
+        slices = nodes // precisions.shape[2]
+        own = precisions[slices, :, nodes % precisions.shape[2]]
+        # Rows are gathered by slice, since a copy of its basis for each row would be B n² numbers.
+        is_earlier = (slices[:, None] == slices).tril(-1)
+        slots = is_earlier.sum(1)
+        shape = (len(bases), int(slots.max()) + 1, own.shape[1])
+
+        def misfits(residuals: Tensor) -> Tensor:
+            gathered = residuals.new_zeros(shape).index_put((slices, slots), residuals)
+            return ((gathered @ bases)[slices, slots].square() * own).sum(1)
+
+        return misfits
 
     @cached_property
     def _stacked(self) -> tuple[Tensor, Tensor]:

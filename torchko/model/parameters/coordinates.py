@@ -6,12 +6,9 @@ Both kinds write θ = origin + unit · shape(u). The shape covers (0, 1) between
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
-
-from torchko.model.parameters.parameter_set import Box
+from torch.nn.functional import logsigmoid
 
 _LARGEST_EXPONENT = 300  # keeps exp, and its square, finite
 _HAIR = 1e-7  # this far inside a bound the gradient is small but not 0, which is all Adam needs
@@ -39,32 +36,35 @@ def _frame(lower: Tensor, upper: Tensor, scale: Tensor, centre: Tensor | float) 
 class LogitCoordinates:
     """For samplers: u is the logit of θ between two bounds, or its logarithm beside one."""
 
-    def __init__(self, box: Box) -> None:
-        arrays = (box.lower, box.upper, box.scale, box.start)
-        frame = _frame(*map(torch.from_numpy, arrays))
-        self._two_sided = frame.two_sided.numpy()
-        self._unbounded = frame.unbounded.numpy()
-        self._origin = frame.origin.numpy()
-        self._unit = frame.unit.numpy()
+    def __init__(self, lower: Tensor, upper: Tensor, scale: Tensor, centre: Tensor) -> None:
+        self._frame = _frame(lower, upper, scale, centre)
+        self._one_sided = ~(self._frame.two_sided | self._frame.unbounded)
+        self._has_two_sided = bool(self._frame.two_sided.any())
+        self._has_one_sided = bool(self._one_sided.any())
 
-    def _by_kind(
-        self, two_sided: np.ndarray, one_sided: np.ndarray, unbounded: np.ndarray | float
-    ) -> np.ndarray:
-        return np.where(self._two_sided, two_sided, np.where(self._unbounded, unbounded, one_sided))
+    def to_theta(self, u: Tensor) -> Tensor:
+        frame = self._frame
+        shape = u.sigmoid().where(frame.two_sided, u) if self._has_two_sided else u
+        if self._has_one_sided:
+            shape = u.clamp_max(_LARGEST_EXPONENT).exp().where(self._one_sided, shape)
+        return torch.addcmul(frame.origin, frame.unit, shape)
 
-    def to_theta(self, u: np.ndarray) -> np.ndarray:
-        shape = self._by_kind(special.expit(u), np.exp(u.clip(max=_LARGEST_EXPONENT)), u)
-        return self._origin + self._unit * shape
-
-    def from_theta(self, theta: np.ndarray) -> np.ndarray:
+    def from_theta(self, theta: Tensor) -> Tensor:
         """NaN or inf outside the bounds."""
-        shape = (theta - self._origin) / self._unit
-        with np.errstate(all="ignore"):
-            return self._by_kind(special.logit(shape), np.log(shape), shape)
+        frame = self._frame
+        shape = (theta - frame.origin) / frame.unit
+        return shape.logit().where(frame.two_sided, shape.log().where(self._one_sided, shape))
 
-    def log_jacobian(self, u: np.ndarray) -> np.ndarray:
-        """log |det ∂θ/∂u| up to a constant: `(..., p)` to `(...)`."""
-        return self._by_kind(special.log_expit(u) + special.log_expit(-u), u, 0.0).sum(-1)
+    def log_slopes(self, u: Tensor) -> Tensor:
+        """log ∂shape/∂u. Their sum is the logarithm of the Jacobian, up to a constant."""
+        slopes = u * self._one_sided
+        if not self._has_two_sided:
+            return slopes
+        return (2 * logsigmoid(u) - u).where(self._frame.two_sided, slopes)
+
+    def slopes(self, u: Tensor) -> Tensor:
+        """∂θ/∂u."""
+        return self._frame.unit * self.log_slopes(u).exp()
 
 
 class SineCoordinates:

@@ -2,12 +2,14 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, Independent, constraints
 
 from torchko._utils.threads import taking_turns
 
@@ -80,6 +82,39 @@ def in_double(prior: Distribution) -> Distribution:
         elif isinstance(value, Tensor) and value.is_floating_point():
             vars(double)[name] = value.detach().double()
     return double
+
+
+def bundled(priors: Mapping[int, Distribution]) -> list[tuple[list[int], Distribution]]:
+    """Priors of single numbers, by place, as distributions of several places each, in float64.
+
+    Fifty calls of `log_prob` would cost more than most simulators.
+    """
+    kinds: dict[tuple[type, torch.device], list[int]] = defaultdict(list)
+    for place, prior in priors.items():
+        kinds[type(prior), _device_of(prior)].append(place)
+    bundles = []
+    for places in kinds.values():
+        members = [in_double(priors[place]) for place in places]
+        if (bundle := _bundle(members)) is None:
+            bundles += [([place], prior) for place, prior in zip(places, members)]
+        else:
+            bundles.append((places, bundle))
+    return bundles
+
+
+def _bundle(priors: list[Distribution]) -> Distribution | None:
+    """None unless they are torch's own, and their listed arguments are enough to build them."""
+    kind: Any = type(priors[0])
+    if not kind.__module__.startswith("torch.distributions."):
+        return None
+    try:
+        arguments = {
+            name: torch.cat([getattr(prior, name).reshape(1) for prior in priors])
+            for name in priors[0].arg_constraints
+        }
+        return Independent(kind(**arguments, validate_args=False), 1, validate_args=False)
+    except (TypeError, ValueError):
+        return None
 
 
 def describe(prior: Distribution) -> str:

@@ -12,12 +12,12 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Uniform
 
 from torchko._utils.designs import sobol
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.threads import cached_property
-from torchko.model.parameters.distributions import in_double
+from torchko.model.parameters.distributions import bundled
 from torchko.model.parameters.penalty import Penalty
 
 _WIDE_RATIO = 1e-3  # bounds with a smaller low / high say little more than "positive"
@@ -164,9 +164,17 @@ class ParameterSet:
         return [place for place, name in enumerate(self.names) if name in free]
 
     @cached_property
-    def priors_in_double(self) -> dict[str, Distribution]:
-        """`priors`, for working out densities."""
-        return {name: in_double(prior) for name, prior in self.priors.items()}
+    def prior_factors(self) -> list[tuple[list[int], Distribution]]:
+        """Some places in `names` and the distribution of their values, for each factor."""
+        if self.joint_prior is not None:
+            return [(list(range(len(self.names))), self.joint_prior)]
+        # A uniform prior is in the bounds already, and would leave out its own upper end.
+        shaped = {
+            place: self.priors[name]
+            for place, name in enumerate(self.names)
+            if name in self.priors and not isinstance(self.priors[name], Uniform)
+        }
+        return bundled(shaped)
 
     @property
     def physical_bounds(self) -> tuple[np.ndarray, np.ndarray]:

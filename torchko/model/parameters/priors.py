@@ -19,7 +19,7 @@ import numpy as np
 import scipy
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Uniform
+from torch.distributions import Distribution, Independent
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import Bounds
@@ -121,7 +121,7 @@ def for_mode(parameters: ParameterSet) -> ParameterSet:
         if len(draws):
             medians[index] = np.median(np.log(draws) if box.log[index] else draws)
     descriptions = {name: describe(prior) for name, prior in priors.items()}
-    density = partial(_log_density, parameters)
+    density = partial(log_prior, parameters)
     penalty = DensityPenalty(density, np.array([box.start, medians]), descriptions)
     if penalty.around(box.start) is None:
         raise ValueError(
@@ -131,34 +131,24 @@ def for_mode(parameters: ParameterSet) -> ParameterSet:
     return replace(parameters, penalty=penalty)
 
 
-def log_prior(parameters: ParameterSet, theta: np.ndarray) -> np.ndarray:
-    """The log density of the free coordinates up to a constant, `(B, p)` to `(B,)`.
+def log_prior(parameters: ParameterSet, theta: Tensor) -> Tensor:
+    """The log density of free coordinates within the bounds, up to a constant.
 
-    It is −inf on and beyond the bounds.
+    It takes `(..., p)` to `(...)`. A parameter without a prior is flat in its coordinate.
     """
-    box = parameters.free
-    inside = ((theta > box.lower) & (theta < box.upper)).all(1)
-    total = np.where(inside, 0.0, -np.inf)
-    if inside.any():
-        total[inside] = _log_density(parameters, torch.from_numpy(theta[inside])).detach().numpy()
-    return total
-
-
-def _log_density(parameters: ParameterSet, theta: Tensor) -> Tensor:
-    """`(..., p)` to `(...)`. A parameter without a prior is flat in its coordinate."""
     box = parameters.free
     physical = parameters.to_physical(theta)
     total = theta.new_zeros(theta.shape[:-1])
-    if parameters.joint_prior is not None:
-        total = total + log_density(parameters.joint_prior, physical)
-    for index, (name, place) in enumerate(zip(box.names, parameters.places)):
-        prior = parameters.priors_in_double.get(name)
-        # A uniform prior is in the bounds already, and would leave out its own upper end.
-        if prior is not None and not isinstance(prior, Uniform):
-            total = total + log_density(prior, physical[..., place]).reshape(total.shape)
-        if box.log[index] and (prior is not None or parameters.joint_prior is not None):
-            total = total + theta[..., index]  # the Jacobian of exp
-    return total
+    for places, prior in parameters.prior_factors:
+        values = physical[..., places if prior.event_shape else places[0]]
+        total = total + log_density(prior, values).reshape(total.shape)
+    logarithms = [
+        index
+        for index, name in enumerate(box.names)
+        if name in box.logarithmic
+        and (name in parameters.priors or parameters.joint_prior is not None)
+    ]
+    return total + theta[..., logarithms].sum(-1) if logarithms else total  # the Jacobian of exp
 
 
 def _checked_distributions(priors: object) -> dict[str, Distribution]:

@@ -46,6 +46,7 @@ def pack_posterior(
         "rhat": _copy(sample.rhat),
         "hyperparameters": _copy(sample.hyperparameters),
         "prior_curves": _copy(sample.prior_curves),
+        "statistics": {name: _copy(values) for name, values in sample.statistics.items()},
     }
     return _shared(sample, theta, settings, command_line) | {"posterior": posterior}
 

@@ -59,6 +59,7 @@ def unpack_posterior(
         rhat=posterior["rhat"],
         hyperparameters=posterior["hyperparameters"],
         prior_curves=posterior["prior_curves"],
+        statistics=posterior["statistics"],
         converged=stored["converged"],
         diagnostics=_diagnostics(stored),
     )

@@ -35,10 +35,13 @@ def upgrade(stored: Stored, source: str = "The stored result") -> Stored:
 
 
 def _to_version3(old: Stored) -> Stored:
-    """It has `max_runs` and `tightening`, and a checksum, which belongs to the file."""
+    """It has `max_runs`, `tightening` and `statistics`. Its checksum belongs to the file."""
     settings = old["settings"] | {"max_runs": None}
     experiments = [experiment | {"tightening": 1.0} for experiment in old["experiments"]]
-    return old | {"version": 3, "settings": settings, "experiments": experiments}
+    new = old | {"version": 3, "settings": settings, "experiments": experiments}
+    if "posterior" in old:
+        new["posterior"] = old["posterior"] | {"statistics": {}}
+    return new
 
 
 def _to_version2(old: dict[str, Any]) -> dict[str, Any]:

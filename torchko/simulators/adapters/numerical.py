@@ -92,6 +92,16 @@ class Numerical(Adapter):
         """
         return self.run(x, theta[None])[0], self
 
+    def linearise(self, x: Tensor, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        """As `run`, and the derivatives in θ too, `(B, p, N, ...)`."""
+        values = []
+        jacobians = []
+        for theta in thetas:
+            value, adapter = self.run_for_gradients(x, theta, in_theta=True)
+            values.append(value)
+            jacobians.append(adapter.jacobian(x, theta, value))
+        return torch.stack(values), torch.stack(jacobians)
+
     def knows_jacobian(self, theta: Tensor) -> bool:
         """Whether `jacobian` is exact, and runs the adapter at no other θ."""
         return False
@@ -190,9 +200,18 @@ class _Run(torch.autograd.Function):
             thetas = theta.expand(info.batch_size, -1)
         else:
             thetas = theta.movedim(theta_axis, 0)
-        if x_axis is None:
+        # Within `vmap`, θ hides that it requires a gradient.
+        is_recorded = torch.is_grad_enabled() and thetas.requires_grad
+        if x_axis is not None and is_recorded:
+            raise NotImplementedError("With gradients, a simulator can be mapped over theta only.")
+        if x_axis is not None:
+            return adapter.run_pairs(x.movedim(x_axis, 0), thetas), 0
+        if not is_recorded:
             return adapter.run(x, thetas), 0
-        return adapter.run_pairs(x.movedim(x_axis, 0), thetas), 0
+        values, jacobians = _plainly(adapter.linearise, x, thetas.detach())
+        # The second term is 0, and gives autograd the Jacobians.
+        steps = thetas - thetas.detach()
+        return values + torch.einsum("bp...,bp->b...", jacobians.nan_to_num(0, 0, 0), steps), 0
 
 
 def _plainly(method: Callable[..., Any], *arguments: Any) -> Any:

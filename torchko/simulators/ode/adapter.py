@@ -93,8 +93,16 @@ class OdeSimulator(Numerical, Versioned):
         if not isinstance(route, TracedRoute) or route.sensitivities is None:
             return route.solve(course, initial[None], theta[None])[places, 0], self
         solve = route.linearise if in_theta else route.solve
-        blocks = solve(course, initial[None], theta[None])[places].transpose(0, 1)
+        blocks = solve(course, initial[None], theta[None])[places].flatten(1, -2).transpose(0, 1)
         return blocks[0], _TracedRun(self, route, blocks[1:])
+
+    def linearise(self, x: Tensor, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        initial = over_rows(self.system.initial_state)(thetas)
+        route, course, places = self._prepare(x, initial[0], thetas[0])
+        if not isinstance(route, TracedRoute) or route.sensitivities is None:
+            return super().linearise(x, thetas)
+        blocks = route.linearise(course, initial, thetas)[places].permute(2, 1, 0, 3)
+        return blocks[:, 0], blocks[:, 1:]
 
     def run_pairs(self, inputs: Tensor, thetas: Tensor) -> Tensor:
         """One solve to all the times, for a wrapper in which θ delays or stretches them."""

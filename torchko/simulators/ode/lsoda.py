@@ -54,6 +54,7 @@ def integrate(
     floors: np.ndarray,
     band: Rate | None = None,
     jump: Callable[[float, np.ndarray], np.ndarray | float] | None = None,
+    solutions: int = 1,
 ) -> Trail:
     """The unknowns along the course, or a `GaveUpError` if any block cannot be followed.
 
@@ -62,11 +63,12 @@ def integrate(
         initial: `(blocks, states)`.
         course: The times, the stops, the doses and the limits.
         floors: For each unknown, the size at which its tolerance turns absolute.
-        band: Given if the blocks after the first are its sensitivities: the Jacobian, in LAPACK's
-            band storage. Otherwise that comes from differences.
+        band: Given if the later blocks are sensitivities: the Jacobian, in LAPACK's band
+            storage. Otherwise that comes from differences.
         jump: What a stop adds to those sensitivities, from its time and the state.
+        solutions: How many blocks come before the sensitivities.
     """
-    solver = _Solver(rate, band, course, floors)
+    solver = _Solver(rate, band, course, floors, solutions)
 
     def arrive(time: float, unknowns: np.ndarray, bolus: np.ndarray) -> np.ndarray:
         after = unknowns + solver.takes_doses * bolus
@@ -109,7 +111,9 @@ class _Solver:
         seen: Some of the times and unknowns at which the rate was asked for.
     """
 
-    def __init__(self, rate: Rate, band: Rate | None, course: Course, floors: np.ndarray) -> None:
+    def __init__(
+        self, rate: Rate, band: Rate | None, course: Course, floors: np.ndarray, solutions: int
+    ) -> None:
         self.rate = rate
         self.band = band
         self.budget = _MORE_RATES * course.most_rates
@@ -117,8 +121,8 @@ class _Solver:
         self.seen: list[tuple[float, np.ndarray]] = []
         rtol = np.full(floors.shape, max(_TIGHTER * course.rtol, _LEAST_RTOL))
         if band is not None:
-            rtol[1:] = np.minimum(_LOOSER * rtol[1:], np.sqrt(rtol[1:]))
-            self.takes_doses[1:] = 0
+            rtol[solutions:] = np.minimum(_LOOSER * rtol[0], np.sqrt(rtol[0]))
+            self.takes_doses[solutions:] = 0
         self.options: dict[str, Any] = {"rtol": rtol.ravel(), "atol": (rtol * floors).ravel()}
         if len(floors) > 1:
             self.options |= dict.fromkeys(["ml", "mu"], floors.shape[1] - 1)

@@ -61,14 +61,16 @@ class TracedRoute(Route):
     def solve(self, course: Course, initial: Tensor, thetas: Tensor) -> Tensor:
         if not initial.is_cpu:
             return self.solve(course, initial.cpu(), thetas.cpu()).to(initial.device)
-        count, states = initial.shape
-        size = min(count, lsoda.most_blocks(states))
-        if size < _LEAST_BATCH or self.switches.are_hidden or self.switches.follow_theta:
-            size = 1
-        if size == count:
+        size = self._batch_size(len(thetas), initial.shape[1], _LEAST_BATCH)
+        if size == len(thetas):
             return super().solve(course, initial, thetas)
         parts = zip(initial.split(size), thetas.split(size))
         return torch.cat([self.solve(course, *part) for part in parts], 1)
+
+    def _batch_size(self, count: int, unknowns: int, least: int) -> int:
+        """How many of `count` θ to solve together."""
+        size = min(count, lsoda.most_blocks(unknowns))
+        return 1 if size < least or self.switches.are_hidden or self.switches.follow_theta else size
 
     def integrate(self, course: Course, initial: Tensor, thetas: Tensor) -> Tensor:
         states = initial.cpu().numpy()
@@ -79,21 +81,28 @@ class TracedRoute(Route):
         return initial.new_tensor(settled(solve, partial(self.rates, points), states, course))
 
     def linearise(self, course: Course, initial: Tensor, thetas: Tensor) -> Tensor:
-        """At one θ, the states and then ∂state/∂θ, `(T, 1 + p, states)`, from one solve.
+        """The states and then ∂state/∂θ, `(T, 1 + p, B, states)`, from one solve.
 
-        If that gives up, the derivatives are NaN, and the states are solved for alone.
+        At a θ where that gives up, the derivatives are NaN, and the states are solved for alone.
         """
         assert self.sensitivities is not None
-        state = initial.cpu().numpy()
-        points = thetas.cpu().numpy()
-        try:
-            stopped = course.with_stops(self.switches.times(course, points[0]))
-            solve = partial(self.sensitivities.solve, stopped, state, points[0])
-            found = settled(solve, partial(self.rates, points), state, stopped)
-        except GaveUpError:
-            states = self.solve(course, initial, thetas)
-            return torch.nn.functional.pad(states, (0, 0, 0, points.size), value=torch.nan)
-        return torch.from_numpy(found).to(initial.device)
+        count, parameters = thetas.shape
+        size = self._batch_size(count, (1 + parameters) * initial.shape[1], _LEAST_BATCH // 2)
+        if size == count:
+            states = initial.cpu().numpy()
+            points = thetas.cpu().numpy()
+            try:
+                stopped = course.with_stops(self.switches.times(course, points[0]))
+                solve = partial(self.sensitivities.solve, stopped, states, points)
+                found = settled(solve, partial(self.rates, points), states, stopped)
+                return torch.from_numpy(found).to(initial.device).unflatten(1, (-1, count))
+            except GaveUpError:
+                size = count // 2
+        if not size:
+            alone = self.solve(course, initial, thetas)[:, None]
+            return torch.nn.functional.pad(alone, (0, 0, 0, 0, 0, parameters), value=torch.nan)
+        parts = zip(initial.split(size), thetas.split(size))
+        return torch.cat([self.linearise(course, *part) for part in parts], 2)
 
     @np.errstate(all="ignore")
     def rates(self, thetas: np.ndarray, times: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -123,32 +132,59 @@ class _Sensitivities:
         self.states = len(program.state)
 
     def solve(
-        self, course: Course, state: np.ndarray, theta: np.ndarray, floors: np.ndarray
+        self, course: Course, states: np.ndarray, thetas: np.ndarray, floors: np.ndarray
     ) -> Trail:
-        """1 + p blocks, from the initial `state` and its `floors`, `(1, states)` each."""
-        initial = np.array(self.start.at(theta)(0.0, np.empty(0)), float).reshape(-1, self.states)
-        initial[0] = state
-        band = partial(self._band, self.state_jacobian.at(theta))
-        jump = partial(self.jump, theta, course.span)
+        """(1 + p) B blocks, from the initial `states` and their `floors`, `(B, states)` each."""
+        count = len(thetas)
+        starts = np.array([self.start.at(theta)(0.0, np.empty(0)) for theta in thetas], float)
+        initial = starts.reshape(count, -1, self.states).swapaxes(0, 1).reshape(-1, self.states)
+        initial[:count] = states
+        rate: lsoda.Rate
+        entries: lsoda.Rate
+        if count == 1:
+            rate = self.rate.at(thetas[0])
+            entries = self.state_jacobian.at(thetas[0])
+            jump = partial(self.jump, thetas[0], course.span)
+        else:  # θ then moves no switch
+            rate = partial(self._rates, thetas.T.copy())
+            entries = partial(self._entries, thetas.T)
+            jump = None
+        band = partial(self._band, entries, count)
 
         def solved(units: np.ndarray) -> Trail:
-            all_floors = np.vstack([floors, _HIGHER * floors / units[:, None]])
-            return lsoda.integrate(self.rate.at(theta), initial, course, all_floors, band, jump)
+            of_columns = (_HIGHER * floors / units[..., None]).reshape(-1, self.states)
+            all_floors = np.vstack([floors, of_columns])
+            return lsoda.integrate(rate, initial, course, all_floors, band, jump, count)
 
         # The change of θ that moves some state by its size. At first that is taken to be |θ|.
-        units = np.where(theta != 0, np.abs(theta), 1.0)
+        units = np.where(thetas != 0, np.abs(thetas), 1.0).T
         trail = solved(units)
-        found = 1 / (trail.peaks[1:] * course.depth / floors).max(1)
+        peaks = trail.peaks[count:].reshape(-1, *floors.shape)
+        found = 1 / (peaks * course.depth / floors).max(2)
         is_faint = np.isfinite(found) & (found > units / _FAINT)
         try:
             return solved(np.where(is_faint, found, units)) if is_faint.any() else trail
         except GaveUpError:
             return trail  # the faint column is only rounding
 
-    def _band(self, entries: lsoda.Rate, time: float, unknowns: np.ndarray) -> np.ndarray:
+    def _rates(self, columns: np.ndarray, time: float, unknowns: np.ndarray) -> np.ndarray:
+        count = columns.shape[1]
+        by_theta = unknowns.reshape(-1, count, self.states).swapaxes(1, 2).reshape(-1, count)
+        rates = self.rate.over(count, np.float64(time), by_theta, columns)
+        return rates.reshape(count, -1, self.states).swapaxes(0, 1).ravel()
+
+    def _entries(self, columns: np.ndarray, time: float, states: np.ndarray) -> np.ndarray:
+        by_theta = states.reshape(-1, self.states).T
+        return self.state_jacobian.over(columns.shape[1], np.float64(time), by_theta, columns).T
+
+    def _band(
+        self, entries: lsoda.Rate, count: int, time: float, unknowns: np.ndarray
+    ) -> np.ndarray:
         """Each block's own Jacobian. Newton's method converges without their coupling."""
         states = self.states
         rows, columns = self.cells
-        block = np.zeros((2 * states - 1, states))
-        block[rows - columns + states - 1, columns] = entries(time, unknowns[:states])
-        return np.tile(np.nan_to_num(block, posinf=0, neginf=0), len(unknowns) // states)
+        found = entries(time, unknowns[: count * states])
+        blocks = np.zeros((2 * states - 1, count, states))
+        blocks[rows - columns + states - 1, :, columns] = np.reshape(found, (-1, count))
+        band = np.nan_to_num(blocks, posinf=0, neginf=0).reshape(len(blocks), -1)
+        return np.tile(band, len(unknowns) // (count * states))
