@@ -19,7 +19,7 @@ from torchko.results.fit import Fit
 if TYPE_CHECKING:
     from gpytorch.kernels import Kernel
 
-_EXPERIMENT_OPTIONS = ("weights", "noise_std", "noise_cov")
+_EXPERIMENT_OPTIONS = ("weights", "noise_std", "noise_cov", "transform")
 
 
 @public
@@ -50,6 +50,7 @@ def calibrate(
     noise: str = "normal",
     noise_cov: ArrayLike | None = None,
     max_runs: int | None = None,
+    transform: str | None = None,
 ) -> Fit:
     """Estimate θ in y = simulator(x, θ) + discrepancy(x) + noise.
 
@@ -97,12 +98,15 @@ def calibrate(
         kernel: A GPyTorch kernel to use as Φ, in place of `nu` and `lengthscale`. It is frozen.
         active_dims: The columns of x that the discrepancy depends on, by number or name.
         noise: "normal"; "student", which resists outliers; "ar1", where each row's noise
-            correlates with that of the row before; or "proportional", which grows with the signal.
-        noise_cov: The known covariance of the noise, `(n, n)`, for one output. It stands in for
-            `noise_std`.
+            correlates with that of the row before; "proportional", which grows with the signal; or
+            "poisson", for counts.
+        noise_cov: The known covariance of the noise, in place of `noise_std`: `(n, n)` for one
+            output; for k outputs `(k, k)` within each row, or `(n · k, n · k)`, row by row.
         max_runs: A cap on the runs of the simulator, checks included. If it stops the search,
             the result is the best point so far, is not `converged`, and warns. A profile or a
             limit interval gets as many runs again.
+        transform: "log", for a positive y. The discrepancy and the noise, with `noise_std` and
+            `noise_cov`, are then those of log y. Predictions come back in the units of y.
 
     Returns:
         A `Fit`: θ̂, its uncertainty, and predictions of reality.
@@ -127,7 +131,14 @@ def calibrate(
     """
     with torch.inference_mode(False):
         experiment = Experiment(
-            simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
+            simulator,
+            x,
+            y,
+            weights=weights,
+            noise_std=noise_std,
+            noise=noise,
+            noise_cov=noise_cov,
+            transform=transform,
         )
         settings = parse_settings(
             has_known_noise(experiment),
@@ -168,8 +179,8 @@ def calibrate_joint(
     """Estimate one θ from several experiments, each with its own inputs and simulator.
 
     Every output has its own discrepancy and its own noise level, so the units of one against
-    another do not matter. `weights`, `noise_std`, `noise` and `noise_cov` belong to each
-    `Experiment`.
+    another do not matter. `weights`, `noise_std`, `noise`, `noise_cov` and `transform`
+    belong to each `Experiment`.
 
     Args:
         experiments: A list of `Experiment`. Either all of them have known noise, or none.

@@ -41,6 +41,7 @@ _COVARIANCE_COPIES = 24  # of the emulator's error at the data, at the peak of t
 _REFUSED_OPTIONS = {
     "max_runs": "Its cap is budget.",
     "theta0": "It searches all of bounds, so leave theta0 out.",
+    "transform": "Pass the logarithm of y, and let run return that of its outputs.",
     "priors": "Leave priors out, and then pass them to calibrate with fit.emulator.",
     "groups": "Leave groups out, and then pass them to calibrate with fit.emulator.",
 }

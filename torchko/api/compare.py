@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.pickling import public
 from torchko._utils.progress import capped, progress_bar
 from torchko._utils.types import ArrayLike, Bounds, Device, Labels, SimulatorFunction
+from torchko._utils.wording import option
 from torchko.api.experiment import Experiment, has_known_noise, pose
 from torchko.inference.methods.solve import solve
 from torchko.inference.problem import Problem
@@ -23,7 +25,7 @@ from torchko.inference.uncertainty.cross_validation import (
 from torchko.model.param import Starts
 from torchko.model.parameters.priors import Priors
 from torchko.results.comparison import Comparison
-from torchko.results.fit import Fit
+from torchko.results.fit import Fit, settings_of, solution_of
 from torchko.simulators.base import refuse_series
 
 
@@ -44,6 +46,7 @@ def compare(
     groups: Labels = None,
     noise: str = "normal",
     noise_cov: ArrayLike | None = None,
+    transform: str | None = None,
     **options: Any,
 ) -> Comparison:
     """Fit all five methods, to see how much θ and the predictions depend on the choice.
@@ -69,6 +72,7 @@ def compare(
             and "orthogonal" are then refused.
         noise: As in `calibrate`. Each fold learns its shape anew.
         noise_cov: As in `calibrate`.
+        transform: As in `calibrate`. The errors are then those of log y.
         **options: `nu`, `lengthscale`, `kernel`, `active_dims`, `lam`, `lam_z`, `solver`, `starts`,
             `seed`, `progress` and `max_runs`, as in `calibrate`. Each goes to the methods that use
             it. `seed` also draws the folds, and `max_runs` holds for each fit and each fold.
@@ -97,7 +101,14 @@ def compare(
     refuse_series(simulator, "compare", "holds out scattered rows, which is no test of a series")
     with torch.inference_mode(False):
         experiment = Experiment(
-            simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
+            simulator,
+            x,
+            y,
+            weights=weights,
+            noise_std=noise_std,
+            noise=noise,
+            noise_cov=noise_cov,
+            transform=transform,
         )
         # S-GaSP uses every option, so this checks them all. It refuses some values of solver and
         # lam that other methods take, so those two are left to the first fit.
@@ -138,7 +149,34 @@ def _fit_all_methods(
         is_single = len(validation.error) == 1
         cv_errors[method.name] = validation.error.item() if is_single else validation.error
         diagnostics += _method_diagnostics(method.name, solution, validation)
+    diagnostics += _shared_rule(problem, fits)
     return Comparison(fits, cv_errors, refused, tuple(diagnostics))
+
+
+def _shared_rule(problem: Problem, fits: dict[str, Fit]) -> list[Diagnostic]:
+    """A note if the methods lie closer to each other than to a fit whose λ the data choose."""
+    default = fits[KO.name]
+    settings = settings_of(default)
+    if not settings.follows_rule or not len(problem.box):
+        return []
+    try:
+        with capped(settings.max_runs):
+            learnt = solve(problem, replace(settings, lam="reml")).theta
+    except ValueError:
+        return []
+    thetas = np.array([solution_of(fit).theta for fit in fits.values()])
+    gaps = np.abs(thetas - learnt).min(0)
+    nominal = np.sqrt(solution_of(default).cov.diagonal())
+    differs = (gaps > np.ptp(thetas, axis=0)) & (gaps > nominal)
+    if not differs.any():
+        return []
+    places = np.flatnonzero(differs)
+    message = (
+        "The methods agree only because they all allow so little discrepancy: those that have one "
+        f"share the rule {option('lam', settings.lam)}. With {option('lam', 'reml')}, the default "
+        f"method gives {problem.box.take(places).describe(learnt[places], 4)}."
+    )
+    return [Diagnostic.note("shared_rule", message)]
 
 
 def _settings_for(method: Method, options: dict[str, Any], known_noise: bool) -> Settings:

@@ -20,7 +20,17 @@ from torchko.model.parameters.parsing import parse_parameters
 from torchko.model.parameters.priors import Priors, for_mode, parse_priors
 from torchko.simulators.base import Adapter, defaults_of, is_series
 
-_STATE_KEYS = ("simulator", "x", "y", "weights", "noise_std", "name", "noise", "noise_cov")
+_STATE_KEYS = (
+    "simulator",
+    "x",
+    "y",
+    "weights",
+    "noise_std",
+    "name",
+    "noise",
+    "noise_cov",
+    "transform",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +44,9 @@ class Experiment(Versioned):
         weights: Relative precisions, for each row, output or value.
         noise_std: Known standard deviations of the noise, likewise or as one number.
         name: Labels the experiment, and selects it in `fit.predict(x, experiment=name)`.
-        noise: "normal", "student", "ar1" or "proportional", as in `calibrate`.
-        noise_cov: The known covariance of the noise, `(n, n)`, for one output.
+        noise: "normal", "student", "ar1", "proportional" or "poisson", as in `calibrate`.
+        noise_cov: The known covariance of the noise, as in `calibrate`.
+        transform: "log" for a positive quantity, as in `calibrate`.
 
     Example:
         >>> import torchko
@@ -54,13 +65,14 @@ class Experiment(Versioned):
     name: str | None = None
     noise: str = "normal"
     noise_cov: ArrayLike | None = None
+    transform: str | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: getattr(self, key) for key in _STATE_KEYS}
         return _subclass_attributes(vars(self)) | state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 0.1.0 wrote all the keys but the last two.
+        # Release 0.1.0 wrote all the keys but the last three, and 0.2.0 all but the last.
         Experiment.__init__(
             self,
             state["simulator"],
@@ -71,6 +83,7 @@ class Experiment(Versioned):
             name=state["name"],
             noise=state.get("noise", "normal"),
             noise_cov=state.get("noise_cov"),
+            transform=state.get("transform"),
         )
         vars(self).update(_subclass_attributes(state))
 
@@ -135,6 +148,7 @@ def prepare(experiment: Experiment, device: torch.device, nan_policy: str) -> Me
         series=is_series(simulator),
         family=family_named(experiment.noise),
         noise_cov=experiment.noise_cov,
+        transform=experiment.transform,
     )
     if isinstance(simulator, Adapter):
         simulator.check_dataset(dataset)

@@ -47,6 +47,7 @@ def sample_posterior(
     groups: Labels = None,
     noise: str = "normal",
     noise_cov: ArrayLike | None = None,
+    transform: str | None = None,
     **options: Any,
 ) -> Posterior:
     """Draw from the posterior distribution of the parameters θ. This needs the extra `bayes`.
@@ -81,6 +82,7 @@ def sample_posterior(
             σ², ℓ and λ. With `method="ls"` the groups share σ².
         noise: As in `calibrate`. Its shape is learnt at the posterior mode, and then held.
         noise_cov: As in `calibrate`.
+        transform: As in `calibrate`.
         **options: `method` ("ko", "sgasp" or "ls"), `nu`, `kernel`, `active_dims`, `lam_z`,
             `starts`, `seed` and `progress`, as in `calibrate`. A `kernel` is frozen, so only σ²
             and λ are then uncertain.
@@ -115,7 +117,14 @@ def sample_posterior(
         draws = as_count(draws, "draws", least=_LEAST_DRAWS_PER_RUN * RUNS)
         budget = as_count(budget, "budget")
         experiment = Experiment(
-            simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
+            simulator,
+            x,
+            y,
+            weights=weights,
+            noise_std=noise_std,
+            noise=noise,
+            noise_cov=noise_cov,
+            transform=transform,
         )
         settings = _sampling_settings(lengthscale, lam, has_known_noise(experiment), options)
         members = members_of([experiment], nan_policy, device, groups)

@@ -32,7 +32,7 @@ _TASKS: dict[str, Callable[..., Result]] = {"calibrate": calibrate, "sample": sa
 
 # The flags that have the name of a Python argument. Each command has some of them.
 _OPTIONS = (
-    *("method", "nu", "lengthscale", "lam", "lam_z", "noise", "solver"),
+    *("method", "nu", "lengthscale", "lam", "lam_z", "noise", "transform", "solver"),
     *("starts", "seed", "device", "progress", "max_runs", "draws", "budget"),
 )
 

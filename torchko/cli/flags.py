@@ -236,7 +236,8 @@ def _add_estimator(parser: _Parser, methods: str) -> None:
         "known noise: a number, a name, or column3 for the third; once, or for each --y",
         metavar="COLUMN",
     )
-    group.add("noise", "one of normal, student, ar1, proportional; default normal")
+    group.add("noise", "one of normal, student, ar1, proportional, poisson; default normal")
+    group.add("transform", "log, for a positive y: the discrepancy and the noise act on log y")
     group.add(
         "nan-policy",
         "refuse missing values (raise) or drop them (omit); --missing implies omit",

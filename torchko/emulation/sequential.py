@@ -103,7 +103,7 @@ class SequentialDesign:
             return self._initial_likelihood
         emulator = Emulator(_with_fixed(surrogate, self._problem.parameters))
         member = Member(emulator, experiment.dataset, experiment.noise)
-        emulated = assemble(self._problem.parameters, [member])
+        emulated = replace(assemble(self._problem.parameters, [member]), is_apart=True)
         settings = replace(self._settings, progress=False)
         if not is_learnt:
             return Likelihood(self._problem, fit_problem(emulated, settings).outputs)

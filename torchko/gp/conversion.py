@@ -80,6 +80,8 @@ def _check_convertible(solution: Solution, settings: Settings) -> None:
     experiment = solution.problem.experiments[0]
     if not experiment.noise.is_plain:
         raise ValueError(f"fit.model cannot hold {experiment.noise}; use fit.predict.")
+    if experiment.dataset.is_log:
+        raise ValueError('fit.model cannot hold transform="log"; use fit.predict.')
     if settings.method is not KO:
         raise ValueError('fit.model needs method="ko"; use fit.predict.')
     if experiment.dataset.y.isnan().any():

@@ -15,6 +15,7 @@ from torchko._utils.numerics import HUGE_ROOT
 from torchko._utils.progress import OutOfRuns, ran_out
 from torchko._utils.threads import cached_property, usual_torch_threads
 from torchko._utils.wording import option
+from torchko.inference.coupling import Coupling, through
 from torchko.inference.covariances import Covariance
 from torchko.inference.linearisation import Columns, Linearisation
 from torchko.inference.output_likelihood import OutputLikelihood, pooled
@@ -27,7 +28,7 @@ _NO_VALUE = (OutOfRuns, *LINALG_ERRORS)
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Outputs are independent, so their deviances add up.
+    """The deviances of the outputs add up, once any coupling of their noise is undone.
 
     Attributes:
         on_evaluation: Called at each linearisation, to keep a progress bar alive.
@@ -41,6 +42,21 @@ class Likelihood:
     def of(cls, problem: Problem, covariances: Sequence[Covariance]) -> Self:
         """Factor the `covariances`, of which there is one for each output."""
         return cls(problem, list(map(OutputLikelihood.of, problem.data, covariances)))
+
+    @cached_property
+    def couplings(self) -> list[tuple[range, Coupling]]:
+        """For each experiment whose noise correlates across outputs, those and their coupling."""
+        couplings = []
+        for index, experiment in enumerate(
+            self.problem.experiments if self.problem.couples_outputs else ()
+        ):
+            if experiment.noise.couples_outputs:
+                own = self.problem.outputs_of(index)
+                couplings.append((own, Coupling(experiment, self.outputs[own.start : own.stop])))
+        return couplings
+
+    def _decoupled(self, columns: Sequence[Tensor]) -> Sequence[Tensor]:
+        return through(self.couplings, Coupling.decoupled, columns)
 
     def deviance(self, misfits: Sequence[Tensor]) -> Tensor:
         """−2 log-likelihood, from a batch of misfits Q for each output."""
@@ -58,8 +74,8 @@ class Likelihood:
             return deviances
         finite = torch.stack([(part.abs() < HUGE_ROOT).all(1) for part in residuals]).all(0)
         if finite.any():
-            pairs = zip(self.outputs, residuals)
-            misfits = [output.misfits(part[finite]) for output, part in pairs]
+            columns = self._decoupled([part[finite].T for part in residuals])
+            misfits = [output.misfits(part.T) for output, part in zip(self.outputs, columns)]
             deviances[finite.cpu().numpy()] = self.deviance(misfits).cpu().numpy()
         penalty = self.problem.parameters.penalty
         return deviances if penalty is None else deviances + penalty.values(thetas)
@@ -82,6 +98,7 @@ class Likelihood:
         if not all(bool((part.abs() < HUGE_ROOT).all()) for part in residuals):
             return None
 
+        residuals = [part[:, 0] for part in self._decoupled([r[:, None] for r in residuals])]
         # Autograd need not follow the solvers: the gradient of Q in r is 2A⁻¹r.
         pairs = list(zip(self.outputs, (part.detach() for part in residuals)))
         misfits = [output.misfits(part[None]).requires_grad_() for output, part in pairs]
@@ -130,7 +147,7 @@ class Likelihood:
         except _NO_VALUE:
             return None
         triangles = []
-        for output, block in zip(self.outputs, blocks):
+        for output, block in zip(self.outputs, self._decoupled(blocks)):
             # A factor passes NaN on to the triangle, which spares a wait for the device.
             if not isinstance(output.solver, Dense) and not all_finite(block):
                 return None

@@ -46,10 +46,19 @@ class Member:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Experiments that share their parameters."""
+    """Experiments that share their parameters.
+
+    Attributes:
+        is_apart: Whether to ignore any correlation between the noise of different outputs.
+    """
 
     parameters: ParameterSet
     experiments: tuple[PreparedExperiment, ...]
+    is_apart: bool = False
+
+    @cached_property
+    def couples_outputs(self) -> bool:
+        return not self.is_apart and any(one.noise.couples_outputs for one in self.experiments)
 
     @property
     def box(self) -> Box:
@@ -281,7 +290,13 @@ def assemble(parameters: ParameterSet, members: Sequence[Member]) -> Problem:
         if function is None:
             function = on_device(member.function, x.device)
         simulator = Simulator(
-            _bound(function, dataset), parameters, flat, len(outputs), sizes, index
+            _bound(function, dataset),
+            parameters,
+            flat,
+            len(outputs),
+            sizes,
+            index,
+            is_log=dataset.is_log,
         )
         experiments.append(PreparedExperiment(simulator, dataset, member.noise, x, outputs))
         prepared[id(member.function)] = experiments[-1].function

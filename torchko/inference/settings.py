@@ -101,6 +101,11 @@ class Settings:
     limits: SolverLimits = SolverLimits()
 
     @property
+    def follows_rule(self) -> bool:
+        """Whether θ̂ and its band rest on a λ that comes from n alone."""
+        return self.method.fits_discrepancy and self.lam in RULES
+
+    @property
     def learns_lam(self) -> bool:
         return self.lam in CRITERION_NAMES
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 import torch
@@ -64,6 +64,9 @@ class Solution:
         is_lone: Whether hardly any start led to θ̂, and others to optima nearly as good.
         solver_error: How far an approximate solver may have moved θ̂, in standard errors.
         curve_errors: The mean square error that it left in each output's discrepancy.
+        errors: "averaged" if a rule chose λ, so that `error.py` gives the errors that users see.
+            Otherwise "nominal", or "tested" for a fit from release 0.2.0 or before. Its errors
+            are nominal too, and a test of the rule decides its bands.
     """
 
     problem: Problem
@@ -74,6 +77,7 @@ class Solution:
     is_lone: bool = False
     solver_error: float = 0.0
     curve_errors: tuple[float, ...] = ()
+    errors: Literal["nominal", "averaged", "tested"] = "nominal"
 
     @classmethod
     def at(
@@ -155,7 +159,7 @@ class Solution:
     @property
     def cov(self) -> np.ndarray:
         """σ̂² H⁻¹, and what the errors of emulators add."""
-        return self._infinite_if_unknown(self.inverse_information.matrix + self.emulator_cov)
+        return self.infinite_if_unknown(self.inverse_information.matrix + self.emulator_cov)
 
     @property
     def cov_root(self) -> np.ndarray:
@@ -171,17 +175,22 @@ class Solution:
             self.problem.data, self.influence, self.noise_variances
         ):
             cov += variance * data.noise.covariance_of(influence)
-        return self._infinite_if_unknown(cov.cpu().numpy())
+        return self.infinite_if_unknown(cov.cpu().numpy())
 
-    def _infinite_if_unknown(self, cov: np.ndarray) -> np.ndarray:
+    def infinite_if_unknown(self, cov: np.ndarray) -> np.ndarray:
         unknown = self.unidentified | (self.dof <= 0)
         return np.where(unknown[:, None] | unknown, math.inf, cov)
+
+    @property
+    def informed_blocks(self) -> Sequence[Tensor]:
+        """The [r J] of each output that its own solver must be given."""
+        return self.linearisation.blocks
 
     @cached_property
     def influence(self) -> list[Tensor]:
         """∂θ̂/∂y = A⁻¹J H⁻¹ of each output, `(n, p)`."""
         root = self.problem.tensor(self.inverse_information.root)
-        parts = zip(self.outputs, self.linearisation.blocks, self.scales, self.problem.places)
+        parts = zip(self.outputs, self.informed_blocks, self.scales, self.problem.places)
         return [
             estimator.influence(output.solver, block[:, 1:], scale, root, own.tolist())
             for output, block, scale, own in parts
@@ -218,7 +227,7 @@ class Solution:
     def _curves(self, k: int) -> Interpolant:
         """x ↦ k(x)′A⁻¹[r J] of output k."""
         solver = self.outputs[k].solver
-        return self.once(("curves", k), lambda: solver.interpolant(self.linearisation.augmented[k]))
+        return self.once(("curves", k), lambda: solver.interpolant(self.informed_blocks[k]))
 
     def predict(self, index: int, x: Tensor) -> Moments:
         """Reality in experiment `index` at `x`, `(m, d)`."""
@@ -281,18 +290,20 @@ class Solution:
         theta = self.problem.tensor(self.theta)
         # This experiment's emulator comes last, since its errors at x and at the data correlate.
         others = [square_root(cov) for other, cov in self.emulator_covs.items() if other != index]
+        places = experiment.simulator.places.tolist()
+        root = np.vstack([self.inverse_information.root, *others])[:, places]
         kriged = estimator.krige(
             curves=torch.stack([self._curves(k)(x) for k in columns], 1),
-            jacobian=jacobian.permute(1, 2, 0),
+            jacobian=jacobian[places].permute(1, 2, 0),
             unexplained=torch.stack([self._discrepancy_variance(k, x) for k in columns], 1),
-            root=self.problem.tensor(np.vstack([self.inverse_information.root, *others])),
+            root=self.problem.tensor(root),
         )
         variance = kriged.variance
 
         error = experiment.simulator.error
         if error is not None:
             through_theta = torch.tensordot(
-                kriged.sensitivity, self._experiment_influence(index), 1
+                kriged.sensitivity, self._experiment_influence(index)[places], 1
             )
             weights = experiment.smoothing_weights(x, smoothers) + through_theta
             variance += error.remaining_variance(x, experiment.x, theta, weights)

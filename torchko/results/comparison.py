@@ -26,7 +26,8 @@ class Comparison(Versioned):
             with every fold refitted. It is a number, or `(k,)` for k outputs.
         refused: `{method: reason}`, for those that do not apply.
         diagnostics: The warnings of all the methods, each with a `code`, a `severity` and a
-            `message` that starts with its method. Notes are in the `diagnostics` of each fit.
+            `message` that starts with its method. Notes are in the `diagnostics` of each fit,
+            except one that says when the methods agree only through their rule for λ.
 
     Example:
         >>> import torchko

@@ -19,6 +19,7 @@ from torchko._utils.numerics import EPSILON
 from torchko._utils.pickling import Versioned
 from torchko._utils.types import ArrayLike
 from torchko.inference.solution import Solution
+from torchko.inference.uncertainty.error import error_cov, error_root
 from torchko.model.parameters.parameter_set import Box, ParameterSet
 from torchko.results.posterior_prediction import equal_tails
 from torchko.results.prediction import student_interval
@@ -165,7 +166,7 @@ def _propagated_std(function: VectorFunction, solution: Solution) -> np.ndarray:
     """The standard error of each value; inf where it depends on a parameter that has none."""
     theta = solution.theta
     box = solution.problem.box
-    stderr = np.sqrt(solution.cov.diagonal())
+    stderr = np.sqrt(error_cov(solution).diagonal())
     known = np.isfinite(stderr)
     steps = _FIRST_STEP * np.where(known, stderr, box.scale)
     steps = np.maximum(steps, _LEAST_FIRST_STEP * np.spacing(np.abs(theta)))
@@ -176,7 +177,7 @@ def _propagated_std(function: VectorFunction, solution: Solution) -> np.ndarray:
     for index, step in enumerate(steps):
         gradient[:, index] = _derivative(function, theta, index, step, box)
     # Through the root, since g′ cov g cancels all its digits if the parameters correlate strongly.
-    std = np.linalg.norm(gradient[:, known] @ solution.cov_root[:, known].T, axis=1)
+    std = np.linalg.norm(gradient[:, known] @ error_root(solution)[:, known].T, axis=1)
     return np.where(gradient[:, ~known].any(1), math.inf, std)
 
 

@@ -15,6 +15,7 @@ from torchko._utils.progress import capped
 from torchko._utils.threads import taking_turns
 from torchko.inference.settings import ORTHOGONAL, Settings
 from torchko.inference.solution import Solution
+from torchko.inference.uncertainty.error import error_cov
 from torchko.inference.uncertainty.limit import limit_solution
 from torchko.inference.uncertainty.profile import profile_limits
 from torchko.model.parameters.parameter_set import ParameterSet
@@ -50,6 +51,10 @@ class Estimates:
 
     @property
     def cov(self) -> Tensor:
+        return self._physical_covariance(error_cov(self.solution))
+
+    @property
+    def nominal_cov(self) -> Tensor:
         return self._physical_covariance(self.solution.cov)
 
     @property
@@ -63,13 +68,13 @@ class Estimates:
     @property
     def corr(self) -> Tensor:
         problem = self.solution.problem
-        return correlations(problem.parameters, problem.tensor(self.solution.cov))
+        return correlations(problem.parameters, problem.tensor(error_cov(self.solution)))
 
     def interval(self, level: float = 0.95) -> Tensor:
         """Formed in the free coordinates, so that of a log parameter is on the log scale."""
         problem = self.solution.problem
         theta = problem.tensor(self.solution.theta)
-        stderr = problem.tensor(self.solution.cov).diagonal().sqrt()
+        stderr = problem.tensor(error_cov(self.solution)).diagonal().sqrt()
         limits = student_interval(theta, stderr, self.solution.dof, level)
         return problem.parameters.to_physical(limits.T).T
 

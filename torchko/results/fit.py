@@ -65,9 +65,15 @@ class Fit(Versioned):
     def cov(self) -> Tensor:
         """The covariance of the estimate, `(p, p)`.
 
-        It counts the noise, the discrepancy, any prior and any emulator's error.
+        It counts the noise, the discrepancy, any prior and any emulator's error. Where a rule chose
+        λ, it also counts that the rule may be wrong; that is worked out on first use.
         """
         return Estimates(self._solution).cov
+
+    @property
+    def nominal_cov(self) -> Tensor:
+        """The paper's covariance σ̂²(J′A⁻¹J)⁻¹, which trusts the fit's own λ and ℓ, `(p, p)`."""
+        return Estimates(self._solution).nominal_cov
 
     @property
     def sampling_cov(self) -> Tensor:
@@ -236,9 +242,10 @@ class Fit(Versioned):
     def noise_std(self) -> float | Tensor:
         """The noise's standard deviation at weight 1: a number, or `(k,)`.
 
-        For known noise it is the root mean square of what was given.
+        For known noise it is the root mean square of what was given, or of that of counts. After
+        `transform="log"` it is that of log y.
         """
-        return self._by_output([variance**0.5 for variance in self._solution.noise_variances])
+        return self._by_output(goodness.noise_stds(self._solution))
 
     @property
     def log_likelihood(self) -> float:
@@ -293,7 +300,8 @@ class Fit(Versioned):
     ) -> Prediction:
         """Predict reality, counting the uncertainty of θ.
 
-        Where λ came from a rule that the data reject, `std` also counts the bias of smoothing.
+        Where a rule chose λ, `std` also counts that the rule may be wrong, and so the bias of
+        smoothing.
 
         Args:
             x_new: `(m,)` or `(m, d)`, like x; None if x was. After `from_series` it is a new
@@ -312,7 +320,8 @@ class Fit(Versioned):
 
         Warns:
             CalibrationWarning: If the simulator is not finite at `x_new`, an emulator is used
-                outside its runs, or the noise at weight 1 is unlike that of the data.
+                outside its runs, a discrepancy is carried far beyond the data, or the noise at
+                weight 1 is unlike that of the data.
 
         Example:
             >>> import torchko

@@ -11,7 +11,9 @@ from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.inference.tuning.hyperparameters import HyperparameterSpace
+from torchko.inference.uncertainty.reality import brief_average, can_average
 from torchko.model.data.observations import pools_of
+from torchko.model.noise.correlation import Full
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,11 @@ class ResidualTable:
             residuals[output.rows, column] = from_mean + of_mean
         return cls(dataset.name, dataset.output_labels, dataset.y, residuals)
 
+    def unlogged(self) -> Self:
+        """In the units of y, if it is one of logarithms."""
+        y = self.y.exp()
+        return replace(self, y=y, residuals=-y * (-self.residuals).expm1())
+
     @property
     def rmse(self) -> list[float]:
         return self.residuals.square().nanmean(0).sqrt().tolist()
@@ -59,6 +66,7 @@ def residual_tables(solution: Solution) -> list[ResidualTable]:
     """One for each experiment, or a single one if they are the groups of a table."""
     datasets = [experiment.dataset for experiment in solution.problem.experiments]
     tables = [ResidualTable.of(solution, index) for index in range(len(datasets))]
+    tables = [table.unlogged() if one.is_log else table for table, one in zip(tables, datasets)]
     places = [dataset.rows for dataset in datasets if dataset.rows is not None]
     if not places:
         return tables
@@ -82,6 +90,10 @@ def chi_square(solution: Solution) -> float | None:
         if std is None:
             return None
         standardised = ResidualTable.of(solution, index).residuals / std
+        if experiment.noise.correlation is not None and experiment.noise.couples_outputs:
+            joint = standardised.nan_to_num().reshape(-1, 1)
+            total += Full(experiment.noise.correlation).whiten(joint).square().sum().item()
+            continue
         for column, output in enumerate(experiment.outputs):
             values = standardised[output.rows, column]
             if output.data.noise.correlated:
@@ -103,7 +115,9 @@ def estimated_count(solution: Solution, settings: Settings) -> float:
 def log_likelihood(solution: Solution) -> float:
     """That of the measurements. The solution's own is that of the working data."""
     noises = [experiment.noise for experiment in solution.problem.experiments]
-    return solution.log_likelihood - sum(noise.deviance() for noise in noises) / 2
+    datasets = [experiment.dataset for experiment in solution.problem.experiments]
+    jacobian = sum(dataset.y.nansum().item() for dataset in datasets if dataset.is_log)
+    return solution.log_likelihood - sum(noise.deviance() for noise in noises) / 2 - jacobian
 
 
 def aic(solution: Solution, settings: Settings) -> float:
@@ -113,3 +127,16 @@ def aic(solution: Solution, settings: Settings) -> float:
 def bic(solution: Solution, settings: Settings) -> float:
     price = math.log(solution.problem.count)
     return price * estimated_count(solution, settings) - 2 * log_likelihood(solution)
+
+
+def noise_stds(solution: Solution) -> list[float]:
+    """That of each output as users see it: at weight 1 or, if it is known, its root mean square."""
+    variances = list(solution.noise_variances)
+    for k, (experiment, column) in enumerate(solution.problem.columns):
+        noise = experiment.noise
+        if noise.fixes_variance:
+            variances[k] *= (1 / noise.row_weights(experiment.dataset)[:, column]).nanmean().item()
+        elif noise.correlated and solution.errors == "averaged" and can_average(solution, k):
+            # Taking the correlation out magnifies whatever the rule has left of the discrepancy.
+            variances[k] = brief_average(solution, k).noise_variance
+    return [variance**0.5 for variance in variances]

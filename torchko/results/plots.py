@@ -125,6 +125,9 @@ def _draw_experiment(
     rows = torch.tensor(random_rows(len(dataset.x), _MOST_POINTS), device=dataset.x.device)
     shown = dataset.take(rows)
     known_std = experiment.noise.known_std(dataset)
+    if dataset.is_log:
+        shown = replace(shown, y=shown.measured, is_log=False)
+        known_std = None if known_std is None else known_std * dataset.measured
     std = None if known_std is None else known_std[rows].cpu().numpy()
     if shown.series is not None:
         return _draw_series(grid, shown, shown.series, std, predictor, has_discrepancy)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchko._utils.checks import as_choice, as_level
 from torchko._utils.diagnostics import Diagnostic
-from torchko.results.prediction import Prediction, prediction_diagnostics
+from torchko.results.prediction import Prediction, prediction_diagnostics, unlogged
 from torchko.sampling.predictive import Predictive, PredictiveDraws
 
 _PARTS = ("reality", "simulator", "discrepancy")
@@ -61,7 +61,11 @@ class PosteriorPrediction(Prediction):
         for batch in self._batches:
             quantiles = [batch.quantile(part, probability) for probability in probabilities]
             limits.append(torch.stack(quantiles, -1))
-        return _joined(limits)
+        if not self._is_log:
+            return _joined(limits)
+        if part == "discrepancy":
+            return self.simulator[..., None] * _joined(limits).expm1()
+        return _joined(limits).exp()
 
     def __getstate__(self) -> dict[str, Any]:
         batches = [
@@ -84,7 +88,13 @@ class PosteriorPrediction(Prediction):
             for batch in state["batches"]
         ]
         PosteriorPrediction.__init__(
-            self, state["simulator"], state["discrepancy"], state["std"], state["dof"], batches
+            self,
+            state["simulator"],
+            state["discrepancy"],
+            state["std"],
+            state["dof"],
+            batches,
+            _is_log=state.get("is_log", False),
         )
 
 
@@ -120,12 +130,13 @@ def predict_from_draws(
         simulators.append(batch.simulator.mean(0))
         discrepancies.append(batch.discrepancy.mean(0))
         stds.append(batch.std())
-    prediction = PosteriorPrediction(
-        _joined(simulators), _joined(discrepancies), _joined(stds), math.inf, batches
-    )
     experiment = predictive.experiment
-    diagnostics = prediction_diagnostics(experiment, x, prediction.simulator, observation_noise)
-    return prediction, diagnostics
+    is_log = experiment.dataset.is_log
+    parts = _joined(simulators), _joined(discrepancies), _joined(stds)
+    diagnostics = prediction_diagnostics(experiment, x, parts[0], observation_noise)
+    if is_log:
+        parts = unlogged(*parts)
+    return PosteriorPrediction(*parts, math.inf, batches, _is_log=is_log), diagnostics
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

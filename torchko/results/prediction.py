@@ -1,9 +1,10 @@
 """Predictions of reality in an experiment, their intervals, and the reasons to doubt them."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from scipy import special
@@ -21,7 +22,14 @@ from torchko.inference.settings import Settings
 from torchko.inference.solution import Moments, Solution
 from torchko.inference.uncertainty import reality
 from torchko.inference.uncertainty.average import Average
-from torchko.inference.uncertainty.reality import average_of, can_adapt
+from torchko.inference.uncertainty.reality import (
+    average_of,
+    brief_average,
+    can_adapt,
+    can_average,
+    rule_weight,
+    shaped_average,
+)
 from torchko.model.data.parsing import label_text
 from torchko.model.noise.base import NoiseFamily
 from torchko.simulators.validation import check_input_gradient
@@ -30,15 +38,20 @@ from torchko.simulators.validation import check_input_gradient
 _LIGHTEST_NEAR_ONE = 0.2
 _HEAVIEST_NEAR_ONE = 5
 
+_NEAR_DATA = 0.1  # of an input's range: so far beyond it, bands were measured to hold
+
 
 @dataclass(frozen=True, eq=False)
 class Prediction(Versioned):
     """Reality at `m` inputs. Each tensor is `(m,)`, or `(m, k)` for k outputs.
 
+    After `transform="log"` all are in the units of y: `mean` is the median, and `std` is `mean`
+    times the standard deviation of the logarithm.
+
     Attributes:
         simulator: The calibrated simulator.
         discrepancy: What the Gaussian process adds to it.
-        std: The standard deviation of `mean`, with its bias if the data reject the rule for λ.
+        std: The standard deviation of `mean`, with its bias if a rule chose λ.
 
     Example:
         >>> import torchko
@@ -53,6 +66,7 @@ class Prediction(Versioned):
     discrepancy: Tensor
     std: Tensor
     _dof: float
+    _is_log: bool = field(default=False, kw_only=True)
 
     @property
     def mean(self) -> Tensor:
@@ -60,7 +74,7 @@ class Prediction(Versioned):
         return self.simulator + self.discrepancy
 
     def interval(self, level: float = 0.95) -> Tensor:
-        """Student t intervals around `mean`.
+        """Student t intervals around `mean`, on the log scale after `transform="log"`.
 
         Args:
             level: The probability of each interval.
@@ -79,6 +93,8 @@ class Prediction(Versioned):
             >>> low < 5 < high
             True
         """
+        if self._is_log:
+            return student_interval(self.mean.log(), self.std / self.mean, self._dof, level).exp()
         return student_interval(self.mean, self.std, self._dof, level)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -87,13 +103,19 @@ class Prediction(Versioned):
             "discrepancy": self.discrepancy,
             "std": self.std,
             "dof": self._dof,
+            "is_log": self._is_log,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if VERSION_KEY not in state:
             state = _read_0_1(state)
         Prediction.__init__(
-            self, state["simulator"], state["discrepancy"], state["std"], state["dof"]
+            self,
+            state["simulator"],
+            state["discrepancy"],
+            state["std"],
+            state["dof"],
+            _is_log=state.get("is_log", False),
         )
 
 
@@ -135,19 +157,15 @@ def predict_reality(
         averages = _averages(solution, settings, index, as_flag(adaptive, "adaptive"))
         moments = _moments(solution, index, x, averages, adaptive)
         if observation_noise:
-            noise = [
-                averages[column].noise_variance
-                if column in averages
-                else solution.noise_variances[k]
-                for column, k in enumerate(solution.problem.outputs_of(index))
-            ]
+            noise = _noise_variances(solution, index, averages)
             added = experiment.noise.new_variance(moments.mean, x.new_tensor(noise))
             moments = replace(moments, variance=moments.variance + added)
         values = moments.simulator.detach()
         diagnostics += prediction_diagnostics(experiment, x.detach(), values, observation_noise)
+        diagnostics += _beyond_data(solution, settings, index, x.detach(), averages)
         if adaptive:
             diagnostics += unadapted(solution, index)
-        return as_prediction(moments, solution.dof), diagnostics
+        return as_prediction(moments, solution.dof, experiment.dataset.is_log), diagnostics
 
 
 def wants_gradient(x_new: object) -> bool:
@@ -182,14 +200,17 @@ def leave_one_out(
     solution: Solution, settings: Settings, index: int, adaptive: bool = False
 ) -> Prediction:
     """Each row of experiment `index` from all the others. `unadapted` gives its warnings."""
+    is_log = solution.problem.experiments[index].dataset.is_log
     averages = _averages(solution, settings, index, as_flag(adaptive, "adaptive"))
     if adaptive and len(averages) == len(solution.problem.outputs_of(index)):
-        return as_prediction(reality.leave_one_out(solution, index, averages), solution.dof)
+        return as_prediction(
+            reality.leave_one_out(solution, index, _bare(averages)), solution.dof, is_log
+        )
     moments = solution.leave_one_out(index)
     if averages:
-        averaged = reality.leave_one_out(solution, index, averages)
-        moments = _combined(moments, averaged, list(averages), adaptive)
-    return as_prediction(moments, solution.dof)
+        averaged = reality.leave_one_out(solution, index, _bare(averages))
+        moments = _combined(moments, averaged, averages, adaptive)
+    return as_prediction(moments, solution.dof, is_log)
 
 
 def unadapted(solution: Solution, index: int) -> list[Diagnostic]:
@@ -206,54 +227,123 @@ def unadapted(solution: Solution, index: int) -> list[Diagnostic]:
     return [Diagnostic.warning("too_few_to_adapt", message)]
 
 
+class _Blend(NamedTuple):
+    """An output's `average`, and the weight that the fit's own covariance has beside it."""
+
+    average: Average
+    trust: float = 0.0
+
+
+def _bare(blends: dict[int, _Blend]) -> dict[int, Average]:
+    return {column: blend.average for column, blend in blends.items()}
+
+
 def _averages(
     solution: Solution, settings: Settings, index: int, adaptive: bool
-) -> dict[int, Average]:
+) -> dict[int, _Blend]:
     """By column of the experiment, the averages that its predictions rest on."""
-    outputs = solution.problem.outputs_of(index)
-    # Correlated noise hides a poor λ or ℓ from the test, so there the bias always counts.
+    # Correlated noise can hide a poor λ or ℓ from a criterion too, so there the bias always counts.
     is_correlated = solution.problem.experiments[index].noise.correlated
-    has_own_band = not settings.method.fits_discrepancy or not isinstance(settings.lam, str)
-    if adaptive or (is_correlated and not has_own_band):
-        wanted = [k for k in outputs if can_adapt(solution, k)]
-    else:
-        wanted = [k for k in rejected_outputs(solution, settings) if k in outputs]
-    return {outputs.index(k): average_of(solution, k) for k in wanted}
+    is_chosen = settings.method.fits_discrepancy and isinstance(settings.lam, str)
+    blends = {}
+    for column, k in enumerate(solution.problem.outputs_of(index)):
+        is_wanted = (adaptive or (is_correlated and is_chosen)) and can_adapt(solution, k)
+        if solution.errors == "tested":
+            if is_wanted or (not adaptive and k in rejected_outputs(solution, settings)):
+                blends[column] = _Blend(average_of(solution, k))
+        elif is_wanted:
+            blends[column] = _Blend(shaped_average(solution, k, adaptive))
+        elif solution.errors == "averaged" and can_average(solution, k):
+            average = shaped_average(solution, k, adaptive)
+            blends[column] = _Blend(average, rule_weight(solution, k, average))
+    return blends
+
+
+def _noise_variances(solution: Solution, index: int, blends: dict[int, _Blend]) -> list[float]:
+    variances = solution.noise_variances
+    variances = [variances[k] for k in solution.problem.outputs_of(index)]
+    for column, (average, trust) in blends.items():
+        variances[column] = trust * variances[column] + (1 - trust) * average.noise_variance
+    return variances
 
 
 def _moments(
-    solution: Solution, index: int, x: Tensor, averages: dict[int, Average], adaptive: bool
+    solution: Solution, index: int, x: Tensor, blends: dict[int, _Blend], adaptive: bool
 ) -> Moments:
-    if not averages:
+    if not blends:
         return solution.predict(index, x)
-    if adaptive and len(averages) == len(solution.problem.outputs_of(index)):
-        return reality.predict(solution, index, averages, x)
-    correctors = [solution.corrector(index), reality.corrector(solution, index, averages)]
+    if adaptive and len(blends) == len(solution.problem.outputs_of(index)):
+        return reality.predict(solution, index, _bare(blends), x)
+    correctors = [solution.corrector(index), reality.corrector(solution, index, _bare(blends))]
     own, averaged = solution.predict_by(index, x, correctors)
-    return _combined(own, averaged, list(averages), adaptive)
+    return _combined(own, averaged, blends, adaptive)
 
 
-def _combined(own: Moments, averaged: Moments, columns: list[int], adaptive: bool) -> Moments:
-    """The fit's `own` moments, but for the `columns` that are averaged.
+def _combined(
+    own: Moments, averaged: Moments, blends: dict[int, _Blend], adaptive: bool
+) -> Moments:
+    """The fit's `own` moments, but for the columns that are averaged.
 
     Unless the prediction is `adaptive`, those keep their mean. Their variance becomes its mean
-    square error under the average, which counts the bias of smoothing.
+    square error under the blend, which counts the bias of smoothing.
     """
+    columns = list(blends)
     discrepancy = own.discrepancy.clone()
     if adaptive:
         discrepancy[:, columns] = averaged.discrepancy[:, columns]
     square_error = averaged.variance + (discrepancy - averaged.discrepancy).square()
+    trust = own.variance.new_tensor([blend.trust for blend in blends.values()])
+    trusted = (trust * own.variance[:, columns]).where(trust > 0, 0.0)
     variance = own.variance.clone()
-    variance[:, columns] = square_error[:, columns]
+    variance[:, columns] = trusted + (1 - trust) * square_error[:, columns]
     return Moments(own.simulator, discrepancy, variance)
 
 
-def as_prediction(moments: Moments, dof: float) -> Prediction:
+def _beyond_data(
+    solution: Solution, settings: Settings, index: int, x: Tensor, blends: dict[int, _Blend]
+) -> list[Diagnostic]:
+    """A warning if a discrepancy that the data show is carried far outside them.
+
+    A kernel expects it to stay about as large as it was, whereas a real one tends to grow.
+    """
+    if solution.errors == "tested" or not (blends or settings.learns_lam):
+        return []
+    dataset = solution.problem.experiments[index].dataset
+    low, high = dataset.x.aminmax(dim=0)
+    excess = (low - x).maximum(x - high) / (high - low)
+    for column, k in enumerate(solution.problem.outputs_of(index)):
+        is_far = (excess > _NEAR_DATA) & solution.outputs[
+            k
+        ].covariance.kernel.lengthscale.isfinite()
+        is_modelled = column in blends or settings.method.has_discrepancy
+        if is_modelled and is_far.any() and _shows_discrepancy(solution, k):
+            names = ", ".join(compress(dataset.input_labels, is_far.any(0).tolist()))
+            message = (
+                f"x_new lies beyond the measured range of {names}, by up to "
+                f"{excess[is_far].max().item():.0%} of that range. The simulator has a "
+                "discrepancy, which may grow there, so the band can be far too narrow."
+            )
+            return [Diagnostic.warning("beyond_data", message)]
+    return []
+
+
+def _shows_discrepancy(solution: Solution, k: int) -> bool:
+    return can_average(solution, k) and brief_average(solution, k).shows_discrepancy
+
+
+def as_prediction(moments: Moments, dof: float, is_log: bool = False) -> Prediction:
     """The public form, in which a single output has no axis."""
-    std = moments.variance.clamp_min(0).sqrt()
-    return Prediction(
-        moments.simulator.squeeze(1), moments.discrepancy.squeeze(1), std.squeeze(1), dof
+    parts = moments.simulator, moments.discrepancy, moments.variance.clamp_min(0).sqrt()
+    simulator, discrepancy, std = (
+        part.squeeze(1) for part in (unlogged(*parts) if is_log else parts)
     )
+    return Prediction(simulator, discrepancy, std, dof, _is_log=is_log)
+
+
+def unlogged(simulator: Tensor, discrepancy: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From those of log y to those of y."""
+    value = simulator.exp()
+    return value, value * discrepancy.expm1(), (simulator + discrepancy).exp() * std
 
 
 def prediction_diagnostics(
@@ -270,7 +360,8 @@ def prediction_diagnostics(
         diagnostics.append(Diagnostic.warning("unusual_unit_weight", message))
     diagnostics += experiment.extrapolation(x)
     if not all_finite(values):
-        message = f"The simulator is not finite at x_new in {describe_rows(~values.isfinite())}."
+        fault = "positive and finite" if experiment.dataset.is_log else "finite"
+        message = f"The simulator is not {fault} at x_new in {describe_rows(~values.isfinite())}."
         diagnostics.append(Diagnostic.warning("prediction_not_finite", message))
     return diagnostics
 

@@ -195,13 +195,14 @@ def _describe_outputs(solution: Solution, settings: Settings) -> list[str]:
     labels = problem.labels
     if not settings.method.has_discrepancy:
         labels = goodness.table_labels(problem)
-    variances = solution.noise_variances
+    stds = goodness.noise_stds(solution)
     lines = []
     for label, (k, *_) in zip(labels, pools_of(problem.data, settings.method.has_discrepancy)):
         prefix = f"{label}: " if len(labels) > 1 else ""
         experiment, column = problem.columns[k]
         source = " (given)" if experiment.noise.known else ""
-        size = f"noise std {variances[k] ** 0.5:.4g}{source}"
+        scale = " in log y" if experiment.dataset.is_log else ""
+        size = f"noise std {stds[k]:.4g}{scale}{source}"
         lines.append(prefix + experiment.noise.describe(column, size))
         if settings.method.has_discrepancy:
             lines.append(prefix + _describe_discrepancy(solution.outputs[k], settings))

@@ -25,7 +25,7 @@ from torchko.sampling.diagnostics import (
     sampler_findings,
     unmoved_priors,
 )
-from torchko.sampling.emulated import EmulatedLikelihood
+from torchko.sampling.joint import JointLikelihood
 from torchko.sampling.marginal import MarginalLikelihood
 from torchko.sampling.modes import Mode, find_modes, first_guess
 from torchko.sampling.sample import RUNS, PosteriorSample
@@ -71,10 +71,8 @@ def draw_sample(
 def likelihood_of(
     problem: Problem, covariances: Sequence[Covariance], settings: Settings
 ) -> BatchLikelihood:
-    error = problem.experiments[0].simulator.error
-    if error is None:
-        return MarginalLikelihood(problem, covariances, settings)
-    return EmulatedLikelihood(problem, covariances, settings, error)
+    is_joint = problem.simulators[0].error is not None or problem.couples_outputs
+    return (JointLikelihood if is_joint else MarginalLikelihood)(problem, covariances, settings)
 
 
 def _as_sample(

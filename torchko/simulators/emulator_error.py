@@ -17,19 +17,28 @@ _COVARIANCE_COPIES = 24  # matrices of its size that building an emulator's cova
 class EmulatorError:
     """The error e(x) of an emulator with k outputs, at a `theta` in free coordinates.
 
-    `arguments` turns those into what the emulator takes.
+    `arguments` turns those into what the emulator takes. If it `is_log`, the error is that of the
+    logarithm, to first order.
     """
 
     emulator: Uncertain
     arguments: Callable[[Tensor], Tensor]
+    is_log: bool = False
 
     def covariance(self, left: Tensor, right: Tensor, theta: Tensor) -> Tensor:
         """Cov(e(left), e(right)), `(N, k, M, k)`."""
-        return self.emulator.covariance(left, right, self.arguments(theta))
+        covariance = self.emulator.covariance(left, right, self.arguments(theta))
+        if not self.is_log:
+            return covariance
+        return covariance / self._mean(left, theta)[..., None, None] / self._mean(right, theta)
 
     def variance(self, x: Tensor, theta: Tensor) -> Tensor:
         """Var e(x), `(N, k)`."""
-        return self.emulator.variance(x, self.arguments(theta))
+        variance = self.emulator.variance(x, self.arguments(theta))
+        return variance / self._mean(x, theta).square() if self.is_log else variance
+
+    def _mean(self, x: Tensor, theta: Tensor) -> Tensor:
+        return self.emulator.evaluate(x, self.arguments(theta)).reshape(len(x), -1)
 
     def extrapolation(self, x: Tensor | None, theta: Tensor | None = None) -> list[Diagnostic]:
         """A warning if any of `x`, or much of `theta`, `(p,)` or `(S, p)`, is outside the runs."""

@@ -60,6 +60,7 @@ class Simulator:
         caller: Knows how the function must be called. All copies share it.
         is_in_loop: Whether its runs are those of the user's training loop.
         tightening: The factor on the tolerances of the ODE solvers that it calls.
+        is_log: Whether it gives the logarithm of the function.
     """
 
     function: SimulatorFunction
@@ -73,6 +74,7 @@ class Simulator:
     caller: Caller = field(default=_NO_CALLER, repr=False)
     is_in_loop: bool = False
     tightening: float = 1.0
+    is_log: bool = False
 
     def __post_init__(self) -> None:
         function = self.function
@@ -100,7 +102,7 @@ class Simulator:
     def error(self) -> EmulatorError | None:
         """The function's own uncertainty, if it is an emulator."""
         if isinstance(self.function, Uncertain):
-            return EmulatorError(self.function, self.arguments)
+            return EmulatorError(self.function, self.arguments, self.is_log)
         return None
 
     @property
@@ -266,7 +268,8 @@ class Simulator:
         self._check_output(value, inputs)
         if value.dtype != x.dtype or value.device != x.device:
             value = moved(value, x.device)
-        return value.reshape(x.shape[0], self.outputs)  # a trace takes len(x) for a constant
+        value = value.reshape(x.shape[0], self.outputs)  # a trace takes len(x) for a constant
+        return value.log() if self.is_log else value
 
     @torch.no_grad()
     def solve(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:

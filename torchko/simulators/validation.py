@@ -94,8 +94,9 @@ def check_start(
         for call in numerical_calls(site.record()[0]):
             if failure := call.adapter.failure(call.x, call.theta):
                 raise NotFiniteError(f"{failure} That was at the start, {start}. {advice}")
+    needed = f"positive, as {option('transform', 'log')} needs," if simulator.is_log else "finite"
     raise NotFiniteError(
-        f"The simulator is not finite at the start, {start}, "
+        f"The simulator is not {needed} at the start, {start}, "
         f"for example at {first_failure(simulator, x, site.value)}. {advice}"
     )
 

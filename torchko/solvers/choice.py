@@ -107,7 +107,7 @@ def _suits_cells(kernel: Kernel, data: Observations, limits: SolverLimits) -> bo
     """A user's kernel need not be smooth within a cell, and correlated noise couples the cells."""
     if len(data) <= limits.lowrank_before_cells or data.noise.correlated:
         return False
-    return isinstance(kernel, Matern) and _varying_inputs(kernel, data) in _CELL_INPUTS
+    return type(kernel) is Matern and _varying_inputs(kernel, data) in _CELL_INPUTS
 
 
 def _cell_count(rank: int, count: int, inputs: int, limits: SolverLimits) -> int:

@@ -12,7 +12,7 @@ from torchko.inference.covariances import Covariance
 from torchko.inference.diagnostics.residual_checks import residual_notes
 from torchko.inference.linearisation import EXACT, Linearisation
 from torchko.inference.problem import Problem
-from torchko.inference.settings import RULES, Settings
+from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.inference.tuning.criteria import Trend
 from torchko.inference.tuning.hypergrid import grids
@@ -48,17 +48,13 @@ def omitted_values(problem: Problem) -> list[Diagnostic]:
 
 
 def rejected_outputs(solution: Solution, settings: Settings) -> list[int]:
-    """The outputs whose λ came from a rule that their data reject. Their bands count the bias."""
+    """The outputs whose λ came from a rule that their data reject."""
     return list(_better_covariances(solution, settings))
 
 
 def _better_covariances(solution: Solution, settings: Settings) -> dict[int, Covariance]:
     """A likelihood-ratio test of the rule: for each output that rejects it, a far better choice."""
-    if (
-        not settings.method.fits_discrepancy
-        or settings.lam not in RULES
-        or solution.dof < LEAST_DOF
-    ):
+    if not settings.follows_rule or solution.dof < LEAST_DOF:
         return {}
 
     def compute() -> dict[int, Covariance]:
@@ -89,7 +85,7 @@ def _rejected_rule(solution: Solution, settings: Settings) -> list[Diagnostic]:
             shown = ""
         message = (
             f"The data clearly reject {option('lam', settings.lam)}{where}: it {effect}. {shown}"
-            "The bands of predictions count the bias; for a closer curve and narrower bands, "
+            "Intervals and bands count the bias; for a closer curve and narrower bands, "
             f"predict with {option('adaptive', True)}, or fit with {remedy}."
         )
         found.append(Diagnostic.note("lam_rejected", message))

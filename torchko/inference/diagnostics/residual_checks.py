@@ -20,7 +20,12 @@ from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.inference.uncertainty.held_out import MeasuredRows, RowDeletion, acting_count
-from torchko.inference.uncertainty.reality import can_adapt, quick_average, smooth_output
+from torchko.inference.uncertainty.reality import (
+    brief_average,
+    can_adapt,
+    quick_average,
+    smooth_output,
+)
 
 _FAILED_SEARCH = {DISCONTINUOUS, WORSE_THAN_CONSTANT}
 _FALSE_ALARMS = 0.005  # of each test; fixed discrepancies, unlike random ones, add a little
@@ -34,13 +39,13 @@ _NOTICEABLE = 0.1  # a weaker correlation is certain on large data, but changes 
 
 
 def residual_notes(solution: Solution, settings: Settings) -> list[Diagnostic]:
-    """Only for the default noise, and where a failed search does not explain the residuals."""
+    """What the noise that was asked for leaves, unless a failed search explains the residuals."""
     warned = {found.code for found in solution.diagnostics if found.severity == "warning"}
     if not solution.converged or warned & _FAILED_SEARCH or settings.lam == 0:
         return []
     found = []
     for index, experiment in enumerate(solution.problem.experiments):
-        if not experiment.noise.is_plain:
+        if experiment.noise.correlation is not None:  # the user has said all about it
             continue
         for column, k in enumerate(solution.problem.outputs_of(index)):
             if _can_check(solution, settings, k):
@@ -72,11 +77,15 @@ class _Residuals:
         if self.settings.method.has_discrepancy:
             flexible = quick_average(self.solution, self.k).best.output
             smooth = smooth_output(self.solution, self.k)
+            if self.solution.errors == "averaged":  # which has factored all the data already
+                whole = brief_average(self.solution, self.k).best.output
+                flexible, smooth = whole, whole if smooth is flexible else smooth
 
         found = []
         deletion = self._deletion(flexible)
         outliers = _delete_outliers(deletion)
-        if _spread_grows(deletion, self._of_rows(self.experiment.dataset.y)):
+        y = self._of_rows(self.experiment.dataset.y)
+        if _spread_grows(deletion, y, y - self._working_values):
             found.append(self._spread_note())  # which would explain any outliers
         elif outliers:
             found.append(self._outlier_note(outliers))
@@ -89,10 +98,14 @@ class _Residuals:
         correlation = _serial_correlation(deletion)
         if correlation is not None:
             found.append(self._serial_note(correlation))
-        return found
+        return [note for note in found if note.code not in self.experiment.noise.explains]
 
     def _of_rows(self, table: Tensor) -> Tensor:
         return table[self.experiment.outputs[self.column].rows, self.column]
+
+    @property
+    def _working_values(self) -> Tensor:
+        return self._of_rows(self.experiment.noise.working_values(self.experiment.dataset))
 
     def _deletion(self, output: OutputLikelihood) -> RowDeletion:
         """Over all the rows, under the covariance of an `output` that may hold only a sample."""
@@ -103,7 +116,7 @@ class _Residuals:
         dataset = self.experiment.dataset
         rows = MeasuredRows(
             self.experiment.outputs[self.column].place,
-            self._of_rows(dataset.y),
+            self._working_values,
             self._of_rows(self.experiment.noise.row_weights(dataset)),
         )
         return RowDeletion(output, self.solution.linearisation.blocks[self.k], rows)
@@ -114,10 +127,15 @@ class _Residuals:
         return f"The residuals of {labels[self.k]}" if len(labels) > 1 else "The residuals"
 
     def _spread_note(self) -> Diagnostic:
-        instead = f" in place of {option('noise_std')}" if self.experiment.noise.known else ""
+        noise = self.experiment.noise
+        remedy = option("noise", "proportional")
+        if noise.is_learnt:
+            remedy = f"{option('transform', 'log')}, or {remedy} in place of {noise}"
+        elif noise.known:
+            remedy += f" in place of {option('noise_std')}"
         message = (
             f"{self._subject} spread more as the signal grows, so intervals are too narrow where "
-            f"it is large. Try {option('noise', 'proportional')}{instead}."
+            f"it is large. Try {remedy}. For counts, use {option('noise', 'poisson')}."
         )
         return Diagnostic.note("growing_spread", message)
 
@@ -134,23 +152,29 @@ class _Residuals:
     def _serial_note(self, correlation: float) -> Diagnostic:
         has_discrepancy = self.settings.method.has_discrepancy
         remedy = option("adaptive", True) if has_discrepancy else option("method", "ko")
+        serial = option("noise", "ar1")
+        if "growing_spread" in self.experiment.noise.explains:
+            serial += f" with {option('transform', 'log')}"
         message = (
             f"{self._subject} correlate from row to row ({correlation:.2f}). If that is noise, "
-            f"intervals are too narrow: try {option('noise', 'ar1')}. If it is a pattern that the "
+            f"intervals are too narrow: try {serial}. If it is a pattern that the "
             f"simulator misses, {remedy} can follow it."
         )
         return Diagnostic.note("serial_correlation", message)
 
 
-def _spread_grows(deletion: RowDeletion, y: Tensor) -> bool:
-    """By Spearman's rank correlation, which a few outliers cannot move."""
+def _spread_grows(deletion: RowDeletion, y: Tensor, trimmed: Tensor) -> bool:
+    """By Spearman's rank correlation, which a few outliers cannot move.
+
+    `trimmed` is what a robust noise has taken off each measurement `y`.
+    """
     if deletion.is_exact(_EXACT):
         return False
     rows = deletion.predictable.nonzero()[:, 0]
     if len(rows) > _MOST_RANKED:
         rows = rows[np.random.default_rng(0).choice(len(rows), _MOST_RANKED, replace=False)]
-    errors = deletion.standardised[rows].abs().cpu().numpy()
-    signal = (y - deletion.errors)[rows].abs().cpu().numpy()
+    errors = (deletion.standardised + trimmed * deletion.inverse_stds)[rows].abs().cpu().numpy()
+    signal = (y - trimmed - deletion.errors)[rows].abs().cpu().numpy()
     if len(errors) < _LEAST_DOF or not (np.ptp(errors) > 0 and np.ptp(signal) > 0):
         return False
     least = max(_CRITICAL / math.sqrt(len(errors) - 1), _NOTICEABLE)

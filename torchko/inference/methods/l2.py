@@ -176,7 +176,7 @@ class AdaptiveL2(L2Solution):
 
     @property
     def cov(self) -> np.ndarray:
-        return self._infinite_if_unknown(self._curve_cov + self.emulator_cov)
+        return self.infinite_if_unknown(self._curve_cov + self.emulator_cov)
 
     @cached_property
     def influence(self) -> list[Tensor]:
@@ -276,7 +276,9 @@ def smoothing_problem(problem: Problem) -> Problem:
     y = problem.data[0].y
     parameters = parse_parameters({"the mean of y": y.mean().item()}, None)
     parameters = parameters.with_scale(np.array([y.abs().max().item() or 1.0]))
-    return assemble(parameters, [Member(_constant, experiment.dataset, experiment.noise)])
+    return assemble(
+        parameters, [Member(_constant, replace(experiment.dataset, is_log=False), experiment.noise)]
+    )
 
 
 def _constant(x: Tensor, theta: Tensor) -> Tensor:
@@ -301,7 +303,7 @@ def _projection_problem(
     values = curve(nodes).mean
     if not all_finite(values):
         raise ValueError(f"{L2} needs a simulator that is finite over the whole box around x.")
-    dataset = Dataset(nodes, values, experiment.dataset.flat)
+    dataset = Dataset(nodes, values, experiment.dataset.flat, is_log=experiment.dataset.is_log)
     return build_problem(problem.parameters, [Member(experiment.simulator.function, dataset)])
 
 

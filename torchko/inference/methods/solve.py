@@ -6,6 +6,7 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.progress import ran_out
 from torchko._utils.wording import option
 from torchko.inference.covariances import kernel_diagnostics
+from torchko.inference.methods.coupled import fit_coupled
 from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.methods.l2 import fit_l2
 from torchko.inference.methods.orthogonal import fit_orthogonal
@@ -48,6 +49,8 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     """Fit by the method that `settings` name, and gather every warning in the solution."""
     check_supported(problem, settings)
     estimator = _ESTIMATORS.get(settings.method, fit_problem)
+    if problem.couples_outputs:
+        estimator = fit_coupled
     if _learns_noise(problem):
         solution = fit_with_noise(estimator, problem, settings)
     else:
@@ -59,6 +62,8 @@ def solve(problem: Problem, settings: Settings) -> Solution:
         *solution.problem.diagnostics,
         *solution.diagnostics,
     )
+    if settings.follows_rule:
+        solution = replace(solution, errors="averaged")
     return marked_if_cut(replace(solution, diagnostics=diagnostics), settings)
 
 

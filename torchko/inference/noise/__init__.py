@@ -2,13 +2,15 @@
 
 from typing import Any
 
+from torchko.inference.noise.poisson import PoissonNoise
 from torchko.inference.noise.proportional import ProportionalNoise
 from torchko.inference.noise.serial import SerialNoise
 from torchko.inference.noise.student import StudentNoise
 from torchko.model.noise.base import NoiseFamily, NormalNoise
 
 FAMILIES: dict[str, type[NoiseFamily]] = {
-    family.kind: family for family in (NormalNoise, StudentNoise, SerialNoise, ProportionalNoise)
+    family.kind: family
+    for family in (NormalNoise, StudentNoise, SerialNoise, ProportionalNoise, PoissonNoise)
 }
 
 

@@ -158,12 +158,14 @@ class LearntNoise(NoiseFamily):
     Attributes:
         follows_signal: Whether `update` reads `Pool.rows`. It is then repeated until they rest.
         stored: The fields that are saved, beside `learnt`. A saved file holds their names.
+        tolerance: A factor on the move of θ at which the rounds end.
         gain: For each output, the deviance of the working data less that of the measurements.
     """
 
     is_learnt = True
     follows_signal: ClassVar[bool] = True
     stored: ClassVar[tuple[str, ...]] = ()
+    tolerance: ClassVar[float] = 1.0
 
     gain: tuple[float, ...] = ()
 
@@ -179,6 +181,10 @@ class LearntNoise(NoiseFamily):
 
     def start(self, experiment: PreparedExperiment, simulated: Sequence[Tensor]) -> Self:
         """The noise of the first smooth fit, given each output's `simulated` rows at that θ."""
+        return self
+
+    def at_rest(self) -> Self:
+        """The noise that gives the errors of the last θ, if that is not the one that found it."""
         return self
 
     def findings(self, pool: Sequence[tuple[PreparedExperiment, int]]) -> list[Diagnostic]:

@@ -111,6 +111,9 @@ def fit_with_noise(
     linear = _started(LinearProblem.of(solution))
     choices = policy.first_choices
     settled = False
+    tolerance = policy.settled * min(
+        noise.tolerance for noise, _ in _learnt_pools(problem, settings)
+    )
     for _ in range(policy.most_rounds):
         learnt, is_still = learner.learn(linear, choices)
         before = solution.theta
@@ -126,14 +129,17 @@ def fit_with_noise(
         if ran_out():
             solution = refit()  # a round that was cut short may have ended above the last
             break
-        if move < policy.settled:
+        if move < tolerance:
             settled = is_still
             break
         choices = int(move > policy.jump)
         linear = LinearProblem.of(solution)
 
+    solution = _at_rest(solution)
+
     # Only a search from all the starts can tell of other optima.
-    diagnostics = [*solution.diagnostics]
+    explained = {code for noise in _noises(problem) for code in noise.explains}
+    diagnostics = [found for found in solution.diagnostics if found.code not in explained]
     diagnostics += [found for found in searched.diagnostics if found.code in SEARCH_CODES]
     if not settled and not ran_out():
         message = (
@@ -148,6 +154,16 @@ def fit_with_noise(
         converged=solution.converged and settled,
         diagnostics=tuple(dict.fromkeys(diagnostics)),
     )
+
+
+def _at_rest(solution: Solution) -> Solution:
+    noises = _noises(solution.problem)
+    final = [noise.at_rest() if isinstance(noise, LearntNoise) else noise for noise in noises]
+    if final == noises:
+        return solution
+    linear = LinearProblem.of(solution).on(solution.problem.with_noises(final))
+    point = linear.under([output.covariance for output in solution.outputs])
+    return replace(solution, problem=linear.problem, linearisation=point)
 
 
 def noise_findings(problem: Problem, settings: Settings) -> list[Diagnostic]:

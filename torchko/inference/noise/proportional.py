@@ -19,6 +19,7 @@ from torchko.model.data.dataset import Dataset
 _FLOORS = (1e-8, 10.0)  # in the largest signal: from none that weights could hold, to even noise
 _FLOORS_SCANNED = 19  # half a decade apart, since the deviance is flat below the least signal
 _LOG_TOLERANCE = 1e-3
+_EVEN_FLOOR = 3.0  # times the signal, which then adds a twentieth to the noise
 _NOTICEABLE_FLOOR = 0.01  # of the level
 
 
@@ -33,6 +34,7 @@ class ProportionalNoise(LearntNoise):
 
     kind = "proportional"
     parameter_count = 1
+    explains = ("growing_spread",)
     stored = ("floor", "level")
 
     floor: tuple[float, ...] = ()
@@ -65,7 +67,10 @@ class ProportionalNoise(LearntNoise):
     def describe(self, column: int, size: str) -> str:
         level = self.level[column]
         floor = self.floor[column]
-        text = f"{size} at a signal of {level:.4g}, in proportion to it"
+        signal = math.sqrt(max(level**2 - floor**2, 0))  # its root mean square over the data
+        if floor > _EVEN_FLOOR * signal:
+            return f"{size}, with no part in proportion to the signal"
+        text = f"{size} at a signal of {signal:.4g}, in proportion to it"
         return f"{text} down to {floor:.2g}" if floor > _NOTICEABLE_FLOOR * level else text
 
 
@@ -73,7 +78,7 @@ def _best_floor(rows: Rows, power: Tensor) -> float:
     """By the likelihood of the held-out errors."""
     largest = power.max().sqrt().item()
     relative_power = (power / largest**2).cpu().numpy()
-    squares = (rows.error / largest).square().cpu().numpy()
+    squares = ((rows.error.square() + _lost_to_rounding(rows.y)) / largest**2).cpu().numpy()
     weight = rows.weight.cpu().numpy()
     uncertainty = rows.uncertainty.cpu().numpy()
     if not squares.any():
@@ -90,3 +95,12 @@ def _best_floor(rows: Rows, power: Tensor) -> float:
     bounds = (around[0], around[-1])
     found = optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": _LOG_TOLERANCE})
     return largest * math.exp(found.x)
+
+
+def _lost_to_rounding(y: Tensor) -> Tensor:
+    """A variance for each 0, which stands for anything that is too small to have been written.
+
+    Without it, a few such rows would seem to be exact, and would decide the fit.
+    """
+    least = y.abs().masked_fill(y == 0, math.inf).min()
+    return (y == 0) * least.square() / 12

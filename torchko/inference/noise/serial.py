@@ -48,6 +48,7 @@ class SerialNoise(LearntNoise):
     kind = "ar1"
     parameter_count = 1
     follows_signal = False
+    explains = ("serial_correlation",)
 
     rho: tuple[float, ...] = ()
 

@@ -12,7 +12,7 @@ z is the error of predicting a row from the others, so that none can hide by pul
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -65,6 +65,7 @@ class StudentNoise(LearntNoise):
 
     kind = "student"
     parameter_count = 1
+    explains = ("outliers",)
     stored = ("pseudo", "outliers", "dof", "gain")
 
     outliers: Tensor | None = None
@@ -74,24 +75,32 @@ class StudentNoise(LearntNoise):
     def pilot(cls, fit: Callable[[Problem], Solution], problem: Problem) -> Solution:
         """A gross outlier can bend the simulator through itself, and so never stand out.
 
-        So a fit without the spikes of y competes. It loses if they are peaks of the simulator.
+        So a fit without the spikes of y competes. It loses if they are peaks of the simulator. So
+        does one at equal weights, since an outlier with a tiny error bar need be no spike.
         """
         noises = [experiment.noise for experiment in problem.experiments]
-        has_spikes = False
+        without_spikes = list(noises)
+        evened = list(noises)
         for index, experiment in enumerate(problem.experiments):
-            if isinstance(experiment.noise, cls):
+            noise = experiment.noise
+            if isinstance(noise, cls):
                 shapes = [_without_spikes(experiment, k) for k in range(len(experiment.outputs))]
-                without = experiment.noise.with_shapes(experiment, shapes)
-                noises[index] = without
-                has_spikes |= without.outliers is not None and bool(without.outliers.any())
-        if not has_spikes:
-            return fit(problem)
-        without_spikes = fit(problem.with_noises(noises))
+                without = noise.with_shapes(experiment, shapes)
+                if without.outliers is not None and without.outliers.any():
+                    without_spikes[index] = without
+                if noise.weight is not None and (noise.weight != noise.weight[0]).any():
+                    evened[index] = replace(noise, learnt=1 / noise.weight)
+        rivals = [
+            fit(problem.with_noises(one)) for one in (without_spikes, evened) if one != noises
+        ]
         try:
-            with_spikes = fit(problem)
+            rivals.append(fit(problem))
         except (NotFiniteError, OutOfRuns):
-            return without_spikes
-        return min(without_spikes, with_spikes, key=lambda found: _robust_deviance(problem, found))
+            if not rivals:
+                raise
+        if len(rivals) == 1:
+            return rivals[0]
+        return min(rivals, key=lambda found: _robust_deviance(problem, found))
 
     def start(self, experiment: PreparedExperiment, simulated: Sequence[Tensor]) -> Self:
         """A flexible discrepancy would pass through any outlier that it saw."""
@@ -109,6 +118,9 @@ class StudentNoise(LearntNoise):
         squares = squares / variance
         trust = (dof + 1) / (dof + squares)
         outliers = trust < _OUTLIER_WEIGHT
+        # The error of a gross outlier is its own, however much finer it claims to be than the fit.
+        grossness = (1 - trust / _OUTLIER_WEIGHT).clamp_min(0)
+        trust = trust / (1 + grossness * (rows.weight * rows.uncertainty - 1).clamp_min(0))
 
         information = (dof + 1) / (dof + 3)
         kept = (trust.square() * squares / information).clamp(_LEAST_WEIGHT, 1)

@@ -7,6 +7,7 @@ Results have a first axis G. `columns` is a matrix V of shape `(n, c)`, and k(x)
 data and m new inputs x.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -77,6 +78,12 @@ class SpectralSlice(Slice):
     @classmethod
     def of(cls, data: Observations, covariance: Covariance, nuggets: Tensor) -> Self:
         return cls(data, covariance, nuggets, Spectrum(covariance.kernel, data.x, data.noise))
+
+    def for_data(self, data: Observations) -> Self:
+        """For other values at the same inputs and weights, which spares all that is cached."""
+        other = copy.copy(self)
+        vars(other).update(data=data, spectrum=copy.copy(self.spectrum))
+        return other
 
     @cached_property
     def precisions(self) -> Tensor:

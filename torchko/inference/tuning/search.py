@@ -287,9 +287,16 @@ def _lam_on_edge(tuner: Tuner, k: int, upper: bool) -> list[Diagnostic]:
 
 
 def _lengthscale_on_edge(tuner: Tuner, k: int, column: int, upper: bool) -> Diagnostic:
-    finding = "hardly varies with that input" if upper else "cannot be told from noise"
+    experiment, _ = tuner.problem.columns[k]
+    name = experiment.dataset.input_labels[column]
+    if upper:
+        finding = "hardly varies with that input"
+    elif tuner.problem.data[k].noise.repeats or experiment.noise.known:
+        finding = "at one value of that input says nothing of it at the next"
+    else:
+        finding = "cannot be told from noise"
     meaning = f"the discrepancy {finding}. Fix {option('lengthscale')} to choose another."
-    message = _edge_message(tuner, k, f"the lengthscale of input {column}", upper, meaning)
+    message = _edge_message(tuner, k, f"the lengthscale of {name}", upper, meaning)
     return Diagnostic.warning("lengthscale_on_edge", message)
 
 

@@ -10,7 +10,7 @@ Each node is universal kriging. With e = r − Jβ and g = J(x) − J′A⁻¹k(
 The mixture weighs the nodes by exp(−deviance/2), and its variance counts their disagreement.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -19,16 +19,20 @@ from torch import Tensor
 from torchko._utils.linalg import SINGULAR, positive_part, square_root
 from torchko._utils.memory import block_rows
 from torchko._utils.threads import cached_property
-from torchko.inference.covariances import Covariance
+from torchko.inference.covariances import Covariance, NoiseOnly
 from torchko.inference.estimator import Kriged, krige
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.tuning.criteria import Nodes, Trend
+from torchko.inference.tuning.hypergrid import HyperGrid, SolvedSlice
 from torchko.inference.tuning.policy import TuningPolicy
 from torchko.inference.uncertainty.held_out import HeldOutRows, MeasuredRows
-from torchko.inference.uncertainty.nodes import WINDOW, Lattice
+from torchko.inference.uncertainty.nodes import WINDOW, Lattice, Place, best_place
+from torchko.inference.uncertainty.shapes import further_nodes
 from torchko.model.data.observations import Observations, OutputNoise
 from torchko.model.parameters.penalty import LocalPenalty
 from torchko.solvers.base import expansion
+
+_CLEAR_EVIDENCE = 2.0  # in deviance; most of the prior is on discrepancies that dwarf the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +53,15 @@ class BestNode:
 
 @dataclass(frozen=True, eq=False)
 class Average:
-    """What to add to the simulator at θ̂. Below, `jacobian` is its Jacobian at `x`, `(m, p)`."""
+    """What to add to the simulator at θ̂. Below, `jacobian` is its Jacobian at `x`, `(m, p)`.
 
-    trend: Trend
+    Attributes:
+        place: That of the best node of the `lattice`.
+    """
+
+    lattice: Lattice
     nodes: Nodes
+    place: Place
 
     @classmethod
     def of(
@@ -66,8 +75,38 @@ class Average:
     ) -> Self:
         """From [r J] at θ̂. Of `covariance`, only the kernel and the choice of solver count."""
         lattice = Lattice.of(data, covariance, augmented, prior, policy, cutoff)
-        nodes = Nodes.joined(list(lattice.search().values()))
-        return cls(lattice.trend, nodes.take(nodes.deviance <= nodes.deviance.min() + WINDOW))
+        return cls.found(lattice, lattice.search())
+
+    @classmethod
+    def found(cls, lattice: Lattice, scored: dict[Place, Nodes]) -> Self:
+        """From what a search of `lattice` gave."""
+        return cls(lattice, _weighty(list(scored.values())), best_place(scored))
+
+    def with_shapes(self) -> Self:
+        """Over those further kernels too that a screen favours."""
+        further = further_nodes(self.lattice, self.shows_discrepancy)
+        return replace(self, nodes=_weighty([self.nodes, *further])) if further else self
+
+    @property
+    def trend(self) -> Trend:
+        return self.lattice.trend
+
+    @cached_property
+    def evidence(self) -> float:
+        """`deviance`, under a prior that adds up to 1."""
+        return self.deviance - self.lattice.prior_deviance
+
+    def node_of(self, output: OutputLikelihood) -> Nodes:
+        """The fit of the same data under another covariance, with no prior in its deviance."""
+        return self.trend.fit(HyperGrid([SolvedSlice(output)]))
+
+    @cached_property
+    def shows_discrepancy(self) -> bool:
+        """Whether the data clearly prefer these nodes to noise alone."""
+        noise = OutputLikelihood.of(
+            self.lattice.data, NoiseOnly(self.lattice.covariance.kernel, 1.0)
+        )
+        return self.node_of(noise).deviance.item() - self.evidence > _CLEAR_EVIDENCE
 
     @cached_property
     def weights(self) -> Tensor:
@@ -196,3 +235,8 @@ class Average:
     def _mixed(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         mean = self.weights @ means
         return mean, self.weights @ (variances + (means - mean).square())
+
+
+def _weighty(parts: list[Nodes]) -> Nodes:
+    nodes = Nodes.joined(parts)
+    return nodes.take(nodes.deviance <= nodes.deviance.min() + WINDOW)

@@ -95,7 +95,7 @@ class RowDeletion:
     """The leave-one-out errors of one output, among the rows that have not been deleted.
 
     Args:
-        output: The covariance, whose noise is independent.
+        output: The covariance.
         augmented: [r J] at the distinct inputs.
         rows: The measurements.
 
@@ -139,8 +139,12 @@ class RowDeletion:
     @property
     def standardised(self) -> Tensor:
         """The errors over their standard deviations, at σ² = `misfit`/`dof`."""
+        return self.errors * self.inverse_stds
+
+    @property
+    def inverse_stds(self) -> Tensor:
         scale = max(self.misfit, TINY_ROOT**2) / self.dof
-        return self.errors * (self._precisions.clamp_min(0) / scale).sqrt()
+        return (self._precisions.clamp_min(0) / scale).sqrt()
 
     def is_exact(self, margin: float) -> bool:
         """Whether the remaining residuals are within `margin` times what rounding leaves."""

@@ -11,12 +11,11 @@ belongs to the model and not to n, so a sample's η needs no scaling.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import FactorError
@@ -30,7 +29,7 @@ from torchko.inference.tuning.hypergrid import HyperGrid, SolvedSlice, SpectralS
 from torchko.inference.tuning.hyperparameters import nugget_range
 from torchko.inference.tuning.policy import TuningPolicy
 from torchko.model.data.observations import Observations, OutputNoise
-from torchko.model.kernels.base import Matern
+from torchko.model.kernels.base import Kernel, Matern
 from torchko.model.parameters.penalty import LocalPenalty
 from torchko.solvers.choice import SolverSpec
 
@@ -56,6 +55,7 @@ _LEAST_FILTERED = 600  # inputs from which the filter is faster than an eigendec
 
 # Work is in units of n · rank², of which one core does about 1e10 a second.
 _MOST_WORK = 5e10
+_BRIEF_WORK = 1.2e10
 _FILTER_WORK = 4000  # for each input
 _CHOLESKY_WORK = 1 / 6  # times n³
 _MOST_VISITS = 60
@@ -79,6 +79,8 @@ class Lattice:
         prior_root: That of the curvature of θ's prior.
         variants: Noises with their prior deviance.
         cutoff: The singular value of J under which the trend does not see a direction.
+        most_work: For a search that goes node by node.
+        shared: Where outputs or groups on the same inputs keep their decompositions.
     """
 
     data: Observations
@@ -88,6 +90,8 @@ class Lattice:
     variants: list[tuple[OutputNoise, float]]
     policy: TuningPolicy
     cutoff: float
+    most_work: float = _MOST_WORK
+    shared: dict[Hashable, list[SpectralSlice]] | None = None
 
     @classmethod
     def of(
@@ -122,21 +126,46 @@ class Lattice:
         if len(self.data) <= self.policy.small:
             variants = range(len(self.variants))
             return dict(self.rows(variant, self._rows) for variant in variants)
-        start = _best(self._pilot().search())
-        if self._spec.name == "dense" and len(self.data) <= self.policy.most_spectral:
+        return self.search_from(best_place(self._pilot().search()))
+
+    def search_from(self, start: Place) -> dict[Place, Nodes]:
+        """Likewise, from a place that is near the best."""
+        is_dense = self._spec.name == "dense" or len(self.data) <= self.policy.small
+        if is_dense and len(self.data) <= self.policy.most_spectral:
             return self._spread_by_rows(start)
         return _Walk(self).from_place(start)
+
+    def search_briefly(self, start: Place) -> dict[Place, Nodes]:
+        """For large data: only as many nodes as a summary can wait for."""
+        return _Walk(replace(self, most_work=_BRIEF_WORK).with_trend_of(self)).from_place(start)
+
+    def with_trend_of(self, other: "Lattice") -> Self:
+        """The nodes of both can then join one average."""
+        vars(self)["trend"] = other.trend
+        return self
+
+    @property
+    def prior_deviance(self) -> float:
+        """−2 log of the prior weight of all the nodes together."""
+        nuggets = self._nuggets(self._nugget_columns).expand(len(self._rows), -1)
+        total = (-self._prior(nuggets, self._rows) / 2).exp().sum().item()
+        return -2 * math.log(total * len(self.variants))
 
     def _pilot(self) -> "Lattice":
         """A cheaper one, whose best node is the start."""
         size = self.policy.small
-        covariance = self.covariance.for_subsample()
+        solver = "auto"
         if self.most_visits < _ENOUGH_VISITS:
             for name, affordable in PILOT_SIZES.items():
-                if _applies(name, covariance, self.data):
+                if _applies(name, self.covariance.for_subsample(), self.data):
                     size = affordable
-                    covariance = replace(covariance, solver=name)
+                    solver = name
                     break
+        return self.on_sample(size, solver)
+
+    def on_sample(self, size: int, solver: str = "auto") -> "Lattice":
+        """On at most `size` of the inputs, and with the noise as it was fitted."""
+        covariance = replace(self.covariance.for_subsample(), solver=solver)
         rows = self.data.sample(size)
         data = self.data.take(rows)
         sampled = replace(self, data=data, covariance=covariance, augmented=self.augmented[rows])
@@ -157,8 +186,8 @@ class Lattice:
             "lowrank": count * self._spec.rank**2,
             "cells": _CELL_SHARE * min(count, _MOST_CELL_WORK) * self._spec.rank**2,
             "dense": _CHOLESKY_WORK * count**3,
-        }.get(self._spec.name, _MOST_WORK)
-        return min(max(int(_MOST_WORK / work), 1), _MOST_VISITS)
+        }.get(self._spec.name, self.most_work)
+        return min(max(int(self.most_work / work), 1), _MOST_VISITS)
 
     @property
     def most_held(self) -> int:
@@ -231,10 +260,31 @@ class Lattice:
     def rows(self, variant: int, rows: Sequence[int]) -> tuple[Place, Nodes]:
         """The place of the best node at these lengthscales, and all their nodes."""
         nuggets = self._nuggets(self._nugget_columns)
-        grid = HyperGrid(SpectralSlice.of(*self._model(variant, row), nuggets) for row in rows)
-        nodes = self._fit(grid, variant, rows)
+        nodes = self._fit(HyperGrid(self._slices(variant, rows, nuggets)), variant, rows)
         row, column = divmod(int(nodes.deviance.argmin()), len(nuggets))
         return Place(variant, rows[row], self._nugget_columns[column]), nodes
+
+    def _slices(self, variant: int, rows: Sequence[int], nuggets: Tensor) -> list[SpectralSlice]:
+        made = (SpectralSlice.of(*self._model(variant, row), nuggets) for row in rows)
+        kernel = self.covariance.kernel
+        data = self.data
+        is_plain = type(kernel) is Matern and not data.noise.correlated
+        if self.shared is None or not is_plain or len(data) > self.policy.small:
+            return list(made)
+        parts = (data.x, data.noise.weight, kernel.lengthscale, nuggets)
+        key = (*rows, *(part.cpu().numpy().tobytes() for part in parts))
+        if key not in self.shared:
+            self.shared[key] = list(made)
+            return self.shared[key]
+        return [part.for_data(data) for part in self.shared[key]]
+
+    def deviances_of(self, kernels: Sequence[Kernel]) -> np.ndarray:
+        """For each of some other kernels, that of all its nuggets together."""
+        nuggets = self._nuggets(self._nugget_columns)
+        covariances = [replace(self.covariance, kernel=kernel) for kernel in kernels]
+        grid = HyperGrid(SpectralSlice.of(self.data, one, nuggets) for one in covariances)
+        deviances = self._fit(grid, 0, [0] * len(kernels)).deviance.view(len(kernels), -1)
+        return -2 * (-deviances / 2).logsumexp(1).cpu().numpy()
 
     def _spread_by_rows(self, start: Place) -> dict[Place, Nodes]:
         """Whole rows, outwards from `start` for as long as the next one could carry weight."""
@@ -249,7 +299,7 @@ class Lattice:
             place, nodes = self.rows(variant, [row])
             scored[place] = nodes
             # Near its minimum the deviance is about quadratic, so the next row lies far higher.
-            if _least(nodes) < _least(scored[_best(scored)]) + WINDOW / 2:
+            if _least(nodes) < _least(scored[best_place(scored)]) + WINDOW / 2:
                 waiting += self.neighbours(place, 0)
         return scored
 
@@ -269,14 +319,15 @@ class Lattice:
         a Laplace prior, it would pull for ever.
         """
         _, of_noise = self.variants[variant]
-        distances = grid.nuggets.new_tensor(
-            [min(abs(row), abs(row - self._origin)) for row in rows]
-        )
-        of_rows = (distances[:, None] * math.log(2)) ** 2
-        ratios = grid.nuggets.view(len(rows), -1) / self.covariance.nugget / _PRIOR_NUGGET
-        prior = of_noise + of_rows + (torch.log(ratios) / _PRIOR_NUGGET_SPREAD) ** 2
+        prior = of_noise + self._prior(grid.nuggets.view(len(rows), -1), rows)
         nodes = self.trend.fit(grid)
         return replace(nodes, deviance=nodes.deviance + prior.flatten())
+
+    def _prior(self, nuggets: Tensor, rows: Sequence[int]) -> Tensor:
+        """The prior deviance of `nuggets`, which have a row for each of the `rows`."""
+        distances = nuggets.new_tensor([min(abs(row), abs(row - self._origin)) for row in rows])
+        ratios = nuggets / self.covariance.nugget / _PRIOR_NUGGET
+        return (distances[:, None] * math.log(2)) ** 2 + (ratios.log() / _PRIOR_NUGGET_SPREAD) ** 2
 
 
 class _Walk:
@@ -348,5 +399,5 @@ def _least(nodes: Nodes) -> float:
     return nodes.deviance.min().item()
 
 
-def _best(scored: dict[Place, Nodes]) -> Place:
+def best_place(scored: dict[Place, Nodes]) -> Place:
     return min(scored, key=lambda place: _least(scored[place]))

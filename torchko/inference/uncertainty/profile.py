@@ -4,7 +4,8 @@ One parameter is pinned, the others descend, and the interval ends where the obj
 a threshold. Every covariance σ²A is held as it was fitted. The threshold is the rise that the
 linearised simulator would show at the ends of the linear interval. So the two intervals agree for
 a linear simulator, and whatever the linear one counts is counted here too: the degrees of freedom,
-a prior, an emulator's error. For one output with none of the latter, this is the F test.
+a prior, an emulator's error, the doubt about a rule's λ. For one output with none of the latter,
+this is the F test.
 
 The square root of the rise is nearly linear in the parameter, so its root takes few steps.
 """
@@ -28,6 +29,7 @@ from torchko.inference.optimise.least_squares import Optimum, descend
 from torchko.inference.output_likelihood import Deviance, OutputLikelihood
 from torchko.inference.problem import Problem
 from torchko.inference.solution import Solution
+from torchko.inference.uncertainty.error import error_cov
 from torchko.model.parameters.penalty import QuadraticPenalty
 
 _TOLERANCE = 1e-5  # on an end, as a share of its distance from θ̂
@@ -54,7 +56,7 @@ def profile_limits(solution: Solution, quantile: float) -> tuple[np.ndarray, lis
     bounds = np.stack([box.lower, box.upper], 1)
     if solution.dof <= 0 or not len(box):
         return bounds, []
-    half_widths = quantile * np.sqrt(solution.cov.diagonal())
+    half_widths = quantile * np.sqrt(error_cov(solution).diagonal())
     if not solution.noise_is_known and solution.linearisation.is_exact(_EXACT):
         return box.clip(solution.theta + np.outer([-1, 1], half_widths)).T, []
 
@@ -79,7 +81,7 @@ def _inflation(solution: Solution) -> np.ndarray:
     """Each parameter's variance, over what the objective's curvature alone would give."""
     point = solution.linearisation
     plain = InverseInformation.of(point.information_root(point.scales)).matrix.diagonal()
-    variances = solution.cov.diagonal()
+    variances = error_cov(solution).diagonal()
     by_dof = np.full(len(plain), solution.scales[0] / point.scales[0])
     return np.divide(variances, plain, out=by_dof, where=np.isfinite(variances) & (plain > 0))
 
@@ -126,7 +128,7 @@ def _pinned(problem: Problem, index: int, value: float, scale: np.ndarray) -> Pr
         upper=np.where(is_pinned, value, problem.box.upper),
     )
     parameters = replace(problem.parameters, free=box)
-    return _PinnedProblem(parameters, problem.experiments, scale=scale)
+    return _PinnedProblem(parameters, problem.experiments, problem.is_apart, scale=scale)
 
 
 @dataclass(frozen=True, eq=False)

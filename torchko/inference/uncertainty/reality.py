@@ -1,15 +1,17 @@
 """Adaptive predictions for the experiments of a solution. Each output has an average of its own."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchko.inference.covariances import Covariance
+from torchko.inference.linearisation import EXACT
 from torchko.inference.optimise.least_squares import rank_cutoff
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.solution import Corrector, Moments, Solution
-from torchko.inference.tuning.criteria import Trend
 from torchko.inference.uncertainty.average import Average
 from torchko.inference.uncertainty.nodes import Lattice
 from torchko.model.data.observations import Observations
@@ -22,18 +24,22 @@ QUICK_SIZE = 1000
 LEAST_DOF = 3
 """With fewer degrees of freedom, λ cannot be told from σ²."""
 
+# The prior odds of a rule's λ and ℓ against all the nodes, in a band. At even odds, a discrepancy
+# that few rows in many inputs cannot tell from noise leaves the band too narrow.
+_RULE_ODDS = 1 / 5
 
-def average_of(solution: Solution, k: int) -> Average:
-    """The average of output k, computed on first use. It means little unless `can_adapt`."""
+
+def average_of(solution: Solution, k: int, flat: bool = False) -> Average:
+    """The plain average of output k, computed on first use. It means little unless `can_adapt`.
+
+    If `flat`, the prior of θ is left out.
+    """
 
     def compute() -> Average:
-        point = solution.linearisation
-        output = point.outputs[k]
-        cutoff = solution.once("cutoff", partial(rank_cutoff, point, solution.problem))
-        augmented = point.augmented[k]
-        return Average.of(output.data, output.covariance, augmented, point.penalty, cutoff=cutoff)
+        lattice = _lattice(solution, k, flat)
+        return Average.found(lattice, lattice.search())
 
-    return solution.once(("average", k), compute)
+    return solution.once(("average", k, _prior(solution, k, flat) is None), compute)
 
 
 def quick_average(solution: Solution, k: int) -> Average:
@@ -41,6 +47,58 @@ def quick_average(solution: Solution, k: int) -> Average:
     if len(solution.outputs[k].data) <= QUICK_SIZE:
         return average_of(solution, k)
     return solution.once(("quick average", k), lambda: Average.of(*_sample(solution, k)))
+
+
+def brief_average(solution: Solution, k: int, flat: bool = False) -> Average:
+    """`average_of`, but on large data only a few nodes, from the best of `quick_average` on."""
+    if len(solution.outputs[k].data) <= QUICK_SIZE:
+        return average_of(solution, k, flat)
+
+    def compute() -> Average:
+        lattice = _lattice(solution, k, flat)
+        return Average.found(lattice, lattice.search_briefly(quick_average(solution, k).place))
+
+    return solution.once(("brief average", k, _prior(solution, k, flat) is None), compute)
+
+
+def shaped_average(solution: Solution, k: int, adaptive: bool) -> Average:
+    """That behind predictions. For a mere band where no discrepancy shows, a few nodes will do."""
+    is_brief = not adaptive and not brief_average(solution, k).shows_discrepancy
+    plain = brief_average(solution, k) if is_brief else average_of(solution, k)
+    return solution.once(("shaped", plain), plain.with_shapes)
+
+
+def rule_weight(solution: Solution, k: int, average: Average) -> float:
+    """The posterior weight of the fit's own λ and ℓ, beside all the nodes of an `average`."""
+
+    def compute() -> float:
+        rule = average.node_of(solution.outputs[k])
+        return (math.log(_RULE_ODDS) + (average.evidence - rule.deviance) / 2).sigmoid().item()
+
+    return solution.once(("rule weight", average), compute)
+
+
+def _lattice(solution: Solution, k: int, flat: bool) -> Lattice:
+    def compute() -> Lattice:
+        point = solution.linearisation
+        output = point.outputs[k]
+        cutoff = solution.once("cutoff", partial(rank_cutoff, point, solution.problem))
+        lattice = Lattice.of(output.data, output.covariance, point.blocks[k], prior, cutoff=cutoff)
+        if len(point.outputs) == 1:
+            return lattice
+        return replace(lattice, shared=solution.once("decompositions", dict))
+
+    prior = _prior(solution, k, flat)
+    return solution.once(("lattice", k, prior is None), compute)
+
+
+def _prior(solution: Solution, k: int, flat: bool = False) -> LocalPenalty | None:
+    """With the curvature in those parameters alone that act on output k."""
+    prior = solution.linearisation.penalty
+    if prior is None or flat:
+        return None
+    root = prior.root[:, solution.problem.places[k]]
+    return replace(prior, root=root[root.any(1)])
 
 
 def smooth_output(solution: Solution, k: int) -> OutputLikelihood:
@@ -66,22 +124,27 @@ def _sample(
     """The arguments of an average over at most `QUICK_SIZE` inputs of output k."""
     output = solution.outputs[k]
     rows = output.data.sample(QUICK_SIZE)
-    augmented = solution.linearisation.augmented[k][rows]
+    augmented = solution.linearisation.blocks[k][rows]
     covariance = output.covariance.for_subsample()
-    return output.data.take(rows), covariance, augmented, solution.linearisation.penalty
+    return output.data.take(rows), covariance, augmented, _prior(solution, k)
 
 
-def can_adapt(solution: Solution, k: int) -> bool:
+def can_adapt(solution: Solution, k: int, flat: bool = False) -> bool:
     """Whether output k has data to spare, once it has determined its own trend."""
+    data = solution.outputs[k].data
 
-    def compute() -> bool:
-        data = solution.outputs[k].data
-        augmented = solution.linearisation.augmented[k]
-        prior = solution.linearisation.penalty
-        spent = Trend.of(data, augmented, None if prior is None else prior.root).flat_count
+    def has_enough(spent: int) -> bool:
         return len(data) > spent and (solution.noise_is_known or data.count >= spent + LEAST_DOF)
 
-    return solution.once(("can adapt", k), compute)
+    if has_enough(len(solution.problem.places[k])):
+        return True
+    with torch.inference_mode(False):
+        return has_enough(_lattice(solution, k, flat).trend.flat_count)
+
+
+def can_average(solution: Solution, k: int, flat: bool = False) -> bool:
+    """Whether output k can also say anything against a rule: not if it is fitted to rounding."""
+    return can_adapt(solution, k, flat) and not solution.linearisation.fits_exactly(k, EXACT)
 
 
 def predict(solution: Solution, index: int, averages: dict[int, Average], x: Tensor) -> Moments:
@@ -97,6 +160,7 @@ def _correct(
     solution: Solution, index: int, averages: dict[int, Average], x: Tensor, jacobian: Tensor
 ) -> tuple[Tensor, Tensor]:
     experiment = solution.problem.experiments[index]
+    jacobian = jacobian[experiment.simulator.places.tolist()]
     correction = x.new_full((len(x), len(experiment.outputs)), math.nan)
     variance = correction.clone()
     for column, average in averages.items():

@@ -41,6 +41,7 @@ class Dataset:
         series: For a simulator from `from_series`, all that it runs over.
         origin: Each row's number in the table that the user gave, if rows were omitted from that
             or it was split into groups.
+        is_log: Whether `y` holds the logarithms of what the user gave.
     """
 
     x: Tensor
@@ -53,6 +54,12 @@ class Dataset:
     rows: Tensor | None = None
     series: Series | None = None
     origin: Tensor | None = None
+    is_log: bool = False
+
+    @property
+    def measured(self) -> Tensor:
+        """`y` in the user's units."""
+        return self.y.exp() if self.is_log else self.y
 
     @property
     def input_labels(self) -> list[str]:

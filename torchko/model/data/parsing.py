@@ -19,12 +19,14 @@ from torchko._utils.checks import (
     column_names,
     describe_rows,
 )
+from torchko._utils.memory import check_memory
 from torchko._utils.wording import option
 from torchko.model.data.dataset import Dataset, Series
-from torchko.model.noise.base import NoiseFamily, NormalNoise
+from torchko.model.noise.base import NoiseFamily, NormalNoise, value_places
 
 _BOXED = (np.generic, Tensor)  # scalars that hold a plain one
 _VARIANCES = "The diagonal of noise_cov"
+_COVARIANCE_COPIES = 8  # matrices over all the values that a fit holds at once
 _ASYMMETRY = 1e-6  # in correlation: more than rounding to single precision leaves
 _LEAST_OWN_SHARE = 1e-12  # of a row's variance, given the rows before it; less is only rounding
 
@@ -40,6 +42,7 @@ def parse_data(
     series: bool = False,
     family: type[NoiseFamily] = NormalNoise,
     noise_cov: Any = None,
+    transform: str | None = None,
 ) -> tuple[Dataset, NoiseFamily]:
     """Check one experiment's arguments. `nan_policy` is None for callers that do not offer it.
 
@@ -58,11 +61,13 @@ def parse_data(
     covariance = None
     if noise_cov is not None:
         covariance = _as_covariance(noise_cov, dataset)
-        tables[_VARIANCES] = covariance.diagonal()[:, None]
+        tables[_VARIANCES] = covariance.diagonal().reshape(dataset.y.shape)
 
     allows_gaps = _allows_gaps(tables, nan_policy)
     if allows_gaps:
         dataset = _with_gaps(dataset, tables)
+    if transform is not None:
+        dataset = _in_logs(dataset, transform)
     noise = _noise(family, tables, dataset.y)
     if allows_gaps:
         kept = ~dataset.y.isnan().all(1)
@@ -112,6 +117,18 @@ def _dataset(x: Any, y: Any, device: torch.device) -> Dataset:
         input_names=column_names(x),
         output_names=column_names(y),
     )
+
+
+def _in_logs(dataset: Dataset, transform: object) -> Dataset:
+    as_choice(transform, "transform", ("log",))
+    refused = (dataset.y <= 0).any(1)
+    if refused.any():
+        raise ValueError(
+            f"{option('transform', 'log')} needs a positive y, but it is 0 or less in "
+            f"{describe_rows(refused)}. Leave those rows out, or use "
+            f"{option('noise', 'proportional')}, which allows them."
+        )
+    return replace(dataset, y=dataset.y.log(), is_log=True)
 
 
 def _as_series(dataset: Dataset, nan_policy: str | None) -> Dataset:
@@ -171,8 +188,7 @@ def _positive(values: Tensor, name: str, y: Tensor) -> Tensor:
         message = f"{name} must be positive, but is not in {describe_rows(values <= 0)}."
         if name == "noise_std" and bool(((values == 0) & (y == 0)).any()):
             message += (
-                " A count of 0 is still uncertain: use sqrt(max(count, 1)), and then fit again "
-                "with the square root of the fitted counts."
+                f" A count of 0 is still uncertain: use {option('noise', 'poisson')} instead."
             )
         raise ValueError(message)
     return values
@@ -203,28 +219,48 @@ def _for_each_value(value: Any, name: str, y: Tensor) -> Tensor:
 
 
 def _as_covariance(value: Any, dataset: Dataset) -> Tensor:
-    """`noise_cov` as a matrix over all the rows that were given."""
+    """`noise_cov` as a matrix over all the values that were given, row by row."""
     rows, outputs = dataset.y.shape
-    if outputs > 1:
-        raise ValueError(
-            f"noise_cov is for one output, but y has {outputs}. Give calibrate_joint an Experiment "
-            "for each output, with its own noise_cov."
-        )
+    count = rows * outputs
     matrix = as_tensor(value, "noise_cov", dataset.y.device)
-    if matrix.shape != (rows, rows):
-        raise ValueError(
-            f"noise_cov must have shape ({rows}, {rows}), with a row and a column for each row of "
-            f"y, but has shape {tuple(matrix.shape)}. For independent errors, give noise_std."
-        )
-    return matrix
+    if matrix.shape == (count, count):
+        return matrix
+    if outputs > 1 and matrix.shape == (outputs, outputs):
+        check_memory(count, _COVARIANCE_COPIES, matrix.device, "Give noise_std, or fewer rows.")
+        order = _output_order(value, dataset)
+        return torch.block_diag(*[matrix[order][:, order]] * rows)
+    each = "row of y"
+    if outputs > 1:
+        each = f"value of y, row by row, or ({outputs}, {outputs}) for the outputs of one row"
+    raise ValueError(
+        f"noise_cov must have shape ({count}, {count}), with a row and a column for each {each}, "
+        f"but has shape {tuple(matrix.shape)}. For independent errors, give noise_std."
+    )
+
+
+def _output_order(value: Any, dataset: Dataset) -> list[int]:
+    """A table that is labelled with the columns of y, as `DataFrame.cov` gives it, goes by name."""
+    names = column_names(value) or ()
+    wanted = dataset.output_names or ()
+    if not names or sorted(names) != sorted(wanted):
+        return list(range(dataset.y.shape[1]))
+    return [names.index(name) for name in wanted]
 
 
 def _correlation(covariance: Tensor, dataset: Dataset) -> Tensor | None:
-    """That of the dataset's rows, or None if they are independent."""
-    covariance = covariance[dataset.row_numbers][:, dataset.row_numbers]
+    """That of the dataset's values, row by row, or None if they are independent."""
+    count, outputs = dataset.y.shape
+    kept = value_places(dataset.row_numbers, outputs)
+    is_gap = dataset.y.isnan().flatten()
+    covariance = covariance[kept][:, kept].masked_fill(is_gap | is_gap[:, None], 0.0)
+    covariance.diagonal().masked_fill_(is_gap, 1.0)
+
+    def rows_where(mask: Tensor) -> str:
+        return dataset.describe_rows(mask.reshape(count, -1).any(1))
+
     if not covariance.isfinite().all():
         raise ValueError(
-            f"noise_cov has NaN or inf in {dataset.describe_rows(~covariance.isfinite().all(1))}. "
+            f"noise_cov has NaN or inf in {rows_where(~covariance.isfinite())}. "
             'nan_policy="omit" drops only the rows whose own variance is NaN.'
         )
     # The checks are on the correlation, so that they hold in any units.
@@ -232,7 +268,7 @@ def _correlation(covariance: Tensor, dataset: Dataset) -> Tensor | None:
     correlation = covariance / std / std[:, None]
     asymmetric = (correlation - correlation.T).abs() > _ASYMMETRY
     if asymmetric.any():
-        rows = dataset.describe_rows(asymmetric.any(1))
+        rows = rows_where(asymmetric)
         raise ValueError(
             f"noise_cov must be symmetric, but is not in {rows}. "
             "If it is a Cholesky factor L, give L @ L.T."
@@ -410,6 +446,7 @@ def _ranks(codes: np.ndarray) -> np.ndarray:
 def _check_independent(noise: NoiseFamily, names: list[str], codes: np.ndarray) -> None:
     if noise.correlation is None:
         return
+    codes = codes.repeat(len(noise.correlation) // len(codes))
     across = (noise.correlation != 0).cpu().numpy() & (codes != codes[:, None])
     if across.any():
         first, second = (names[code] for code in codes[np.argwhere(across)[0]])

@@ -211,6 +211,9 @@ def unset_lengthscale(module: "Module", x: Tensor) -> list[Diagnostic]:
         x = x[..., module.active_dims.tolist()]
     while isinstance(module, ScaleKernel):
         module = module.base_kernel
+    for part in getattr(module, "kernels", ()):  # those of a sum or a product
+        if found := unset_lengthscale(part, x):
+            return found
     if not isinstance(module, MaternKernel | RBFKernel | RQKernel):
         return []
     if ((module.lengthscale - _GPYTORCH_DEFAULT).abs() > _FLOAT32_ROUNDING).any():

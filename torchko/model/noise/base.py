@@ -36,10 +36,11 @@ class NoiseFamily(ABC):
         fixes_variance: Whether the family itself says how large the noise is, as for counts. The
             noise is then known, with a `variance` of 1.
         parameter_count: How many numbers describe the shape of one output's noise, for AIC.
+        explains: The codes of those diagnostics of the residuals that say nothing new under it.
         weight: The relative precision of each value, `(n, k)`, or None if all are equal.
         variance: Each output's variance at weight 1, `(k,)`, or None if it must be estimated.
         pooled: Whether the experiment is one group of a table, whose groups have the same noise.
-        correlation: The known correlation of the rows, `(n, n)`, the same for each output.
+        correlation: The known correlation of all the values, row by row, `(n · k, n · k)`.
         steps: Each row's number, if their order matters and some are left out, `(n,)`.
         learnt: Weights that were found from the data, `(n, k)`. They multiply `weight`.
         pseudo: What the likelihood sees in place of y, `(n, k)`.
@@ -49,6 +50,7 @@ class NoiseFamily(ABC):
     is_learnt: ClassVar[bool] = False
     fixes_variance: ClassVar[bool] = False
     parameter_count: ClassVar[int] = 0
+    explains: ClassVar[tuple[str, ...]] = ()
 
     weight: Tensor | None = None
     variance: Tensor | None = None
@@ -92,6 +94,11 @@ class NoiseFamily(ABC):
         return self.correlation is not None
 
     @property
+    def couples_outputs(self) -> bool:
+        """Whether the noise of one output may correlate with that of another."""
+        return self.correlation is not None and self.variance is not None and len(self.variance) > 1
+
+    @property
     def is_plain(self) -> bool:
         """Whether it is independent and normal."""
         return not (self.is_learnt or self.correlated)
@@ -103,7 +110,11 @@ class NoiseFamily(ABC):
     def take(self, rows: Tensor) -> Self:
         """What the user said of some rows, by mask or index."""
         weight = None if self.weight is None else self.weight[rows]
-        correlation = None if self.correlation is None else self.correlation[rows][:, rows]
+        correlation = self.correlation
+        if correlation is not None and self.variance is not None:
+            numbers = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
+            places = value_places(numbers, len(self.variance))
+            correlation = correlation[places][:, places]
         steps = None if self.steps is None else self.steps[rows]
         return type(self)(weight, self.variance, self.pooled, correlation, steps)
 
@@ -130,7 +141,11 @@ class NoiseFamily(ABC):
 
     def row_correlation(self, dataset: Dataset, column: int) -> Correlation:
         """R of one output, over all the rows in the user's order."""
-        return INDEPENDENT if self.correlation is None else Full(self.correlation)
+        if self.correlation is None:
+            return INDEPENDENT
+        outputs = dataset.y.shape[1]
+        own = self.correlation[column::outputs, column::outputs]
+        return INDEPENDENT if outputs > 1 and own.count_nonzero() == len(own) else Full(own)
 
     def held_out_excess(self, dataset: Dataset) -> Tensor:
         """A measurement's variance less its working value's, over that at weight 1: `(n, k)`."""
@@ -216,6 +231,11 @@ class NormalNoise(NoiseFamily):
 
     def describe(self, column: int, size: str) -> str:
         return f"{size}, correlated" if self.correlated else size
+
+
+def value_places(rows: Tensor, outputs: int) -> Tensor:
+    """Where the values of some `rows` stand among all values, row by row."""
+    return (rows[:, None] * outputs + torch.arange(outputs, device=rows.device)).flatten()
 
 
 def _collapse(

@@ -31,7 +31,7 @@ from torchko.simulators.derivatives.response import Response
 def pack_fit(solution: Solution, settings: Settings, command_line: Stored | None = None) -> Stored:
     """The stored form of a fit. `command_line` holds plain values, which are kept as they are."""
     shared = _shared(solution, solution.theta, settings, command_line)
-    return shared | {"fit": _solution(solution)}
+    return shared | {"fit": _solution(solution), "errors": solution.errors}
 
 
 def pack_posterior(
@@ -155,6 +155,7 @@ def _dataset(dataset: Dataset) -> Stored:
         "omitted": dataset.omitted,
         "name": _plain(dataset.name),
         "rows": _copy(dataset.rows),
+        "is_log": dataset.is_log,
     }
     if dataset.origin is not None:
         stored["origin"] = _copy(dataset.origin)

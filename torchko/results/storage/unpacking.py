@@ -10,6 +10,7 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.types import SimulatorFunction
 from torchko.emulation.emulator import Emulator, emulator_from_state
 from torchko.inference.covariances import Covariance, initial_covariance
+from torchko.inference.methods.coupled import CoupledSolution
 from torchko.inference.methods.l2 import AdaptiveL2, KernelL2, smoothing_problem
 from torchko.inference.methods.orthogonal import anchored
 from torchko.inference.noise import noise_from_state
@@ -43,6 +44,7 @@ def unpack_fit(
     problem = _problem(stored, simulators)
     settings = _verified_settings(stored, problem, kernel)
     outcome = {"converged": stored["converged"], "diagnostics": _diagnostics(stored)}
+    outcome["errors"] = stored["errors"]
     return _solution(stored["fit"], problem, settings, **outcome), settings
 
 
@@ -117,6 +119,7 @@ def _member(record: Stored, function: SimulatorFunction) -> Member:
         rows=stored["rows"],
         series=None if series is None else Series(series["x"], series["steps"]),
         origin=stored.get("origin"),
+        is_log=stored["is_log"],
     )
     return Member(
         function, dataset, noise_from_state(record["noise"], pooled=dataset.rows is not None)
@@ -194,7 +197,7 @@ def _diagnostics(stored: Stored) -> tuple[Diagnostic, ...]:
 
 
 def _solution(stored: Stored, problem: Problem, settings: Settings, **outcome: Any) -> Solution:
-    """`outcome` holds the solution's `converged` and `diagnostics`."""
+    """`outcome` holds the solution's `converged`, `diagnostics` and `errors`."""
     theta = np.array(stored["theta"])
     if "smoother" in stored:
         smoother_settings = replace(settings, method=KO)
@@ -207,7 +210,8 @@ def _solution(stored: Stored, problem: Problem, settings: Settings, **outcome: A
         _covariance(record, problem, data, settings)
         for record, data in zip(stored["covariances"], problem.data)
     ]
-    return Solution.at(
+    kind = CoupledSolution if problem.couples_outputs else Solution
+    return kind.at(
         problem,
         covariances,
         theta,

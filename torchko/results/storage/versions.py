@@ -35,12 +35,17 @@ def upgrade(stored: Stored, source: str = "The stored result") -> Stored:
 
 
 def _to_version3(old: Stored) -> Stored:
-    """It has `max_runs`, `tightening` and `statistics`. Its checksum belongs to the file."""
+    """It has the keys that are added here, and a checksum, which belongs to the file."""
     settings = old["settings"] | {"max_runs": None}
-    experiments = [experiment | {"tightening": 1.0} for experiment in old["experiments"]]
+    experiments = [
+        one | {"tightening": 1.0, "dataset": one["dataset"] | {"is_log": False}}
+        for one in old["experiments"]
+    ]
     new = old | {"version": 3, "settings": settings, "experiments": experiments}
     if "posterior" in old:
         new["posterior"] = old["posterior"] | {"statistics": {}}
+    else:
+        new["errors"] = "tested"
     return new
 
 

@@ -164,7 +164,8 @@ def _choose(
         modes.remove("forward")  # an adapter has none, and it says nothing of a backward pass
     methods = [Autograd(mode=mode, graph=graph) for mode in modes]
     if calls:
-        direct = simulator.own if has_independent_rows(simulator.function) else None
+        is_itself = has_independent_rows(simulator.function) and not simulator.is_log
+        direct = simulator.own if is_itself else None
         methods = [Supplied(mode=mode, graph=graph, rtol=rtol, direct=direct) for mode in modes]
     elif stage == "start" and (on_copies := _on_copies(simulator, methods[0], site)):
         return simulator.using(on_copies, notes)

@@ -1,8 +1,8 @@
-"""The likelihood under an emulator, whose error has the covariance E(θ).
+"""The likelihood where the errors of outputs correlate: through an emulator, or their noise.
 
-The residuals of all outputs and groups together have the covariance E(θ) + diag(σ²ₖAₖ), as in
-Kennedy and O'Hagan (2001) with the emulator's own hyperparameters held. No σ² factors out of that,
-so σ², ℓ and λ are sampled with θ.
+The residuals of all outputs and groups together have the covariance diag(σ²ₖAₖ), plus that of the
+noise across outputs, plus E(θ) for an emulator, as in Kennedy and O'Hagan (2001) with the
+emulator's own hyperparameters held. No σ² factors out of that, so σ², ℓ and λ are sampled with θ.
 
 The Cholesky factor splits the joint density into that of each output given those before it.
 Writing the covariance of each of those as σ²A brings it into the form that `Deviance` takes.
@@ -15,7 +15,9 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
+from torchko.inference.coupling import noise_across
 from torchko.inference.covariances import Covariance
+from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.output_likelihood import Deviance
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
@@ -31,12 +33,12 @@ from torchko.sampling.marginal import stacked, stacked_blocks
 from torchko.sampling.sample import Hyperparameters
 from torchko.sampling.target import BatchLikelihood, Gram, Held
 from torchko.simulators.base import moments_of
-from torchko.simulators.emulator_error import EmulatorError
+from torchko.simulators.simulator import Simulator
 
 _BATCH_ENTRIES = 2**21  # of the largest tensor of a batch, of which a gradient keeps many
 
 
-class EmulatedLikelihood(BatchLikelihood):
+class JointLikelihood(BatchLikelihood):
     """Each pool of outputs has up to three latent coordinates: the z of ℓ, nugget and noise."""
 
     def __init__(
@@ -44,7 +46,6 @@ class EmulatedLikelihood(BatchLikelihood):
         problem: Problem,
         covariances: Sequence[Covariance],
         settings: Settings,
-        error: EmulatorError,
     ) -> None:
         self._problem = problem
         self._covariances = covariances
@@ -57,9 +58,13 @@ class EmulatedLikelihood(BatchLikelihood):
         ends = accumulate(map(len, problem.data), initial=0)
         self._spans = [slice(start, stop) for start, stop in pairwise(ends)]
 
+        self._across = torch.block_diag(*map(_noise_across, problem.experiments))
         inputs = [experiment.x for experiment in problem.experiments]
-        self._moments = moments_of(error.emulator, inputs)
-        self.batch_size = max(_BATCH_ENTRIES // self._moments.entries, 1)
+        self._simulators = list(map(Simulator.at_many, problem.simulators, inputs))
+        error = problem.simulators[0].error
+        self._moments = None if error is None else moments_of(error.emulator, inputs)
+        entries = self._across.numel() if self._moments is None else self._moments.entries
+        self.batch_size = max(_BATCH_ENTRIES // entries, 1)
 
     def run(self, thetas: Tensor, latent: Tensor) -> Tensor:
         """The log-likelihood, `(B, 1)`."""
@@ -90,9 +95,8 @@ class EmulatedLikelihood(BatchLikelihood):
 
     def _joint(self, thetas: Tensor, hyperparameters: Hyperparameters) -> tuple[Tensor, Tensor]:
         """The mean of the measured values, and E(θ) + diag(σ²ₖAₖ), for each θ."""
-        arguments = [simulator.arguments(thetas) for simulator in self._problem.simulators]
-        mean, everywhere = self._moments(torch.stack(arguments, 1))
-        joint = everywhere.flatten(3).flatten(1, 2)[:, self._measured[:, None], self._measured]
+        mean, error = self._simulated(thetas)
+        joint = error + self._across
         outputs = zip(self._problem.data, self._covariances, self._spans)
         for k, (data, covariance, span) in enumerate(outputs):
             drawn = hyperparameters.of_output(k)
@@ -100,7 +104,28 @@ class EmulatedLikelihood(BatchLikelihood):
             kernels = covariance.kernel.with_lengthscale(lengthscales)
             matrices = covariance.matrices(data, kernels, drawn.nugget)
             joint[:, span, span] += drawn.scale[:, None, None] * matrices
-        return mean.flatten(1)[:, self._measured], joint
+        return mean, joint
+
+    def _simulated(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        """The measured values and E(θ), which is 0 without an emulator."""
+        simulators = self._problem.simulators
+        if self._moments is None:
+            values = torch.cat([simulate(thetas) for simulate in self._simulators], 1)
+            return values.flatten(1)[:, self._measured], thetas.new_zeros(len(thetas), 1, 1)
+        arguments = [simulator.arguments(thetas) for simulator in simulators]
+        mean, everywhere = self._moments(torch.stack(arguments, 1))
+        mean = mean.flatten(1)[:, self._measured]
+        error = everywhere.flatten(3).flatten(1, 2)[:, self._measured[:, None], self._measured]
+        if simulators[0].is_log:
+            return mean.log(), error / mean[:, None] / mean[..., None]
+        return mean, error
+
+
+def _noise_across(experiment: PreparedExperiment) -> Tensor:
+    if experiment.noise.couples_outputs:
+        return noise_across(experiment)
+    count = sum(len(output.data) for output in experiment.outputs)
+    return experiment.x.new_zeros(count, count)
 
 
 def _measured_places(problem: Problem) -> Tensor:

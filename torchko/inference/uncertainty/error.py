@@ -1,0 +1,100 @@
+"""The error of θ̂, where a rule chose λ and may be wrong.
+
+θ̂ stays the paper's. Its error is its mean square distance from θ under the average over (ℓ, λ), in
+which the rule itself has half the prior weight. For one output, with a step β and its covariance
+at each node, and the rule's own step b,
+
+    M = Σ weight · (Cov β + (β − b)(β − b)′).
+
+Outputs keep their own averages. With the information I = J′A⁻¹J/σ̂² of each, the curvature P of any
+prior, and the nominal covariance C = (Σ I + P)⁻¹, they combine in the sandwich C (Σ IMI + P) C.
+Under the rule M is I⁻¹, and the sandwich is C.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchko._utils.linalg import square_root
+from torchko.inference.methods.orthogonal import Orthogonal
+from torchko.inference.solution import Solution
+from torchko.inference.uncertainty.average import Average
+from torchko.inference.uncertainty.reality import brief_average, can_average
+
+# A discrepancy much longer than the data reach is all but a change of θ, which they cannot rule
+# out. Without a further prior deviance, such nodes double the error of a simulator that is right.
+_LONG_COST = 0.7  # times the square of the log of the factor by which ℓ exceeds the fit's
+
+
+def error_cov(solution: Solution) -> np.ndarray:
+    """The covariance that users see, in the free coordinates."""
+    if solution.errors != "averaged":
+        return solution.cov
+    root = error_root(solution)
+    return solution.infinite_if_unknown(root.T @ root)
+
+
+def error_root(solution: Solution) -> np.ndarray:
+    """R with R′R = `error_cov` where that is finite."""
+    if solution.errors != "averaged" or not len(solution.theta):
+        return solution.cov_root
+    return solution.once("error root", partial(_sandwich_root, solution))
+
+
+def _sandwich_root(solution: Solution) -> np.ndarray:
+    point = solution.linearisation
+    root = solution.inverse_information.root
+    rows = [] if point.penalty is None else [point.penalty.root @ root.T]
+    scales = solution.scales if solution.dof > 0 else [1.0] * len(point.triangles)
+    for k, places in enumerate(solution.problem.places):
+        information_root = point.triangles[k][:-1, 1:] / math.sqrt(scales[k])
+        nominal = information_root @ root[:, places].T
+        if not len(places) or not can_average(solution, k, flat=True):
+            rows.append(nominal)
+            continue
+        trust, error = _own_error(solution, k, information_root)
+        rows += [math.sqrt(trust) * nominal, math.sqrt(1 - trust) * error @ nominal]
+    of_emulators = map(square_root, solution.emulator_covs.values())
+    return np.vstack([np.vstack(rows) @ root, *of_emulators])
+
+
+def _own_error(
+    solution: Solution, k: int, information_root: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The rule's weight in output k, and the root of the other nodes' M, in standard errors."""
+    average = brief_average(solution, k, flat=True)
+    output = solution.outputs[k]
+    rule = average.node_of(output)
+    nodes = average.nodes
+    lengthening = _lengthening(average, output.covariance.kernel.lengthscale)
+    weights = average.weights * (-_LONG_COST * lengthening**2 / 2).exp()
+    odds = (average.evidence - rule.deviance[0]) / 2 - weights.sum().log()
+    if isinstance(output.covariance, Orthogonal):
+        root = _projection_error(average, output.covariance)
+    else:
+        gaps = nodes.beta - rule.beta
+        squares = nodes.beta_cov + gaps[:, :, None] * gaps[:, None]
+        root = square_root(torch.tensordot(weights / weights.sum(), squares, 1))
+        root = root @ average.trend.basis.T
+    return odds.sigmoid().item(), root.cpu().numpy() @ information_root.T
+
+
+def _lengthening(average: Average, lengthscale: Tensor) -> Tensor:
+    """For each node, the log of its ℓ over `lengthscale`, or 0 if it is shorter."""
+    parts = []
+    for part in average.nodes.grid.slices:
+        factor = (part.covariance.kernel.lengthscale / lengthscale).nan_to_num(1.0).max()
+        parts.append(factor.log().expand_as(part.nuggets))
+    return torch.cat(parts).clamp_min(0)
+
+
+def _projection_error(average: Average, covariance: Orthogonal) -> Tensor:
+    """The orthogonal method aims at the θ that is closest to reality, not at the nodes' own."""
+    jacobian = covariance.jacobian
+    basis = average.trend.basis
+    weights = torch.linalg.pinv(jacobian @ basis).T
+    mean, cov = average.functional(covariance.nodes, jacobian, weights)
+    return square_root(cov + mean[:, None] * mean) @ basis.T
