@@ -1,4 +1,7 @@
-"""How often 95% intervals hold their target, on the ten fixed truths of truths.py.
+"""How often 95% intervals hold their target, in three parts.
+
+"ten" is on the fixed truths of truths.py, and "awkward" on those of awkward.py. In "kernel" the
+discrepancy is a draw from the kernel, so that there is a true θ.
 
 A cell is one problem at one size and one noise level. A band's coverage is the share of 128 points
 at which it holds the truth, and that of an interval is the share of the parameters. Each is
@@ -10,6 +13,8 @@ import time
 import warnings
 from functools import cache
 
+import awkward
+import numpy as np
 import pandas as pd
 import torch
 from harness import hardware, options
@@ -20,6 +25,7 @@ from torchko.theory import limit_theta
 
 DATA_SETS = {20: 12, 100: 9, 1000: 3}  # in each cell
 TUNED_EVERY = 3  # data sets: the tuned fit costs as much as all the others
+PARTS = ["kernel", "awkward", "ten"]
 POINT_POWER = 7
 QUADRATURE_POWER = 14
 COVERAGES = {
@@ -128,7 +134,78 @@ def report(cells):
         print(f"{labels[key]:42}" + "".join(f"{figure:>14}" for figure in figures))
 
 
+KERNEL_CELLS = [(0, 1), (1, 1), (3, 1), (10, 1), (100, 1), (10, 0.25)]
+
+
+def kernel_cell(count, size, factor, data_sets, device="cpu"):
+    """For a discrepancy of this `size` over the noise, and of `factor` times the default ℓ.
+
+    Gives the worse of two parameters in each of: the coverage, that of the nominal interval, and the
+    median ratio of their widths.
+    """
+    x = np.linspace(0.2, 4, count)
+    distance = 5**0.5 * abs(x[:, None] - x) / (1.9 * factor)
+    kernel = (1 + distance + distance**2 / 3) * np.exp(-distance)
+    root = np.linalg.cholesky(kernel + 1e-10 * np.eye(count))
+    rng = np.random.default_rng([count, size, round(1 / factor)])
+    rows = []
+    for _ in range(data_sets):
+        y = size * root @ rng.normal(size=count) + rng.normal(size=count)  # the true θ is 0
+        fit = torchko.calibrate(
+            lambda x, theta: theta[0] * x + theta[1] * torch.exp(-x), x, y, [1, 1], device=device
+        )
+        ratio = fit.stderr / fit.nominal_cov.diagonal().sqrt()
+        reach = fit.interval()[:, 1] - fit.theta
+        rows.append(torch.stack([fit.theta.abs() < reach, fit.theta.abs() < reach / ratio, ratio]))
+    held, nominal, ratios = torch.stack(rows, 1)
+    return held.mean(0).min().item(), nominal.mean(0).min().item(), ratios.median(0)[0].max().item()
+
+
+def run_kernel(counts, cells, data_sets, device):
+    print("    n  discrepancy  lengthscale  covered  by nominal_cov  times as wide")
+    for count in counts:
+        for size, factor in cells:
+            held, nominal, ratio = kernel_cell(count, size, factor, data_sets, device)
+            print(
+                f"{count:5}{size:13}{factor:13}{held:9.3f}{nominal:16.3f}{ratio:15.2f}", flush=True
+            )
+
+
+def awkward_cell(name, count, data_sets, device="cpu"):
+    """The coverage of both bands, in each region."""
+    problem = awkward.PROBLEMS[name]
+    rng = np.random.default_rng([count, list(awkward.PROBLEMS).index(name)])
+    rows = []
+    for _ in range(data_sets):
+        x, y = problem.data(count, rng)
+        fit = torchko.calibrate(problem.simulator, x, y, problem.theta, device=device)
+        rows.append(
+            {
+                (region, band): share_inside(
+                    fit.predict(points, adaptive=band == "adaptive").interval(),
+                    problem.truth(points),
+                )
+                for region, points in problem.points().items()
+                for band in ("default", "adaptive")
+            }
+        )
+    return pd.DataFrame(rows).mean()
+
+
+def run_awkward(names, data_sets, device):
+    print("problem         n  default and adaptive band")
+    for name in names:
+        for count in awkward.PROBLEMS[name].sizes:
+            cell = awkward_cell(name, count, max(data_sets * 30 // max(count, 30), 4), device)
+            shares = [
+                f"{region} {cell[region, 'default']:.2f} {cell[region, 'adaptive']:.2f}"
+                for region in dict.fromkeys(region for region, _ in cell.index)
+            ]
+            print(f"{name:12}{count:5}  {', '.join(shares)}", flush=True)
+
+
 def add_choices(parser):
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--times", type=int, default=1, help="a multiple of the data sets")
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--sizes", nargs="+", type=int, choices=DATA_SETS, default=list(DATA_SETS))
@@ -138,8 +215,18 @@ if __name__ == "__main__":
     arguments = options(__doc__, quick=True, extend=add_choices)
     names = arguments.problems
     data_sets = {count: arguments.times * DATA_SETS[count] for count in arguments.sizes}
+    kernel = (15, 31, 200), KERNEL_CELLS, 200 * arguments.times
+    hard = list(awkward.PROBLEMS), 24 * arguments.times
     if arguments.quick:
         names = ["plumlee"]
         data_sets = {20: 1}
-    report(run(names, data_sets, arguments.device))
+        kernel = (15,), KERNEL_CELLS[:1], 2
+        hard = ["spring"], 1
+    with warnings.catch_warnings(action="ignore", category=torchko.CalibrationWarning):
+        if "kernel" in arguments.parts:
+            run_kernel(*kernel, arguments.device)
+        if "awkward" in arguments.parts:
+            run_awkward(*hard, arguments.device)
+    if "ten" in arguments.parts:
+        report(run(names, data_sets, arguments.device))
     print(f"\n{hardware(arguments.device)}; {time.process_time():.0f} s of processor time")

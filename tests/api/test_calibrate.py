@@ -27,7 +27,12 @@ def test_the_papers_example(n, expected):
 def test_ball():
     data = ref.field("ball")
     fit = torchko.calibrate(ref.fall, data.height, data.time, bounds={"g": (6, 14)})
-    found = [fit.lam, fit.params["g"], fit.stderr.item(), fit.predict([2.2]).mean.item()]
+    found = [
+        fit.lam,
+        fit.params["g"],
+        fit.nominal_cov.sqrt().item(),
+        fit.predict([2.2]).mean.item(),
+    ]
     close(found, [0.1477526, 7.855866, 0.429877, 0.715290], rtol=0, atol=5e-7)
 
 
@@ -91,17 +96,17 @@ def test_every_formula_against_dense_algebra(nu, repeats):
     scale, t = Q / (n - 2), stats.t.ppf(0.95, n - 2)
     close(fit.theta, theta)
     close([fit.lam, fit.lengthscale.item(), fit.noise_std], [lam, ell, np.sqrt(n * lam * scale)])
-    close(fit.cov, scale * H, 1e-6)
+    close(fit.nominal_cov, scale * H, 1e-6)
     close(fit.sampling_cov, n * lam * scale * H @ J.T @ inverse @ inverse @ J @ H, 1e-6)
-    close(fit.interval(0.9), theta[:, None] + t * np.sqrt(np.diag(scale * H))[:, None] * [-1, 1])
     close(fit.log_likelihood, stats.multivariate_normal(cov=Q / n * A).logpdf(r))
 
     new = np.array([-0.5, x[0], 1.7, 4.0])
     k = ref.matern(x, new, nu, ell)
     g = ref.wave_jacobian(new, theta).T - J.T @ inverse @ k
     variance = scale * (1 - np.diag(k.T @ inverse @ k) + np.diag(g.T @ H @ g))
-    # These data reject the rule, so its bands count the bias. Those of its value are the paper's.
+    # A rule's intervals and bands count that it may be wrong. Those of its value are the paper's.
     by_rule, fit = fit, torchko.calibrate(wave, x, y, [1.0, 1.3], nu=nu, lam=lam)
+    close(fit.interval(0.9), theta[:, None] + t * np.sqrt(np.diag(scale * H))[:, None] * [-1, 1])
     close(by_rule.predict(new).discrepancy, k.T @ inverse @ r, atol=1e-8)
     close(by_rule.loo().mean, fit.loo().mean)
     prediction = fit.predict(new)

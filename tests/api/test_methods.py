@@ -96,7 +96,8 @@ def test_the_l2_sandwich_is_the_spread_of_the_estimate(lam):
     close(fit(y).predict([1.0]).simulator, decay(torch.tensor(1.0), fit(y).theta))
 
 
-def test_l2_projects_the_adaptive_prediction():
+def test_l2_projects_the_plain_adaptive_prediction(monkeypatch):
+    monkeypatch.setattr("torchko.inference.uncertainty.shapes.FAMILIES", [])
     x, y = noisy_decay(0, 20)
     fit = torchko.calibrate(decay, x, y, [0.5], method="l2")
     pilot = torchko.calibrate(decay, x, y, [0.5])

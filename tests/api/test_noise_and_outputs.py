@@ -150,7 +150,7 @@ def test_outputs_minimise_the_sum_of_log_misfits_in_any_units():
     for k, (x, _, inverse) in enumerate(parts):
         J = torch.func.jacrev(both, 1)(torch.tensor(x), fit.theta)[:, k].numpy()
         information += J.T @ inverse @ J / scales[k]
-    close(fit.cov, np.linalg.inv(information), 1e-5)
+    close(fit.nominal_cov, np.linalg.inv(information), 1e-5)
     scaled = torchko.calibrate(
         lambda x, t: both(x, t) * unit, X, y * unit.numpy(), [2, 1.5], nan_policy="omit"
     )

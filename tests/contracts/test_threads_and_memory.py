@@ -378,7 +378,7 @@ def test_either_version_of_arviz_gives_the_same_statistics():
     assert effective_draws(draws, "tail") == pytest.approx([float(min(tails))])
     assert effective_draws(draws) == pytest.approx([2000], rel=0.15)
     assert split_rhat(draws) == pytest.approx([1], abs=0.01)
-    np.testing.assert_array_equal(as_arviz({"a": draws}).posterior["a"], draws)
+    np.testing.assert_array_equal(as_arviz({"posterior": {"a": draws}}).posterior["a"], draws)
 
 
 @pytest.mark.parametrize("options", [{}, {"lam": "reml"}, {"bounds": [(0, 5), (1, 2)]}], ids=str)

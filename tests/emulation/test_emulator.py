@@ -38,7 +38,7 @@ def test_a_good_emulator_gives_the_exact_fit_and_a_poor_one_widens_it(poor):
         torchko.calibrate(each, X, Y, {"a": 2, "b": 1.5}, starts=1) for each in (wave, good, poor)
     )
     close((near.interval() - exact.interval()) / exact.stderr[:, None], 0, atol=0.1)
-    assert (rough.stderr > 1.1 * exact.stderr).all()
+    assert (rough.nominal_cov.diagonal() > 1.1**2 * exact.nominal_cov.diagonal()).all()
     # The default band is mostly the bias of smoothing here, whatever the simulator.
     wide, narrow = (fit.predict([0.7, 2.0], adaptive=True).std for fit in (rough, exact))
     assert (wide > 1.1 * narrow).all()

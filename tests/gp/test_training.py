@@ -183,7 +183,9 @@ def test_after_eval_the_noise_is_the_fitted_one():
 @pytest.mark.parametrize("offset", [1e3, 1e4])
 def test_a_model_counts_the_directions_that_its_fit_counts(offset):
     y = 1 + X + X**2 + 0.05 * NOISE
-    fit = torchko.calibrate(lambda x, t: t[0] + t[1] * x + t[2] * x**2, X + offset, y, [1, 1, 1])
+    fit = torchko.calibrate(
+        lambda x, t: t[0] + t[1] * x + t[2] * x**2, X + offset, y, [1, 1, 1], lam=0.2
+    )
     fit.model.theta_uncertainty = True
     variance = fit.model.posterior(NEW + offset).variance[:, 0]
     close(variance * 30 / 27, fit.predict(NEW + offset).std ** 2, 1e-4)

@@ -42,7 +42,7 @@ def test_the_optimiser_sees_only_the_free_coordinates():
     close(physical, [expected.theta[0], 0.25, expected.theta[1]])
     close(parameters.to_free(physical), expected.theta)
     cov = parameters.physical_covariance(solution.theta, solution.cov)
-    close(cov[::2, ::2], expected.cov)
+    close(cov[::2, ::2], expected.nominal_cov)
     assert not cov[1].any()
 
 

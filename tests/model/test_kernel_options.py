@@ -53,9 +53,10 @@ def tilted_data(n=40):
 
 
 def assert_same(fit, expected, new=NEW, rtol=1e-6, band_of=None):
-    """`band_of` has the same kind of kernel, since a corrected band varies only the built-in ℓ."""
+    """`band_of` has the same kind of kernel, since the average varies only the built-in ℓ."""
     close(fit.theta, expected.theta, rtol)
-    close(fit.cov, expected.cov, 10 * rtol)
+    close(fit.nominal_cov, expected.nominal_cov, 10 * rtol)
+    close(fit.cov, (band_of or expected).cov, 10 * rtol)
     close(fit.predict(new).mean, expected.predict(new).mean, rtol, rtol)
     close(fit.predict(new).std, (band_of or expected).predict(new).std, 10 * rtol)
     if band_of is not None:

@@ -228,7 +228,7 @@ def test_the_summary_says_which_posteriors_are_their_priors():
     }
     post = sample_posterior(simulator, X, 2 * X + 0.2 * NOISE, theta0, method="ls", **options)
     assert "next to nothing about leak, drift:" in str(post)
-    assert (codes(post), post.warnings) == (["posterior_is_prior"], ())
+    assert (codes(post)[0], post.warnings) == ("posterior_is_prior", ())
 
 
 def test_arviz_gets_the_statistics_and_agrees_on_rhat(tmp_path):

@@ -320,8 +320,7 @@ class Fit(Versioned):
 
         Warns:
             CalibrationWarning: If the simulator is not finite at `x_new`, an emulator is used
-                outside its runs, a discrepancy is carried far beyond the data, or the noise at
-                weight 1 is unlike that of the data.
+                outside its runs, or the noise at weight 1 is unlike that of the data.
 
         Example:
             >>> import torchko

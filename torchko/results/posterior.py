@@ -232,7 +232,7 @@ class Posterior(Versioned):
             ValueError: If `x_new` is not finite or not like x, or there is no such group.
 
         Warns:
-            CalibrationWarning: As in `Fit.predict`, but not for inputs beyond the data.
+            CalibrationWarning: For the same reasons as `Fit.predict`.
 
         Example:
             >>> import torchko

@@ -1,8 +1,8 @@
 """Predictions of reality in an experiment, their intervals, and the reasons to doubt them."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from itertools import compress
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -24,7 +24,6 @@ from torchko.inference.uncertainty import reality
 from torchko.inference.uncertainty.average import Average
 from torchko.inference.uncertainty.reality import (
     average_of,
-    brief_average,
     can_adapt,
     can_average,
     rule_weight,
@@ -38,7 +37,7 @@ from torchko.simulators.validation import check_input_gradient
 _LIGHTEST_NEAR_ONE = 0.2
 _HEAVIEST_NEAR_ONE = 5
 
-_NEAR_DATA = 0.1  # of an input's range: so far beyond it, bands were measured to hold
+_GROWTH = 8.0  # of a band, for each range of the data beyond them: it doubles at about a fifth
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +161,6 @@ def predict_reality(
             moments = replace(moments, variance=moments.variance + added)
         values = moments.simulator.detach()
         diagnostics += prediction_diagnostics(experiment, x.detach(), values, observation_noise)
-        diagnostics += _beyond_data(solution, settings, index, x.detach(), averages)
         if adaptive:
             diagnostics += unadapted(solution, index)
         return as_prediction(moments, solution.dof, experiment.dataset.is_log), diagnostics
@@ -273,10 +271,11 @@ def _moments(
     if not blends:
         return solution.predict(index, x)
     if adaptive and len(blends) == len(solution.problem.outputs_of(index)):
-        return reality.predict(solution, index, _bare(blends), x)
+        averaged = reality.predict(solution, index, _bare(blends), x)
+        return _widened(solution, index, x, blends, averaged)
     correctors = [solution.corrector(index), reality.corrector(solution, index, _bare(blends))]
     own, averaged = solution.predict_by(index, x, correctors)
-    return _combined(own, averaged, blends, adaptive)
+    return _combined(own, _widened(solution, index, x, blends, averaged), blends, adaptive)
 
 
 def _combined(
@@ -299,36 +298,20 @@ def _combined(
     return Moments(own.simulator, discrepancy, variance)
 
 
-def _beyond_data(
-    solution: Solution, settings: Settings, index: int, x: Tensor, blends: dict[int, _Blend]
-) -> list[Diagnostic]:
-    """A warning if a discrepancy that the data show is carried far outside them.
-
-    A kernel expects it to stay about as large as it was, whereas a real one tends to grow.
-    """
-    if solution.errors == "tested" or not (blends or settings.learns_lam):
-        return []
-    dataset = solution.problem.experiments[index].dataset
-    low, high = dataset.x.aminmax(dim=0)
-    excess = (low - x).maximum(x - high) / (high - low)
-    for column, k in enumerate(solution.problem.outputs_of(index)):
-        is_far = (excess > _NEAR_DATA) & solution.outputs[
-            k
-        ].covariance.kernel.lengthscale.isfinite()
-        is_modelled = column in blends or settings.method.has_discrepancy
-        if is_modelled and is_far.any() and _shows_discrepancy(solution, k):
-            names = ", ".join(compress(dataset.input_labels, is_far.any(0).tolist()))
-            message = (
-                f"x_new lies beyond the measured range of {names}, by up to "
-                f"{excess[is_far].max().item():.0%} of that range. The simulator has a "
-                "discrepancy, which may grow there, so the band can be far too narrow."
-            )
-            return [Diagnostic.warning("beyond_data", message)]
-    return []
-
-
-def _shows_discrepancy(solution: Solution, k: int) -> bool:
-    return can_average(solution, k) and brief_average(solution, k).shows_discrepancy
+def _widened(
+    solution: Solution, index: int, x: Tensor, blends: dict[int, _Blend], averaged: Moments
+) -> Moments:
+    """A kernel expects a discrepancy to stay as it was. Real ones grow beyond the data."""
+    if solution.errors == "tested":
+        return averaged
+    low, high = solution.problem.experiments[index].dataset.x.aminmax(dim=0)
+    beyond = (low - x).maximum(x - high).clamp_min(0) / (high - low).where(high > low, math.inf)
+    factors = torch.ones_like(averaged.variance)
+    for column, (average, _) in blends.items():
+        if average.shows_discrepancy:
+            is_active = average.lattice.covariance.kernel.lengthscale.isfinite()
+            factors[:, column] += (_GROWTH * beyond * is_active).square().sum(1)
+    return replace(averaged, variance=averaged.variance * factors)
 
 
 def as_prediction(moments: Moments, dof: float, is_log: bool = False) -> Prediction:

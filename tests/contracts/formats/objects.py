@@ -259,7 +259,9 @@ def observe_simulator(value):
 def observe_emulator(value):
     # A fit shows the emulator's own error, and the names and bounds that it brings.
     result = torchko.calibrate(value, X, Y)
-    found = read(value, "cv_error cv_coverage dropped") | read(result, "params stderr")
+    found = read(value, "cv_error cv_coverage dropped") | read(result, "params")
+    # Up to 0.2.0, the errors of a new fit were the nominal ones.
+    found["stderr"] = getattr(result, "nominal_cov", result.cov).diagonal().sqrt()
     return found | observe_simulator(value)
 
 

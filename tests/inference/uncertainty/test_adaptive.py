@@ -20,6 +20,7 @@ from reference import (
     wave_jacobian,
     wave_numpy,
 )
+from scipy import stats
 from torch.distributions import Laplace, Normal
 
 import torchko
@@ -36,9 +37,17 @@ NEW = np.array([-0.2, 0.4, 1.3, 2.9])
 X, Y = wave_data(24)
 
 
+@pytest.fixture(autouse=True)
+def plain(monkeypatch):
+    """Further kernels, and the growth beyond the data, have tests of their own."""
+    monkeypatch.setattr("torchko.inference.uncertainty.shapes.FAMILIES", [])
+    monkeypatch.setattr("torchko.results.prediction._GROWTH", 0.0)
+
+
 @dataclass
 class Node:
     deviance: float
+    prior: float
     lengthscale: float
     nugget: float
     scale: float
@@ -66,9 +75,10 @@ class DenseAverage:
                 scale = misfit / (n - p) if known is None else known / (eta * unit)
                 deviance = (n - p) * math.log(scale) + misfit / scale
                 deviance += np.linalg.slogdet(matrix)[1] + np.linalg.slogdet(information)[1]
-                deviance += math.log(factor) ** 2 + (math.log(eta / 0.01) / 4) ** 2
-                nodes.append(Node(deviance, lengthscale, eta * unit, scale, inverse))
+                prior = math.log(factor) ** 2 + (math.log(eta / 0.01) / 4) ** 2
+                nodes.append(Node(deviance + prior, prior, lengthscale, eta * unit, scale, inverse))
         least = min(node.deviance for node in nodes)
+        self.prior = sum(np.exp(-node.prior / 2) for node in nodes)
         self.nodes = [node for node in nodes if node.deviance - least < 2 * math.log(100)]
         weights = np.exp([(least - node.deviance) / 2 for node in self.nodes])
         self.weights = weights / weights.sum()
@@ -392,8 +402,8 @@ def test_large_data_reveal_a_discrepancy_that_a_sample_cannot():
 
 def test_the_average_is_computed_once_and_only_when_asked_for(monkeypatch):
     calls = []
-    compute = Average.of
-    monkeypatch.setattr(Average, "of", lambda *a, **k: calls.append(1) or compute(*a, **k))
+    compute = Average.found
+    monkeypatch.setattr(Average, "found", lambda *a, **k: calls.append(1) or compute(*a, **k))
     fit = torchko.calibrate(wave, X, Y, [2, 1.5])
     assert not calls
     with torch.inference_mode():
@@ -486,39 +496,100 @@ def test_a_corrected_band_costs_no_further_run_of_the_simulator():
     assert counts[0] == counts[1] > 0
 
 
-def test_only_the_output_that_rejects_the_rule_is_corrected():
-    plain = 1 + 2 * X + 0.05 * np.random.default_rng(0).normal(size=24)
-    fit = torchko.calibrate(
-        lambda x, theta: torch.stack([line(x, theta[2:]), wave(x, theta)], 1),
-        X,
-        np.stack([plain, Y], 1),
-        [2, 1.5, 1, 2],
-    )
-    papers = solution_of(fit).predict(0, torch.tensor(NEW)[:, None])
-    close(fit.predict(NEW).std[:, 0] ** 2, papers.variance[:, 0], 1e-12)
+def rule_of(fit, x, r, jacobian):
+    """The fit's own node: A⁻¹, σ² and the restricted deviance, without a prior."""
+    n, p = jacobian.shape
+    matrix = matern(x, x, 2.5, np.ptp(x) / 2) + n * np.ravel(fit.lam)[0] * np.eye(n)
+    inverse = np.linalg.inv(matrix)
+    information = jacobian.T @ inverse @ jacobian
+    e = r - jacobian @ np.linalg.solve(information, jacobian.T @ inverse @ r)
+    scale = e @ inverse @ e / (n - p)
+    log_dets = np.linalg.slogdet(matrix)[1] + np.linalg.slogdet(information)[1]
+    return Node((n - p) * (math.log(scale) + 1) + log_dets, 0, np.ptp(x) / 2, 0, scale, inverse)
+
+
+def square_error(dense, rule):
+    """Of the rule's own estimate under the other nodes, and the weight of the rule beside them."""
+
+    def step(node):
+        solved = node.inverse @ dense.jacobian
+        inverse = np.linalg.inv(dense.jacobian.T @ solved)
+        return inverse @ solved.T @ dense.r, node.scale * inverse
+
+    longer = np.log([max(node.lengthscale / rule.lengthscale, 1) for node in dense.nodes])
+    gaps = np.array([rule.deviance - node.deviance for node in dense.nodes])
+    weights = np.exp((gaps - 0.7 * longer**2) / 2) / dense.prior
+    steps, covs = map(np.array, zip(*map(step, dense.nodes)))
+    steps -= step(rule)[0]
+    error = np.average(covs + steps[:, :, None] * steps[:, None], 0, weights)
+    return error, 1 / (1 + weights.sum())
+
+
+def faint(seed):
+    noise = np.random.default_rng(seed).normal(size=24)
+    return wave_numpy(X, [2, 1.5]) + 0.05 * noise + 0.04 * np.cos(4 * X)
+
+
+@pytest.mark.parametrize("y", [Y, faint(0)])
+def test_the_error_of_theta_is_its_mean_square_distance_under_the_average(y):
+    fit = torchko.calibrate(wave, X, y, [2, 1.5])
+    dense = dense_for(fit, X, y)
+    error, trust = square_error(dense, rule_of(fit, X, dense.r, dense.jacobian))
+    assert trust < 1e-3 if y is Y else 0.05 < trust < 0.95
+    close(fit.cov, trust * fit.nominal_cov.numpy() + (1 - trust) * error, 1e-5)
     close(
-        fit.predict(NEW).std[:, 1], torchko.calibrate(wave, X, Y, [2, 1.5]).predict(NEW).std, 1e-5
+        fit.derive(lambda theta: theta[0] - theta[1]).std ** 2, fit.cov.trace() - 2 * fit.cov[0, 1]
     )
+    close(fit.interval().diff()[:, 0], 2 * stats.t.ppf(0.975, 22) * fit.stderr)
 
 
-def test_the_parameters_of_other_groups_do_not_hide_a_rejection():
-    x = np.tile(np.linspace(0, 3, 12), 7)
-    y = 1 + 2 * x + 0.3 * np.sin(3 * x) + 0.01 * np.random.default_rng(0).normal(size=len(x))
-    start = {"a": Param(1, per_experiment=True), "b": Param(2, per_experiment=True)}
-    fit = torchko.calibrate(line, x, y, start, groups=np.repeat(np.arange(7), 12))
-    assert codes(fit).count("lam_rejected") == 7
-    assert_same(
-        fit.predict(NEW, experiment=0), torchko.calibrate(line, x[:12], y[:12], [1, 2]).predict(NEW)
+@pytest.mark.parametrize("prior", [None, Normal(2, 0.05)])
+def test_outputs_and_a_prior_combine_in_a_sandwich(prior):
+    y = np.c_[faint(1), 1e6 * Y]
+    fit = torchko.calibrate(
+        lambda x, theta: wave(x, theta)[:, None] * x.new_tensor([1, 1e6]),
+        X,
+        y,
+        {"a": 2, "b": 1.5},
+        priors=prior and {"a": prior},
     )
+    middle = np.diag([0.0 if prior is None else 400.0, 0])
+    for k, unit in enumerate([1, 1e6]):
+        dense = dense_for(fit, X, y[:, k] / unit)
+        rule = rule_of(fit, X, dense.r, dense.jacobian)
+        error, trust = square_error(dense, rule)
+        scale = (fit.noise_std[k].item() / unit) ** 2 / (24 * fit.lam[k].item())
+        information = dense.jacobian.T @ rule.inverse @ dense.jacobian / scale
+        middle += trust * information + (1 - trust) * information @ error @ information
+    close(fit.cov, fit.nominal_cov.numpy() @ middle @ fit.nominal_cov.numpy(), 1e-5)
 
 
-def test_other_bands_stay_the_papers():
-    y = wave_numpy(X, [2, 1.5]) + 0.05 * np.random.default_rng(0).normal(size=24)
-    accepted = torchko.calibrate(wave, X, y, [2, 1.5])
-    for fit in (accepted, torchko.calibrate(wave, X, Y, [2, 1.5], lam=0.2)):
-        assert "lam_rejected" not in codes(fit)
-        moments = solution_of(fit).predict(0, torch.tensor(NEW)[:, None])
-        close(fit.predict(NEW).std ** 2, moments.variance[:, 0], 1e-12)
+def test_a_profile_of_a_linear_simulator_is_the_averaged_interval():
+    fit = torchko.calibrate(line, X, Y, [0, 1])
+    assert (fit.stderr > 2 * fit.nominal_cov.diagonal().sqrt()).all()
+    close(fit.interval(kind="profile"), fit.interval(), 1e-4)
+
+
+def test_the_default_band_blends_the_rule_with_the_average():
+    fit = torchko.calibrate(wave, X, faint(2), [2, 1.5])
+    papers = torchko.calibrate(wave, X, faint(2), [2, 1.5], lam=fit.lam).predict(NEW)
+    dense = dense_for(fit, X, faint(2))
+    rule = rule_of(fit, X, dense.r, dense.jacobian)
+    others = sum(np.exp((rule.deviance - node.deviance) / 2) for node in dense.nodes) / dense.prior
+    trust = 1 / (1 + 25 * others)
+    mean, cov = dense.predict(NEW, wave_jacobian(NEW, fit.theta.numpy()))
+    averaged = np.diag(cov) + (mean - papers.discrepancy.numpy()) ** 2
+    assert 0.01 < trust < 0.9
+    close(fit.predict(NEW).mean, papers.mean, 1e-7)
+    close(fit.predict(NEW).std ** 2, trust * papers.std.numpy() ** 2 + (1 - trust) * averaged, 1e-5)
+
+
+@pytest.mark.parametrize("options", [{"lam": 0.2}, {"lam": "reml"}, {"noise_std": 0.05}])
+def test_other_errors_stay_the_papers(options):
+    fit = torchko.calibrate(wave, X, Y, [2, 1.5], **options)
+    moments = solution_of(fit).predict(0, torch.tensor(NEW)[:, None])
+    close(fit.predict(NEW).std ** 2, moments.variance[:, 0], 1e-12)
+    assert torch.equal(fit.cov, fit.nominal_cov)
 
 
 @pytest.mark.study

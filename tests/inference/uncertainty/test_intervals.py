@@ -171,7 +171,7 @@ def test_an_emulators_error_is_counted():
     x, a, b = qmc.scale(qmc.Halton(3, seed=0).random(25), [-0.1, 1, 1.2], [3.1, 3, 1.8]).T
     runs = a * np.sin(b * x) + 0.05 * np.random.default_rng(0).normal(size=25)
     fit, exact = (
-        torchko.calibrate(simulator, *wave_data(8, repeats=2), {"a": 2, "b": 1.5}, starts=1)
+        torchko.calibrate(simulator, *wave_data(8, repeats=2), {"a": 2, "b": 1.5}, lam=0.3)
         for simulator in (torchko.emulate(x, np.c_[a, b], runs), wave)
     )
     close(profile(fit).diff(), fit.interval().diff(), 0.05)
@@ -197,7 +197,7 @@ def test_a_profile_takes_few_runs():
         calls.append(theta)
         return wave(x, theta)
 
-    fit = torchko.calibrate(counted, *wave_data(), [2, 1.5])
+    fit = torchko.calibrate(counted, *wave_data(), [2, 1.5], lam=0.2)
     calls.clear()
     profile(fit)
     assert len(calls) <= 4 * 8
@@ -224,7 +224,7 @@ def test_the_limit_interval_is_that_of_reml_at_the_same_kernel(options):
     assert torch.equal(fit.interval(), before)
 
 
-def test_the_limit_interval_holds_the_papers_limit_where_the_linear_one_does_not():
+def test_the_limit_interval_holds_the_papers_limit_where_the_nominal_one_does_not():
     x = np.linspace(-1, 1, 600)
     y = ref.paper_truth(torch.tensor(x)) + 0.001 * torch.tensor(
         np.random.default_rng(0).normal(size=600)
@@ -233,7 +233,7 @@ def test_the_limit_interval_holds_the_papers_limit_where_the_linear_one_does_not
     with pytest.warns(torchko.CalibrationWarning, match='REML that kind="limit" makes'):
         low, high = fit.interval(kind="limit")[0]
     assert low < -2.3533692447 < high
-    assert fit.interval()[0, 1] < -2.3533692447
+    assert fit.theta + 2 * fit.nominal_cov.sqrt() < -2.3533692447
 
 
 @pytest.mark.parametrize(

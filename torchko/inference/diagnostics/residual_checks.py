@@ -77,7 +77,7 @@ class _Residuals:
         if self.settings.method.has_discrepancy:
             flexible = quick_average(self.solution, self.k).best.output
             smooth = smooth_output(self.solution, self.k)
-            if self.solution.errors == "averaged":  # which has factored all the data already
+            if self.solution.errors == "averaged":  # which may have factored all the data already
                 whole = brief_average(self.solution, self.k).best.output
                 flexible, smooth = whole, whole if smooth is flexible else smooth
 

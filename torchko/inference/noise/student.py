@@ -120,7 +120,8 @@ class StudentNoise(LearntNoise):
         outliers = trust < _OUTLIER_WEIGHT
         # The error of a gross outlier is its own, however much finer it claims to be than the fit.
         grossness = (1 - trust / _OUTLIER_WEIGHT).clamp_min(0)
-        trust = trust / (1 + grossness * (rows.weight * rows.uncertainty - 1).clamp_min(0))
+        fineness = rows.weight * rows.uncertainty.minimum(1 / rows.weight.median())
+        trust = trust / (1 + grossness * (fineness - 1).clamp_min(0))
 
         information = (dof + 1) / (dof + 3)
         kept = (trust.square() * squares / information).clamp(_LEAST_WEIGHT, 1)

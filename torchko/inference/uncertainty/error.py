@@ -50,36 +50,41 @@ def _sandwich_root(solution: Solution) -> np.ndarray:
     rows = [] if point.penalty is None else [point.penalty.root @ root.T]
     scales = solution.scales if solution.dof > 0 else [1.0] * len(point.triangles)
     for k, places in enumerate(solution.problem.places):
-        information_root = point.triangles[k][:-1, 1:] / math.sqrt(scales[k])
-        nominal = information_root @ root[:, places].T
+        whitened = point.triangles[k][:-1] / math.sqrt(scales[k])
+        nominal = whitened[:, 1:] @ root[:, places].T
         if not len(places) or not can_average(solution, k, flat=True):
             rows.append(nominal)
             continue
-        trust, error = _own_error(solution, k, information_root)
+        trust, error = _own_error(solution, k, whitened)
         rows += [math.sqrt(trust) * nominal, math.sqrt(1 - trust) * error @ nominal]
     of_emulators = map(square_root, solution.emulator_covs.values())
     return np.vstack([np.vstack(rows) @ root, *of_emulators])
 
 
-def _own_error(
-    solution: Solution, k: int, information_root: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """The rule's weight in output k, and the root of the other nodes' M, in standard errors."""
+def _own_error(solution: Solution, k: int, whitened: np.ndarray) -> tuple[float, np.ndarray]:
+    """The rule's weight in output k, and the root of the other nodes' M, in standard errors.
+
+    `whitened` is the root of [r J]′A⁻¹[r J]/σ̂² under the rule.
+    """
     average = brief_average(solution, k, flat=True)
     output = solution.outputs[k]
-    rule = average.node_of(output)
     nodes = average.nodes
     lengthening = _lengthening(average, output.covariance.kernel.lengthscale)
     weights = average.weights * (-_LONG_COST * lengthening**2 / 2).exp()
-    odds = (average.evidence - rule.deviance[0]) / 2 - weights.sum().log()
+    trust = 0.0  # if a mere sample has shown a discrepancy
+    if len(average.lattice.data) == len(output.data):
+        odds = (average.evidence - average.node_of(output).deviance[0]) / 2 - weights.sum().log()
+        trust = odds.sigmoid().item()
+
+    # In the trend's coordinates, which keep the digits of parameters that are all but collinear.
+    trend = whitened[:, 1:] @ average.trend.basis.cpu().numpy()
     if isinstance(output.covariance, Orthogonal):
-        root = _projection_error(average, output.covariance)
+        square_error = _projection_error(average, output.covariance)
     else:
-        gaps = nodes.beta - rule.beta
+        gaps = nodes.beta - nodes.beta.new_tensor(np.linalg.pinv(trend) @ whitened[:, 0])
         squares = nodes.beta_cov + gaps[:, :, None] * gaps[:, None]
-        root = square_root(torch.tensordot(weights / weights.sum(), squares, 1))
-        root = root @ average.trend.basis.T
-    return odds.sigmoid().item(), root.cpu().numpy() @ information_root.T
+        square_error = torch.tensordot(weights / weights.sum(), squares, 1)
+    return trust, square_root(square_error).cpu().numpy() @ trend.T
 
 
 def _lengthening(average: Average, lengthscale: Tensor) -> Tensor:
@@ -94,7 +99,6 @@ def _lengthening(average: Average, lengthscale: Tensor) -> Tensor:
 def _projection_error(average: Average, covariance: Orthogonal) -> Tensor:
     """The orthogonal method aims at the θ that is closest to reality, not at the nodes' own."""
     jacobian = covariance.jacobian
-    basis = average.trend.basis
-    weights = torch.linalg.pinv(jacobian @ basis).T
+    weights = torch.linalg.pinv(jacobian @ average.trend.basis).T
     mean, cov = average.functional(covariance.nodes, jacobian, weights)
-    return square_root(cov + mean[:, None] * mean) @ basis.T
+    return cov + mean[:, None] * mean

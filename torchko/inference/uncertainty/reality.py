@@ -7,14 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchko.inference.covariances import Covariance
 from torchko.inference.linearisation import EXACT
 from torchko.inference.optimise.least_squares import rank_cutoff
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.solution import Corrector, Moments, Solution
 from torchko.inference.uncertainty.average import Average
 from torchko.inference.uncertainty.nodes import Lattice
-from torchko.model.data.observations import Observations
 from torchko.model.kernels.base import Matern
 from torchko.model.parameters.penalty import LocalPenalty
 
@@ -25,8 +23,8 @@ LEAST_DOF = 3
 """With fewer degrees of freedom, λ cannot be told from σ²."""
 
 # The prior odds of a rule's λ and ℓ against all the nodes, in a band. At even odds, a discrepancy
-# that few rows in many inputs cannot tell from noise leaves the band too narrow.
-_RULE_ODDS = 1 / 5
+# that the rows can hardly tell from noise leaves the band too narrow.
+_RULE_ODDS = 1 / 25
 
 
 def average_of(solution: Solution, k: int, flat: bool = False) -> Average:
@@ -42,23 +40,34 @@ def average_of(solution: Solution, k: int, flat: bool = False) -> Average:
     return solution.once(("average", k, _prior(solution, k, flat) is None), compute)
 
 
-def quick_average(solution: Solution, k: int) -> Average:
-    """`average_of`, but on large data that of a sample, so that a summary does not wait."""
-    if len(solution.outputs[k].data) <= QUICK_SIZE:
-        return average_of(solution, k)
-    return solution.once(("quick average", k), lambda: Average.of(*_sample(solution, k)))
-
-
-def brief_average(solution: Solution, k: int, flat: bool = False) -> Average:
-    """`average_of`, but on large data only a few nodes, from the best of `quick_average` on."""
-    if len(solution.outputs[k].data) <= QUICK_SIZE:
+def quick_average(solution: Solution, k: int, flat: bool = False) -> Average:
+    """`average_of`, but on large data that of a sample, and whatever solver the fit was given."""
+    lattice = _lattice(solution, k, flat)
+    is_free = lattice.covariance.solver == "auto"
+    if len(lattice.data) <= (QUICK_SIZE if is_free else lattice.policy.small):
         return average_of(solution, k, flat)
 
     def compute() -> Average:
-        lattice = _lattice(solution, k, flat)
-        return Average.found(lattice, lattice.search_briefly(quick_average(solution, k).place))
+        sample = lattice.on_sample(QUICK_SIZE)
+        sample = replace(sample, variants=sample.data.noise.variants())
+        return Average.found(sample, sample.search())
 
-    return solution.once(("brief average", k, _prior(solution, k, flat) is None), compute)
+    return solution.once(("quick", lattice), compute)
+
+
+def brief_average(solution: Solution, k: int, flat: bool = False) -> Average:
+    """That behind the errors of θ, which a summary must not wait for.
+
+    A discrepancy that shows in a sample of large data limits θ about as much there as in them all.
+    A fainter one takes all the data to see or to rule out, so then a few nodes are fitted to them.
+    """
+    quick = quick_average(solution, k, flat)
+    if len(solution.outputs[k].data) <= QUICK_SIZE or quick.shows_discrepancy:
+        return quick
+    lattice = _lattice(solution, k, flat)
+    return solution.once(
+        ("brief", quick), lambda: Average.found(lattice, lattice.search_briefly(quick.place))
+    )
 
 
 def shaped_average(solution: Solution, k: int, adaptive: bool) -> Average:
@@ -111,22 +120,11 @@ def smooth_output(solution: Solution, k: int) -> OutputLikelihood:
     default = solution.outputs[k].data.half_range.where(kernel.lengthscale.isfinite(), math.inf)
     if not isinstance(kernel, Matern) or bool((kernel.lengthscale >= default).all()):
         return best
-    data, covariance, augmented, prior = _sample(solution, k)
-    longer = covariance.at(kernel.lengthscale.maximum(default))
-    _, nodes = Lattice.of(data, longer, augmented, prior).rows(0, [0])
+    sample = _lattice(solution, k, flat=False).on_sample(QUICK_SIZE)
+    longer = replace(sample, covariance=sample.covariance.at(kernel.lengthscale.maximum(default)))
+    _, nodes = longer.rows(0, [0])
     (output,) = nodes.best().grid.outputs()
     return output
-
-
-def _sample(
-    solution: Solution, k: int
-) -> tuple[Observations, Covariance, Tensor, LocalPenalty | None]:
-    """The arguments of an average over at most `QUICK_SIZE` inputs of output k."""
-    output = solution.outputs[k]
-    rows = output.data.sample(QUICK_SIZE)
-    augmented = solution.linearisation.blocks[k][rows]
-    covariance = output.covariance.for_subsample()
-    return output.data.take(rows), covariance, augmented, _prior(solution, k)
 
 
 def can_adapt(solution: Solution, k: int, flat: bool = False) -> bool:

@@ -226,7 +226,7 @@ def _as_covariance(value: Any, dataset: Dataset) -> Tensor:
     if matrix.shape == (count, count):
         return matrix
     if outputs > 1 and matrix.shape == (outputs, outputs):
-        check_memory(count, _COVARIANCE_COPIES, matrix.device, "Give noise_std, or fewer rows.")
+        check_memory(count, _COVARIANCE_COPIES, matrix.device, f"Give {option('noise_std')}.")
         order = _output_order(value, dataset)
         return torch.block_diag(*[matrix[order][:, order]] * rows)
     each = "row of y"

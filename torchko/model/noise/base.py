@@ -111,9 +111,9 @@ class NoiseFamily(ABC):
         """What the user said of some rows, by mask or index."""
         weight = None if self.weight is None else self.weight[rows]
         correlation = self.correlation
-        if correlation is not None and self.variance is not None:
+        if correlation is not None:
             numbers = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
-            places = value_places(numbers, len(self.variance))
+            places = value_places(numbers, 1 if self.variance is None else len(self.variance))
             correlation = correlation[places][:, places]
         steps = None if self.steps is None else self.steps[rows]
         return type(self)(weight, self.variance, self.pooled, correlation, steps)
