@@ -140,8 +140,8 @@ KERNEL_CELLS = [(0, 1), (1, 1), (3, 1), (10, 1), (100, 1), (10, 0.25)]
 def kernel_cell(count, size, factor, data_sets, device="cpu"):
     """For a discrepancy of this `size` over the noise, and of `factor` times the default ℓ.
 
-    Gives the worse of two parameters in each of: the coverage, that of the nominal interval, and the
-    median ratio of their widths.
+    Gives the worse of two parameters in each of: the coverage, that of the nominal interval, and
+    the median ratio of their widths.
     """
     x = np.linspace(0.2, 4, count)
     distance = 5**0.5 * abs(x[:, None] - x) / (1.9 * factor)

@@ -86,7 +86,7 @@ def test_fits_agree_with_the_dense_solver(kind, d):
     exact = torchko.calibrate(simulator, x, y, START, solver="dense", **options)
     assert isinstance(solver_of(fit), CellLowRank)
     close((fit.theta - exact.theta) / exact.stderr, 0, atol=0.05)
-    close(fit.stderr, exact.stderr, 0.05)
+    close(fit.nominal_cov.diagonal().sqrt(), exact.nominal_cov.diagonal().sqrt(), 0.05)
     new = torch.tensor(x[::20] + 0.01)
     for read in (lambda f: f._solution.predict(0, new), lambda f: f._solution.leave_one_out(0)):
         found, expected = read(fit), read(exact)

@@ -179,8 +179,8 @@ def _for_known_noise(settings: Settings, lam_given: bool) -> Settings:
     """The noise ties λ to σ², which is then chosen by maximum likelihood."""
     if settings.lam != DEFAULT_RULE:
         raise ValueError(
-            f"{option('noise_std')} already fixes the noise, as does noise_cov, so lam follows "
-            f"from it; leave {option('lam')} out."
+            f"{option('noise_std')} already fixes the noise, as do noise_cov and Poisson counts, "
+            f"so lam follows from it; leave {option('lam')} out."
         )
     if not settings.method.has_discrepancy:
         return settings

@@ -37,7 +37,7 @@ from torchko.simulators.validation import check_input_gradient
 _LIGHTEST_NEAR_ONE = 0.2
 _HEAVIEST_NEAR_ONE = 5
 
-_GROWTH = 8.0  # of a band, for each range of the data beyond them: it doubles at about a fifth
+_GROWTH = 6.0  # of a band, for each range of the data beyond them: it doubles at under a third
 
 
 @dataclass(frozen=True, eq=False)

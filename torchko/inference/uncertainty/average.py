@@ -211,11 +211,12 @@ class Average:
             weight: Each row's weight.
         """
         nodes = self.nodes
-        rows = MeasuredRows(place, y, weight)
         errors = []
         variances = []
         fits = zip(nodes.grid.outputs(), nodes.beta, nodes.beta_cov, nodes.scale)
         for output, beta, beta_cov, scale in fits:
+            factors = output.data.noise.weight / self.lattice.data.noise.weight
+            rows = MeasuredRows(place, y, weight * factors[place])
             held_out = HeldOutRows.of(output, rows, self.trend.columns, beta, beta_cov / scale)
             errors.append(held_out.errors)
             variances.append(scale * held_out.variances)

@@ -267,7 +267,7 @@ class Lattice:
     def _slices(self, variant: int, rows: Sequence[int], nuggets: Tensor) -> list[SpectralSlice]:
         made = (SpectralSlice.of(*self._model(variant, row), nuggets) for row in rows)
         kernel = self.covariance.kernel
-        data = self.data
+        data, _ = self._model(variant, 0)
         is_plain = type(kernel) is Matern and not data.noise.correlated
         if self.shared is None or not is_plain or len(data) > self.policy.small:
             return list(made)

@@ -1,7 +1,7 @@
 """Further kernels for the average behind predictions, and the screen that chooses among them.
 
 One lengthscale over the whole range suits most discrepancies, but not one that lives on a log
-scale, in one place, or along a few of many inputs. Each function in `FAMILIES` offers kernels for
+scale, in one place, or along a few of many inputs. Each function in `FAMILIES` offers models of
 such a case. They are scored on a sample of the inputs, and only those that could carry weight there
 are fitted to all the data. To add a kind of discrepancy, add a function to that list.
 """
@@ -33,6 +33,9 @@ _LOCAL_WIDTH = 0.1  # of the range
 _ELSEWHERE = 0.03  # of the size in that place
 _LOCAL_COST = 8.0
 
+_LEAST_SIGNAL = 0.01  # of the largest: below it the noise stops shrinking
+_GROWING_COST = 8.0
+
 _POWERS = np.arange(-3.0, 7.0)  # of 2, on the lengthscale of one input
 _POWER_PRIOR = ((_POWERS * math.log(2) - 1.5) / 2) ** 2  # most inputs matter little
 _SWEEPS = 2
@@ -62,11 +65,16 @@ class Shaped(Matern):
 
 
 class Shape(NamedTuple):
-    """A kernel, its prior deviance, and the rows of its lattice on which to screen it."""
+    """A kernel, its prior deviance, and the rows of its lattice on which to screen it.
+
+    Attributes:
+        spread: From the simulator's values at the data to a factor on the noise's variance there.
+    """
 
     kernel: Kernel
     cost: float
     rows: tuple[int, ...] = _SCREENED_ROWS
+    spread: Callable[[Tensor], Tensor] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +166,18 @@ def _bump(column: int, centre: float, width: float, x: Tensor) -> Tensor:
     return _ELSEWHERE + (((x[:, column] - centre) / width).square() / -2).exp()
 
 
+def growing_noise(screen: Screen) -> Iterator[Shape]:
+    """Noise in proportion to the signal, which a rough discrepancy would otherwise follow."""
+    noise = screen.sample.data.noise
+    if screen.shows_discrepancy and noise.variance is None and not noise.repeats:
+        yield Shape(screen.kernel, _GROWING_COST, spread=_proportional)
+
+
+def _proportional(signal: Tensor) -> Tensor:
+    variance = signal.square() + (_LEAST_SIGNAL * signal.abs().max()).square()
+    return (variance / variance.mean()).nan_to_num(1.0)
+
+
 def each_input(screen: Screen) -> Iterator[Shape]:
     """A lengthscale for each input: sweeps find their posteriors, and draws from those follow."""
     columns = screen.columns
@@ -191,6 +211,7 @@ FAMILIES: list[Callable[[Screen], Iterator[Shape]]] = [
     evened,
     stretched_ends,
     local_bumps,
+    growing_noise,
     each_input,
 ]
 
@@ -229,4 +250,7 @@ def _with_shape(lattice: Lattice, shape: Shape) -> Lattice:
     if isinstance(shape.kernel, Shaped):
         covariance = replace(covariance, solver="dense", spec=None)
     variants = [(noise, cost + shape.cost) for noise, cost in lattice.variants]
+    if shape.spread is not None:
+        spread = shape.spread(lattice.data.y - lattice.augmented[:, 0])
+        variants = [(noise.spread_by(spread), cost) for noise, cost in variants]
     return replace(lattice, covariance=covariance, variants=variants).with_trend_of(lattice)

@@ -130,6 +130,11 @@ class OutputNoise:
         others = [self.with_rho(math.sin(angle)) for angle in angles if abs(angle) < _LARGEST_ANGLE]
         return [(noise, 0.0) for noise in (self, *others)]
 
+    def spread_by(self, factors: Tensor) -> Self:
+        """With its variance at each input multiplied by `factors`. It must have no replicates."""
+        log_weight = self.log_weight - factors.log().sum().item()
+        return replace(self, weight=self.weight / factors, log_weight=log_weight)
+
     def with_rho(self, rho: float) -> Self:
         """The same AR(1) noise with another correlation."""
         if not isinstance(self.correlation, Serial):
