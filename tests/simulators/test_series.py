@@ -319,6 +319,11 @@ def test_hymod_with_a_year_of_warm_up_predicts_two_more_years():
     assert np.sqrt(np.mean(errors[first:end] ** 2)) < 8.03
     assert np.sqrt(np.mean(errors[end:] ** 2)) < 8.4
 
+    logs = torchko.calibrate(series, x[:end], y[:end], fit.params, transform="log", **options)
+    low, high = logs.predict(x, observation_noise=True).interval()[end:].numpy().T
+    assert (low > 0).all()
+    assert np.mean((low < y[end:]) & (y[end:] < high)) > 0.87
+
     held = {name: torchko.Param(value, fixed=True) for name, value in fit.params.items()}
     options = {"nan_policy": "omit", "active_dims": [0]}
     fit = torchko.calibrate(series, x[:end], y[:end], held | {"alpha": 0.5}, **options)
