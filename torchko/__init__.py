@@ -21,6 +21,7 @@ _HOMES = {
     "calibrate": "api.calibrate",
     "calibrate_expensive": "api.calibrate_expensive",
     "calibrate_joint": "api.calibrate",
+    "calibrate_many": "api.calibrate_many",
     "compare": "api.compare",
     "emulate": "api.emulate",
     "from_module": "simulators.adapters.module",
@@ -45,6 +46,7 @@ __all__ = [
     "calibrate",
     "calibrate_expensive",
     "calibrate_joint",
+    "calibrate_many",
     "compare",
     "emulate",
     "from_module",
@@ -61,6 +63,7 @@ if _TYPE_CHECKING:
     from torchko._utils.diagnostics import CalibrationWarning
     from torchko.api.calibrate import calibrate, calibrate_joint
     from torchko.api.calibrate_expensive import calibrate_expensive
+    from torchko.api.calibrate_many import calibrate_many
     from torchko.api.compare import compare
     from torchko.api.emulate import emulate
     from torchko.api.experiment import Experiment

@@ -82,6 +82,28 @@ def triangular_factor(tall: Tensor) -> Tensor:
     return torch.linalg.qr(tall, mode="r").R
 
 
+def sweep(matrix: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
+    """Gauss–Jordan elimination of all but the `first` rows, in place, with the batch's axes last.
+
+    [[q, g′], [g, H]] becomes [[q − g′H⁻¹g, g′H⁻¹], [H⁻¹g, −H⁻¹]] (Goodnight, 1979), and log det H
+    comes with it. A column that depends on earlier ones is left out. On thousands of tiny matrices
+    this is several times faster than LAPACK.
+    """
+    least = [_ZERO_EIGENVALUE * matrix[k, k] for k in range(len(matrix))]
+    log_det = torch.zeros_like(least[0])
+    for k in range(first, len(matrix)):
+        column = matrix[k].clone()
+        is_seen = column[k] > least[k]
+        reciprocal = column[k].reciprocal().where(is_seen, 0.0)
+        log_det += column[k].where(is_seen, 1.0).log()
+        row = column * reciprocal
+        matrix.addcmul_(column[:, None], row, value=-1)
+        matrix[k] = row
+        matrix[:, k] = row
+        matrix[k, k] = -reciprocal
+    return matrix, log_det
+
+
 def square_root(symmetric: Array) -> Array:
     """R with R′R the positive part of the matrix. What rounding leaves of a 0 is left out."""
     norms, values, axes = _scaled_eigh(symmetric)

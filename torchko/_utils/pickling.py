@@ -18,6 +18,7 @@ _HOMES = {
     "Emulator": "emulation.emulator",
     "Experiment": "api.experiment",
     "Fit": "results.fit",
+    "Fits": "results.fits",
     "KOModel": "gp.ko_model",
     "Limit": "api.limit_theta",
     "MaternKernel": "gp.kernel",

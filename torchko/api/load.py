@@ -11,6 +11,7 @@ from torchko._utils.types import Device, FilePath, SimulatorFunction
 from torchko.results import storage
 from torchko.results.export import restore
 from torchko.results.fit import Fit
+from torchko.results.fits import Fits, restore_fits
 from torchko.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ def load(
     *,
     device: Device = None,
     kernel: "Kernel | None" = None,
-) -> Fit | Posterior:
+) -> Fit | Fits | Posterior:
     """Read what `save` wrote, in this release or an earlier one.
 
     No code in the file runs, and nothing is optimised again.
@@ -38,7 +39,7 @@ def load(
         kernel: The `kernel` of the fit, if it was given one. It is checked like the simulator.
 
     Returns:
-        The `Fit` or the `Posterior` that was saved.
+        The `Fit`, the `Fits` or the `Posterior` that was saved.
 
     Raises:
         ValueError: If the file is foreign, damaged or from a newer release, or the simulator or
@@ -58,4 +59,7 @@ def load(
         True
     """
     with torch.inference_mode(False):
-        return restore(storage.read(path, pick_device(device)), simulator, kernel)
+        stored = storage.read(path, pick_device(device))
+        if "many" in stored:
+            return restore_fits(stored, simulator)
+        return restore(stored, simulator, kernel)

@@ -6,14 +6,23 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
+from torchko._utils.diagnostics import warning_messages
 from torchko._utils.files import write_atomically
 from torchko._utils.types import SimulatorFunction
 from torchko._utils.wording import rows_as_lines
 from torchko.api.calibrate import calibrate
+from torchko.api.calibrate_many import calibrate_many
 from torchko.api.sample_posterior import sample_posterior
 from torchko.cli.data import Measurements, find_active_dims, read_measurements
 from torchko.cli.flags import number_or_text
-from torchko.cli.output import check_targets, merge_repeats, print_answer, print_warnings, quietly
+from torchko.cli.output import (
+    check_targets,
+    merge_repeats,
+    print_answer,
+    print_warnings,
+    quietly,
+    write_table,
+)
 from torchko.cli.parameters import Params, as_theta0, parameter_names, parse_params, parse_priors
 from torchko.cli.simulator import build_simulator, check_simulator_flags, simulator_file
 from torchko.cli.tables.names import name_or_number
@@ -25,6 +34,7 @@ from torchko.results.export import (
     summarise,
     with_diagnostics,
 )
+from torchko.results.fits import Fits
 from torchko.results.summary import Summary
 from torchko.simulators.base import defaults_of
 
@@ -35,6 +45,10 @@ _OPTIONS = (
     *("method", "nu", "lengthscale", "lam", "lam_z", "noise", "transform", "solver"),
     *("starts", "seed", "device", "progress", "max_runs", "draws", "budget"),
 )
+_NOT_WITH_EACH = (
+    *("group", "per_group", "prior", "save", "report"),
+    *("active_dims", "lam_z", "transform", "solver", "max_runs"),
+)
 
 
 def estimate(arguments: Namespace, command: str) -> None:
@@ -44,8 +58,9 @@ def estimate(arguments: Namespace, command: str) -> None:
         arguments: The parsed flags.
         command: The command line, for the report to quote.
     """
+    _check_each(arguments)
     check_targets(
-        {"--save": arguments.save, "--report": arguments.report},
+        {"--save": arguments.save, "--report": arguments.report, "--output": arguments.output},
         sources=[arguments.table, arguments.runs, simulator_file(arguments.simulator)],
     )
     check_simulator_flags(arguments)
@@ -63,6 +78,10 @@ def estimate(arguments: Namespace, command: str) -> None:
         with rows_as_lines(measurements.lines):
             result = _run_task(arguments, simulator, measurements, params, options)
     of_input = [*merge_repeats(measurements.diagnostics), *merge_repeats(of_simulator)]
+    if isinstance(result, Fits):
+        _write_each(arguments, result, measurements)
+        print_warnings(warning_messages([*of_input, *caught]))
+        return
     result = with_diagnostics(result, [*of_input, *caught])
 
     # The answer comes first, so that a full disk does not lose it.
@@ -80,6 +99,28 @@ def estimate(arguments: Namespace, command: str) -> None:
         if arguments.report:
             page = render_page(result, command, _summary(result, measurements))
             write_atomically(arguments.report, page.encode(errors="backslashreplace"))
+
+
+def _check_each(arguments: Namespace) -> None:
+    """Refuse the flags that mean nothing with --each, or without it. Its column is the groups'."""
+    if arguments.each is None:
+        if arguments.output:
+            raise ValueError("--output is for the table of --each. For one fit, use --report.")
+        return
+    for name in _NOT_WITH_EACH:
+        if getattr(arguments, name) not in (None, []):
+            raise ValueError(f"--each does not go with --{name.replace('_', '-')}; leave one out.")
+    arguments.group = arguments.each
+
+
+def _write_each(arguments: Namespace, fits: Fits, measurements: Measurements) -> None:
+    assert measurements.groups is not None
+    with quietly():
+        table = fits.to_frame()
+    column = str(measurements.groups.name)
+    while column in table:
+        column += "_"
+    write_table(table.rename_axis(column).reset_index(), arguments.output, arguments.json)
 
 
 def _summary(result: Result, measurements: Measurements) -> Summary:
@@ -111,11 +152,14 @@ def _run_task(
     measurements: Measurements,
     params: Params,
     options: dict[str, Any],
-) -> Result:
+) -> Result | Fits:
     known = [name for defaults in defaults_of(simulator) for name in defaults.start]
     if not params.starts and not known:
         raise ValueError("Give each parameter with --param, as in --param g=6:14.")
-    return _TASKS[arguments.command](
+    task: Callable[..., Result | Fits] = (
+        calibrate_many if arguments.each else _TASKS[arguments.command]
+    )
+    return task(
         simulator,
         measurements.x,
         measurements.y,

@@ -138,6 +138,9 @@ def _add_calibrate(parser: _Parser) -> None:
     _add_problem(parser)
     _add_estimator(parser, methods="ko, ls, l2, sgasp, orthogonal")
     _add_output(parser)
+    many = _Group(parser, "many data sets")
+    many.add_once("each", "fit each label on its own, and give a table of them", metavar="COLUMN")
+    many.add("output", "write that table here instead of to standard output", metavar="FILE")
     _Group(parser, "priors").add_repeatable(
         "prior", 'such as "g=normal(9.8,0.5)"; the estimate is then the posterior mode'
     )
@@ -152,6 +155,7 @@ def _add_sample(parser: _Parser) -> None:
     _add_problem(parser)
     _add_estimator(parser, methods="ko, ls, sgasp")
     _add_output(parser)
+    parser.set_defaults(each=None, output=None)
     group = _Group(parser, "sampling")
     group.add_repeatable("prior", 'such as "g=normal(9.8,0.5)"; uniform on the bounds by default')
     group.add("draws", "how many samples to keep; default 4000", type=int)

@@ -1,6 +1,7 @@
 """Where a command writes: its files, and what goes to standard output and standard error."""
 
 import errno
+import json
 import os
 import sys
 import warnings
@@ -10,10 +11,15 @@ from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
 from torchko._utils.diagnostics import CalibrationWarning, Diagnostic
+from torchko._utils.files import write_atomically
+from torchko.results.export import json_ready
 
 _FORMATS = {"--report": "HTML", "--output": "CSV or JSON"}
 _MISLEADING_SUFFIXES = (".xlsx", ".xls", ".pdf", ".docx", ".png")  # asked for, and not written
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run a cell that starts so
 _MOST_OF_A_KIND = 3  # more would bury the other warnings
 _FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
 _FOREIGN = "python_warning"  # the code of any other library's warning, so no one kind
@@ -94,3 +100,28 @@ def print_warnings(messages: Iterable[str]) -> None:
     """One line each on standard error, for when standard output holds JSON or CSV."""
     for message in messages:
         print("torchko: warning:", message, file=sys.stderr)
+
+
+def write_table(table: pd.DataFrame, path: str | None, as_json: bool) -> None:
+    """As CSV or JSON, to a file or else to standard output."""
+    text = _as_json(table) if as_json else _as_csv(table)
+    if path:
+        write_atomically(path, text.encode())
+    else:
+        print_answer(text)
+
+
+def _as_json(table: pd.DataFrame) -> str:
+    return json.dumps(json_ready(table.to_dict("list")), allow_nan=False) + "\n"
+
+
+def _as_csv(table: pd.DataFrame) -> str:
+    labels = {
+        name: table[name].map(_as_plain_text) for name in table if table[name].dtype.kind == "O"
+    }
+    table = table.assign(**labels)
+    return table.rename(columns=_as_plain_text).to_csv(index=False, lineterminator="\n")
+
+
+def _as_plain_text(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell

@@ -1,6 +1,5 @@
 """`torchko predict`."""
 
-import json
 from argparse import Namespace
 from dataclasses import replace
 
@@ -8,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from torchko._utils.diagnostics import warning_messages
-from torchko._utils.files import write_atomically
 from torchko._utils.types import SimulatorFunction
 from torchko._utils.wording import rows_as_lines
 from torchko.cli.data import refuse_idle_date_order, refuse_repeats, table_layout
 from torchko.cli.formula import Formulas
-from torchko.cli.output import check_targets, merge_repeats, print_answer, print_warnings, quietly
+from torchko.cli.output import check_targets, merge_repeats, print_warnings, quietly, write_table
 from torchko.cli.simulator import load_simulator, simulator_file
 from torchko.cli.tables.columns import Columns, read_columns
 from torchko.cli.tables.options import Timeline
@@ -24,15 +22,12 @@ from torchko.results.export import (
     Result,
     StoredOutline,
     describe_stored,
-    json_ready,
     output_labels,
     restore,
 )
 from torchko.results.fit import Fit
 from torchko.results.posterior_prediction import PosteriorPrediction
 from torchko.results.prediction import Prediction
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run a cell that starts so
 
 
 def predict(arguments: Namespace) -> None:
@@ -42,6 +37,8 @@ def predict(arguments: Namespace) -> None:
         sources=[arguments.table, arguments.fit, simulator_file(arguments.simulator)],
     )
     stored = storage.read(arguments.fit)
+    if "many" in stored:
+        raise ValueError(f"{arguments.fit} holds many fits; predict from it in Python.")
     outline = describe_stored(stored)
     inputs = _read_inputs(arguments, outline)
     mismatches = name_mismatches(inputs.labels, outline.input_names or ())
@@ -51,11 +48,7 @@ def predict(arguments: Namespace) -> None:
         result = restore(stored, simulator)
         table = _predict_rows(result, inputs, arguments)
 
-    text = _as_json(table) if arguments.json else _as_csv(table)
-    if arguments.output:
-        write_atomically(arguments.output, text.encode())
-    else:
-        print_answer(text)
+    write_table(table, arguments.output, arguments.json)
     messages = warning_messages([*merge_repeats(inputs.diagnostics), *mismatches, *caught])
     print_warnings(messages)
 
@@ -165,19 +158,3 @@ def _tabulate(
         for name, values in parts.items():
             columns[prefix + name] = values.reshape(len(inputs), -1)[:, index].cpu().numpy()
     return pd.DataFrame(columns)
-
-
-def _as_json(table: pd.DataFrame) -> str:
-    return json.dumps(json_ready(table.to_dict("list")), allow_nan=False) + "\n"
-
-
-def _as_csv(table: pd.DataFrame) -> str:
-    labels = {
-        name: table[name].map(_as_plain_text) for name in table if table[name].dtype.kind == "O"
-    }
-    table = table.assign(**labels)
-    return table.rename(columns=_as_plain_text).to_csv(index=False, lineterminator="\n")
-
-
-def _as_plain_text(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell

@@ -28,7 +28,7 @@ from torchko.solvers.base import Solver
 Batch: TypeAlias = Any  # a float, or a tensor that broadcasts against the misfits
 
 
-def lam_by_rule(rule: str, count: int, dimension: int, nu: float) -> float:
+def lam_by_rule(rule: str, count: Batch, dimension: Batch, nu: float) -> Batch:
     """n^(−2m/(4m+d)) if "improved" and n^(−2m/(2m+d)) if "standard", where m = ν + d/2."""
     order = nu + dimension / 2
     multiple = {"improved": 4, "standard": 2}[rule]

@@ -130,7 +130,7 @@ def test_outputs_on_the_same_inputs_share_their_decompositions(monkeypatch):
     fit = torchko.calibrate(lambda x, theta: (theta[0] * x)[:, None].expand(-1, 9), x, y, [1])
     assert not made
     assert fit.stderr.isfinite().all()
-    assert len(made) == nodes._LONGEST_ROW - nodes._SHORTEST_ROW + 1
+    assert len(made) == nodes.LONGEST_ROW - nodes.SHORTEST_ROW + 1
 
 
 def test_compare_says_when_its_methods_agree_only_through_their_rule():

@@ -21,8 +21,8 @@ from torchko.inference.problem import Problem
 from torchko.inference.solution import Solution
 from torchko.model.data.dataset import Dataset
 
-_LEAST_MEAN = 1e-6  # a count where the simulator expects less is an outlier anyway
-_LEAST_EXCESS = 0.2  # of Newton's weight over Fisher's: a count of 0 would have none
+LEAST_MEAN = 1e-6  # a count where the simulator expects less is an outlier anyway
+LEAST_EXCESS = 0.2  # of Newton's weight over Fisher's: a count of 0 would have none
 _FALSE_ALARMS = 0.005
 
 
@@ -79,7 +79,7 @@ class PoissonNoise(LearntNoise):
     @classmethod
     def update(cls, pool: Pool) -> Shape:
         rows = pool.rows
-        mean = _fitted_means(pool, rows).clamp_min(_LEAST_MEAN)
+        mean = _fitted_means(pool, rows).clamp_min(LEAST_MEAN)
         y = rows.y
         deviance = 2 * (mean - torch.xlogy(y, mean) + torch.lgamma(y + 1))
         misfit = 2 * (torch.xlogy(y, y / mean) - y + mean).sum().item()
@@ -88,7 +88,7 @@ class PoissonNoise(LearntNoise):
             return shape | {"gain": rows.normal_deviance(y - rows.signal, 1 / mean) - deviance}
         # A count far out in a tail would make the fits swing. Newton's weights give each fit the
         # slope and the curvature of the likelihood itself.
-        excess = (y / mean).clamp_min(_LEAST_EXCESS)
+        excess = (y / mean).clamp_min(LEAST_EXCESS)
         gain = rows.normal_deviance(y - mean, 1 / mean) - deviance
         pseudo = mean + (y - mean) / excess
         return shape | {"learnt": excess / mean, "pseudo": pseudo, "means": mean, "gain": gain}

@@ -406,9 +406,14 @@ def joined(batches: Sequence[_Batch]) -> _Batch:
     return _combined(lambda arrays: library_of(arrays[0]).concatenate(arrays), batches)
 
 
+def taken(batch: _Batch, members: Array) -> _Batch:
+    """Some members of a batch of tensors. They lie side by side in memory, which sums faster."""
+    return _combined(lambda arrays: arrays[0].movedim(0, -1)[..., members].movedim(-1, 0), [batch])
+
+
 def _combined(combine: Callable[[Sequence[Array]], Array], batches: Sequence[Any]) -> Any:
     first = batches[0]
-    if isinstance(first, Points | Quadratic | Newton | Secant):
+    if isinstance(first, State | Points | Quadratic | Newton | Secant):
         parts = ([getattr(batch, field.name) for batch in batches] for field in fields(first))
         return type(first)(*(_combined(combine, part) for part in parts))
     return combine(batches) if hasattr(first, "ndim") else first

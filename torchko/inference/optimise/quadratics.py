@@ -18,6 +18,7 @@ from torchko._utils.linalg import (
     dot,
     library_of,
     reciprocal_norms,
+    sweep,
     transposed,
 )
 from torchko._utils.threads import cached_property
@@ -84,7 +85,7 @@ class Dense(Quadratic):
     def minimum(self, slope: Array, free: Array | None, cutoff: float) -> Array:
         if free is not None:
             return super().minimum(slope, free, cutoff)
-        whitening = self._whitening(cutoff)
+        whitening = self.inverse_root(cutoff)
         return apply(transposed(whitening), apply(whitening, slope))
 
     @cached_property
@@ -96,7 +97,7 @@ class Dense(Quadratic):
         scaled = self.root * units[:, None]
         return library_of(scaled).linalg.svd(scaled, full_matrices=False)[1:]
 
-    def _whitening(self, cutoff: float) -> Array:
+    def inverse_root(self, cutoff: float) -> Array:
         """W with W′W = H⁻¹."""
         values, axes = self.spectrum
         seen = library_of(values).where(values > cutoff, values, math.inf)
@@ -105,7 +106,7 @@ class Dense(Quadratic):
     def curved(self, term: Array, cutoff: float) -> "Dense":
         """With `term`, `(B, p, p)`, added to H as far as that stays safely positive."""
         library = library_of(term)
-        whitening = self._whitening(cutoff)
+        whitening = self.inverse_root(cutoff)
         relative = whitening @ term @ transposed(whitening)
         changes, turn = library.linalg.eigh(
             library.where(library.isfinite(relative), relative, 0.0)
@@ -122,8 +123,49 @@ class _Curved(Dense):
 
     whitening: Array
 
-    def _whitening(self, cutoff: float) -> Array:
+    def inverse_root(self, cutoff: float) -> Array:
         return self.whitening
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(Quadratic):
+    """H itself, as the tensor `gram`. That halves the digits, but spares a large batch its SVDs."""
+
+    gram: Array
+
+    @classmethod
+    def of(cls, gram: Array) -> "Normal":
+        """From [r J]′[r J]."""
+        gram = gram.movedim(0, -1).contiguous()
+        squares = gram[1:, 1:].diagonal()
+        return cls(gram[0, 1:].T, squares.sqrt(), gram[1:, 1:].movedim(-1, 0))
+
+    def times(self, step: Array) -> Array:
+        return (self.gram.movedim(0, -1) * step.T).sum(1).T
+
+    def inverse(self, units: Array, cutoff: float) -> Inverse:
+        scaled = self.gram.movedim(0, -1) * units.T * units.T[:, None]
+        known: list[Array] = [None, None]
+
+        def solve(damping: Array, vector: Array) -> Array:
+            if damping is not known[0]:
+                damped = scaled.clone()
+                damped.diagonal().add_(damping[:, None])
+                known[:] = damping, sweep(damped)[0]
+            return -(known[1] * vector.T).sum(1).T
+
+        return solve
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of H⁻¹, with 0 for a parameter that depends on earlier ones."""
+        return -sweep(self.gram.movedim(0, -1).clone())[0].diagonal()
+
+    @property
+    def inflation(self) -> Array:
+        """The sum of the variances of unit columns, which is infinite if any are dependent."""
+        factors = self.variances * self.norms.square()
+        return factors.where(factors > 0, math.inf).sum(1)
 
 
 @dataclass(frozen=True, eq=False)

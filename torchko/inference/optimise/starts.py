@@ -55,7 +55,7 @@ def search(
     if problem.size > LARGE and len(problem.box) and not is_capped():
         return _search_large(likelihood, start, settings)
     policy = settings.search
-    count = (settings.starts or _default_starts(problem.box, policy)) if len(problem.box) else 1
+    count = (settings.starts or default_starts(problem.box, policy)) if len(problem.box) else 1
     agreeing = settings.starts or (
         policy.costly_agreeing if prefers_gradients(problem) else count // 2
     )
@@ -195,13 +195,7 @@ def _screened_starts(
 ) -> Iterator[Linearisation]:
     """By turns the lowest of the screened points, and the farthest from all earlier starts."""
     problem = likelihood.problem
-    policy = settings.search
-    seed = settings.seed
-    box = problem.box.closed_around(start, policy.open_reach * problem.theta_scale)
-    screened = policy.screened_per_start * count
-    thetas = np.vstack(
-        [box.sobol_points(screened, seed), box.log_sobol_points(screened // 2, seed)]
-    )
+    box, thetas = screened_points(problem.box, start, problem.theta_scale, count, settings)
     objectives = likelihood.objectives_at(thetas)
     unused = np.isfinite(objectives)
     distances = np.full(len(thetas), np.inf)
@@ -215,6 +209,16 @@ def _screened_starts(
         point = likelihood.linearise(last, rough=True)
         if point is not None:
             yield point
+
+
+def screened_points(
+    box: Box, start: np.ndarray, scale: np.ndarray, count: int, settings: Settings
+) -> tuple[Box, np.ndarray]:
+    """The closed box from which `count` starts are drawn, and the points to choose them from."""
+    closed = box.closed_around(start, settings.search.open_reach * scale)
+    screened = settings.search.screened_per_start * count
+    even = closed.sobol_points(screened, settings.seed)
+    return closed, np.vstack([even, closed.log_sobol_points(screened // 2, settings.seed)])
 
 
 def _is_heading_for(optima: Sequence[Optimum], point: Linearisation) -> bool:
@@ -231,7 +235,7 @@ def _is_heading_for(optima: Sequence[Optimum], point: Linearisation) -> bool:
     return False
 
 
-def _default_starts(box: Box, policy: SearchPolicy) -> int:
+def default_starts(box: Box, policy: SearchPolicy) -> int:
     if not box.bounded:
         return 1
     return min(max(policy.starts_per_parameter * len(box), policy.least_starts), policy.most_starts)

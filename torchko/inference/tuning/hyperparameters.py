@@ -12,7 +12,7 @@ from torchko.model.data.observations import Observations
 
 _LEAST_NUGGET = 1e-9  # float64 can still factor Φ with this ...
 _LEAST_NUGGET_SIZE = 1e4  # ... up to this many inputs, beyond which rounding grows with n
-_LARGEST_LAM = 1e3  # the discrepancy has vanished
+LARGEST_LAM = 1e3  # the discrepancy has vanished
 _SHORTEST = 0.02  # in half-ranges; or the spacing of the inputs, if that is less
 _LONGEST = 100.0  # in half-ranges: the discrepancy is all but a polynomial
 
@@ -21,7 +21,7 @@ def nugget_range(data: Observations, variance: float = 1.0) -> tuple[float, floa
     """The least and the largest nugget worth trying beside a kernel of this `variance`."""
     weight = data.noise.weight * variance
     least = _LEAST_NUGGET * max(1.0, len(data) / _LEAST_NUGGET_SIZE) * weight.median().item()
-    return least, _LARGEST_LAM * weight.sum().item()
+    return least, LARGEST_LAM * weight.sum().item()
 
 
 def log_grid(ends: np.ndarray, spacing: float) -> np.ndarray:

@@ -26,7 +26,7 @@ from torchko.inference.uncertainty.reality import brief_average, can_average
 
 # A discrepancy much longer than the data reach is all but a change of θ, which they cannot rule
 # out. Without a further prior deviance, such nodes double the error of a simulator that is right.
-_LONG_COST = 0.7  # times the square of the log of the factor by which ℓ exceeds the fit's
+LONG_COST = 0.7  # times the square of the log of the factor by which ℓ exceeds the fit's
 
 
 def error_cov(solution: Solution) -> np.ndarray:
@@ -70,7 +70,7 @@ def _own_error(solution: Solution, k: int, whitened: np.ndarray) -> tuple[float,
     output = solution.outputs[k]
     nodes = average.nodes
     lengthening = _lengthening(average, output.covariance.kernel.lengthscale)
-    weights = average.weights * (-_LONG_COST * lengthening**2 / 2).exp()
+    weights = average.weights * (-LONG_COST * lengthening**2 / 2).exp()
     trust = 0.0  # if a mere sample has shown a discrepancy
     if len(average.lattice.data) == len(output.data):
         odds = (average.evidence - average.node_of(output).deviance[0]) / 2 - weights.sum().log()

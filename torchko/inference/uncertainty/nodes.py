@@ -41,12 +41,12 @@ PILOT_SIZES = {"statespace": 100_000, "lowrank": 16_000}
 
 _MOST_CELL_WORK = 100_000  # inputs beyond which the work on cells hardly grows
 _CELL_SHARE = 0.25  # of the plain work: the nodes are fewer, and nuggets share their features
-_SHORTEST_ROW = -5
-_LONGEST_ROW = 6
-_FAR_ROWS = 3  # beyond which too few rows would lie on one side of the default ℓ
+SHORTEST_ROW = -5
+LONGEST_ROW = 6
+FAR_ROWS = 3  # beyond which too few rows would lie on one side of the default ℓ
 _SPACINGS_PER_LENGTHSCALE = 16  # dense designs may go below the shortest row, down to this
-_FIRST_NUGGET = 1e-9
-_NUGGET_STEP = 0.7  # in the logarithm: a factor of 2
+FIRST_NUGGET = 1e-9
+NUGGET_STEP = 0.7  # in the logarithm: a factor of 2
 _PRIOR_NUGGET = 0.01
 _PRIOR_NUGGET_SPREAD = 4.0  # in the logarithm
 _LONG_STRIDE = 4  # columns, to cross the grid in a few steps
@@ -201,8 +201,8 @@ class Lattice:
         if not isinstance(kernel, Matern) or not inputs:
             return range(1)
         finest = -int(math.log2(len(self.data) ** (1 / inputs) / _SPACINGS_PER_LENGTHSCALE))
-        shortest = min(finest, _SHORTEST_ROW) + min(self._origin, 0)
-        return range(shortest, _LONGEST_ROW + max(self._origin, 0) + 1)
+        shortest = min(finest, SHORTEST_ROW) + min(self._origin, 0)
+        return range(shortest, LONGEST_ROW + max(self._origin, 0) + 1)
 
     @cached_property
     def _origin(self) -> int:
@@ -213,13 +213,13 @@ class Lattice:
         if not isinstance(kernel, Matern) or not len(rows):
             return 0
         nearest = round(rows[rows.abs().argmin()].item())
-        return nearest if abs(nearest) > _FAR_ROWS else 0
+        return nearest if abs(nearest) > FAR_ROWS else 0
 
     @cached_property
     def _nugget_columns(self) -> range:
         ends = nugget_range(self.data, self.covariance.kernel.variance)
-        first = self.covariance.nugget * _FIRST_NUGGET
-        low, high = (math.log(end / first) / _NUGGET_STEP for end in ends)
+        first = self.covariance.nugget * FIRST_NUGGET
+        low, high = (math.log(end / first) / NUGGET_STEP for end in ends)
         return range(round(low), math.ceil(high))
 
     @property
@@ -227,7 +227,7 @@ class Lattice:
         """The columns that one row makes up for: the data determine σ²/ℓ^2ν far better than ℓ."""
         kernel = self.covariance.kernel
         nu = kernel.nu if isinstance(kernel, Matern) else 0.0
-        return min(round(2 * nu * math.log(2) / _NUGGET_STEP), 2 * _LONG_STRIDE)
+        return min(round(2 * nu * math.log(2) / NUGGET_STEP), 2 * _LONG_STRIDE)
 
     def nearest(self, place: Place) -> Place:
         """The place on the grid that is closest to `place`."""
@@ -309,8 +309,8 @@ class Lattice:
         return replace(self.data, noise=noise), self.covariance.at(lengthscale)
 
     def _nuggets(self, columns: range) -> Tensor:
-        steps = _NUGGET_STEP * self.augmented.new_tensor(columns)
-        return self.covariance.nugget * _FIRST_NUGGET * steps.exp()
+        steps = NUGGET_STEP * self.augmented.new_tensor(columns)
+        return self.covariance.nugget * FIRST_NUGGET * steps.exp()
 
     def _fit(self, grid: HyperGrid, variant: int, rows: Sequence[int]) -> Nodes:
         """REML and the prior's deviance, on a `grid` that has a slice for each of the `rows`.
@@ -326,8 +326,12 @@ class Lattice:
     def _prior(self, nuggets: Tensor, rows: Sequence[int]) -> Tensor:
         """The prior deviance of `nuggets`, which have a row for each of the `rows`."""
         distances = nuggets.new_tensor([min(abs(row), abs(row - self._origin)) for row in rows])
-        ratios = nuggets / self.covariance.nugget / _PRIOR_NUGGET
-        return (distances[:, None] * math.log(2)) ** 2 + (ratios.log() / _PRIOR_NUGGET_SPREAD) ** 2
+        return prior_deviance(distances[:, None], nuggets / self.covariance.nugget)
+
+
+def prior_deviance(rows: Tensor, nuggets: Tensor) -> Tensor:
+    """Of nodes that lie so many `rows` from the prior's centre, with `nuggets` in their unit."""
+    return (rows * math.log(2)) ** 2 + ((nuggets / _PRIOR_NUGGET).log() / _PRIOR_NUGGET_SPREAD) ** 2
 
 
 class _Walk:

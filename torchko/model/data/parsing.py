@@ -384,7 +384,7 @@ def split(
     `labels` has one for each row that was given, also if the dataset omits it. A series, or the
     steps of the noise, run over all the rows of their own group and over no others.
     """
-    names, codes = _group_codes(labels)
+    names, codes = group_codes(labels)
     device = dataset.x.device
     kept_codes = codes[dataset.row_numbers.cpu().numpy()]
     _check_independent(noise, names, kept_codes)
@@ -418,7 +418,7 @@ def split(
     return groups
 
 
-def _group_codes(labels: np.ndarray) -> tuple[list[str], np.ndarray]:
+def group_codes(labels: np.ndarray) -> tuple[list[str], np.ndarray]:
     """The names of the groups in order, and each row's place among them."""
     texts = [label_text(label) for label in labels]
     examples = dict(zip(texts, labels))

@@ -1,0 +1,1 @@
+"""Many data sets, each with a θ of its own, fitted in batches."""
