@@ -37,6 +37,7 @@ nav:
       - dates.md
   - Large and slow problems:
       - solvers.md
+      - many.md
       - expensive.md
       - devices.md
       - performance.md

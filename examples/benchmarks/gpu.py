@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 from harness import START, hardware, options, simulator, three_inputs, timed
 from ko_model import hand_built_like, stepper
+from many import curves, fit_all
 
 import torchko
 
@@ -36,6 +37,14 @@ def adam_step(device, quick):
         f"an Adam step of a KOModel, n = {count:,}": timed(stepper(model), 20 * repeats)[0],
     }
     return times, model.theta.detach(), torchko.calibrate(simulator, x, y, START).stderr
+
+
+def many(device, quick):
+    count = 50 if quick else 100_000
+    x, y, start, bounds = curves("exponential", count)
+    fit_all("exponential", x, y[:10], start, bounds, device=device)
+    seconds, fits = fit_all("exponential", x, y, start, bounds, device=device)
+    return {f"calibrate_many, {count:,} curves": seconds}, fits.theta, fits.stderr
 
 
 def pde(device, quick):
@@ -71,6 +80,6 @@ if __name__ == "__main__":
     device = torch.device(given.device)
     card = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
     print(hardware(device) + card)
-    gaps = [compare(job, device, given.quick) for job in (dense_fit, adam_step, pde)]
+    gaps = [compare(job, device, given.quick) for job in (dense_fit, adam_step, many, pde)]
     if not all(gap <= AGREEMENT for gap in gaps):
         sys.exit(f"The results on {device} differ from the CPU's.")

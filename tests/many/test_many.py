@@ -215,8 +215,9 @@ def test_all_empty():
 
 
 def test_a_parameter_that_runs_off_is_not_called_converged():
+    spike = np.r_[1, -0.02, np.random.default_rng(0).normal(0, 0.02, 18)]
     with pytest.warns(torchko.CalibrationWarning, match="Of 2 data sets, 1 "):
-        fits = torchko.calibrate_many(decay, X, [np.r_[1, np.zeros(19)], curves()[0]], START)
+        fits = torchko.calibrate_many(decay, X, [spike, curves()[0]], START)
     assert fits.converged.tolist() == [False, True]
 
 
@@ -232,6 +233,7 @@ def test_exact_data_and_a_line_against_unix_time():
 def test_a_memory_map_in_many_blocks_matches_scipy(tmp_path, monkeypatch):
     np.save(tmp_path / "y.npy", curves(count=70).astype(np.float32))
     y = np.load(tmp_path / "y.npy", mmap_mode="r")
+    monkeypatch.setattr("torchko.many.data._MOST_COPIED", 100)
     monkeypatch.setattr("torchko.many.plan._BLOCK_VALUES", (300, 300))
     fits = torchko.calibrate_many(decay, X, y, START, method="ls")
     for i in range(0, 70, 9):
@@ -248,7 +250,7 @@ def test_bands_are_those_of_each_fit():
         close(fits.predict([1, 5], **options).interval(0.9)[1], expected, 1e-4)
 
 
-def test_saved_and_pickled_fits_and_a_changed_simulator_or_array(tmp_path):
+def test_saved_and_pickled_fits_and_a_changed_simulator_or_array(tmp_path, monkeypatch):
     y = curves() + GAPS
     start = {"height": 2, "rate": Param(1, log=True)}
     fits = torchko.calibrate_many(
@@ -261,6 +263,7 @@ def test_saved_and_pickled_fits_and_a_changed_simulator_or_array(tmp_path):
     for other in (lambda x, a, k: a / (1 + k * x), lambda x, a, k: decay(x, 2 * a, k)):
         with pytest.raises(ValueError, match="no longer those that were fitted"):
             torchko.load(tmp_path / "fits", other)
+    monkeypatch.setattr("torchko.many.data._MOST_COPIED", 50)
     fits = torchko.calibrate_many(decay, X, y, START, nan_policy="omit")
     y[:] = y[::-1].copy()
     for use in (fits.to_frame, lambda: fits[0]):

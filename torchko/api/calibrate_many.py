@@ -63,8 +63,9 @@ def calibrate_many(
     Args:
         simulator: Written for one data set with one output, as in `calibrate`.
         x: `(n,)` or `(n, d)` for all the data sets, or `(B, n)` or `(B, n, d)` for each.
-        y: `(B, n)`, which may be a memory map and is not copied. If their lengths differ, x and y
-            are lists of arrays, or the columns of one long table with `groups`.
+        y: `(B, n)`, which may be a memory map. A large one is not copied.
+            If their lengths differ, x and y are lists of arrays, or the columns of one long
+            table with `groups`.
         theta0: As in `calibrate`. For a start in each data set, give an array `(B, p)`, or `(B,)`
             in place of a number, also within a `Param`.
         bounds: As in `calibrate`, for all the data sets.
@@ -134,15 +135,14 @@ def _parse_starts(
     """The parameters, and by free coordinate the starts that differ between the data sets."""
     if hasattr(theta0, "columns"):
         theta0 = {str(name): theta0[name] for name in theta0.columns}
-    elif isinstance(theta0, list | tuple | np.ndarray | Tensor) and all(map(_is_array, theta0[:1])):
-        if len(theta0) and (hasattr(theta0, "ndim") or len(theta0) == len(data)):
-            theta0 = list(as_tensor(theta0, "theta0").T)
+    elif _is_table(theta0, len(data)):
+        theta0 = list(as_tensor(theta0, "theta0").T)
     is_named = isinstance(theta0, Mapping)
     if not is_named and not isinstance(theta0, list | tuple):
         return parse_parameters(theta0, bounds, defaults_of(simulator)), {}
 
-    entries = dict(theta0) if is_named else dict(enumerate(theta0))
-    own = {}
+    entries: dict[Any, Any] = dict(theta0) if is_named else dict(enumerate(theta0))
+    own: dict[Any, Tensor] = {}
     for key, entry in entries.items():
         value = entry.start if isinstance(entry, Param) else entry
         if _is_array(value):
@@ -158,6 +158,13 @@ def _parse_starts(
     parameters = parse_parameters(stated, bounds, defaults_of(simulator))
     named = {key if is_named else parameters.names[key]: values for key, values in own.items()}
     return parameters, dict(_coordinate(parameters, data, *pair) for pair in named.items())
+
+
+def _is_table(theta0: Any, count: int) -> bool:
+    """Whether it has a row of starts for each of `count` data sets."""
+    if isinstance(theta0, list | tuple):
+        return len(theta0) == count and all(map(_is_array, theta0))
+    return getattr(theta0, "ndim", 0) == 2
 
 
 def _is_array(value: object) -> bool:
@@ -214,7 +221,7 @@ def _after_pilot(
     errors = []
     for columns, start in _pilots(plan, data, own):
         try:
-            pilot = plan.solve(columns, start, starts=1)
+            pilot = plan.solve(columns, start)
         except Exception as error:  # whatever the simulator raises for this data set
             if is_out_of_memory(error):
                 raise

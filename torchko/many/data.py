@@ -1,9 +1,10 @@
 """The data sets as users give them, and the blocks in which they are read.
 
-An array `(B, n)` is never copied whole, so it may be a memory map. Data sets of different lengths
-become one long table. A block pads them with NaN, and holds those of like length.
+A large array `(B, n)` is never copied whole, so it may be a memory map. Data sets of different
+lengths become one long table. A block pads them with NaN, and holds those of like length.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -15,6 +16,8 @@ from torch import Tensor
 from torchko._utils.checks import as_table, as_tensor, column_names
 from torchko._utils.threads import cached_property
 from torchko.model.data.parsing import check_indexes, group_codes, label_text, read_labels
+
+_MOST_COPIED = 2**24  # values: 128 MiB
 
 Columns = dict[str, Any]
 """Under the names of the arguments: "x", "y", and "weights" or "noise_std" if either was given."""
@@ -152,10 +155,13 @@ def _is_list_of_arrays(value: Any) -> bool:
     )
 
 
+def _is_large(value: Any) -> bool:
+    return isinstance(value, np.ndarray | Tensor) and math.prod(value.shape) > _MOST_COPIED
+
+
 def _from_arrays(given: Columns, device: torch.device) -> DataSets:
     columns = {
-        name: one if isinstance(one, np.ndarray | Tensor) else as_tensor(one, name, device)
-        for name, one in given.items()
+        name: one if _is_large(one) else as_tensor(one, name, device) for name, one in given.items()
     }
     shape = tuple(columns["y"].shape)
     if len(shape) != 2 or 0 in shape:
@@ -171,7 +177,7 @@ def _from_arrays(given: Columns, device: torch.device) -> DataSets:
     if x.ndim not in (2, 3) or x.shape[1] != shape[1] or len(x) not in (1, shape[0]):
         raise ValueError(
             f"y holds {shape[0]} data sets of {shape[1]} values, so x must be (n,) or (n, d) for "
-            f"all, or (B, n) or (B, n, d) for each, but has shape {tuple(np.shape(given['x']))}."
+            f"all, or (B, n) or (B, n, d) for each, but has shape {tuple(x.shape[not is_own :])}."
         )
     for name in columns.keys() - {"x", "y"}:
         found = tuple(columns[name].shape)
@@ -182,7 +188,13 @@ def _from_arrays(given: Columns, device: torch.device) -> DataSets:
                 f"where y is {shape}, but has shape {found}."
             )
         columns[name] = columns[name].reshape(padded)
-    check_indexes(**{name: one for name, one in given.items() if np.shape(one)[:2] == shape})
+    check_indexes(
+        **{
+            name: one
+            for name, one in given.items()
+            if hasattr(one, "columns") and one.shape == shape
+        }
+    )
     index = given["y"].index if hasattr(given["y"], "columns") else None
     labels = None if index is None else list(map(label_text, index))
     return DataSets(columns, None, labels, flat, None if is_own else column_names(given["x"]))

@@ -141,8 +141,8 @@ class Plan:
         most = _LOOPED_MEMBERS if self.way is None else self._size(_BLOCK_MEMBERS)
         return list(data.blocks(self._size(_BLOCK_VALUES), min(most, math.ceil(len(data) / least))))
 
-    def solve(self, columns: dict[str, Tensor], start: Tensor, **changes: int) -> Solution:
-        """One data set, as `calibrate` fits it. `changes` are to the settings."""
+    def solve(self, columns: dict[str, Tensor], start: Tensor, searches: bool = False) -> Solution:
+        """One data set, as `calibrate` fits it. Unless it `searches`, from the one start."""
         x = columns["x"]
         dataset, noise = parse_data(
             x[:, 0] if self.flat else x,
@@ -161,7 +161,8 @@ class Plan:
         if start.tolist() != parameters.free.start.tolist():
             parameters = parameters.with_start(start.cpu().numpy())
         problem = build_problem(parameters, [Member(self.function, dataset, noise)])
-        return solve(problem, replace(self.settings, progress=False, **changes))
+        starts = self.settings.starts if searches else 1
+        return solve(problem, replace(self.settings, progress=False, starts=starts))
 
     def after(self, pilot: Solution, x: Tensor, is_ragged: bool) -> tuple[Self, list[Diagnostic]]:
         """With what the fit of one data set at `x` has shown, and a note if none can be batched."""
@@ -244,7 +245,8 @@ class Plan:
                 results.put(members, self._fit_batch(batch, start[members]))
         for member in results.is_alone.nonzero()[:, 0].tolist():
             try:
-                _record(results, member, self.solve(block.one(member), start[member]))
+                solution = self.solve(block.one(member), start[member], searches=True)
+                _record(results, member, solution)
             except Exception as error:  # whatever the simulator raises for this data set
                 if is_out_of_memory(error):
                     raise

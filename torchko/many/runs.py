@@ -38,6 +38,8 @@ class Runs:
 
     def linearise(self, x: Tensor, theta: Tensor) -> Tensor:
         """The values, and then their derivatives in each parameter, `(B, 1 + p, n)`."""
+        if len(x) == 1 < len(theta) and bool((theta == theta[0]).all()):  # as at a common start
+            return self.linearise(x, theta[:1]).repeat(len(theta), 1, 1)
         with torch.enable_grad():
             value, jacobian = (self._by_rows if self.way == "rows" else self._by_columns)(x, theta)
         if not all_finite(jacobian):

@@ -332,7 +332,7 @@ class Fits(Versioned):
             if not self._has_estimate[number]:
                 plan.solve(columns, theta.new_tensor(plan.parameters.free.start))
                 raise ValueError(f"Data set {self._data.name(number)} has no usable start.")
-            solution = plan.solve(columns, theta, starts=1)
+            solution = plan.solve(columns, theta)
         size = columns["y"].nan_to_num(0, 0, 0).abs().max()
         self._check(number, theta.new_tensor(rmse_at(solution.problem, theta)), size)
         return solution
@@ -350,7 +350,7 @@ class Fits(Versioned):
         if not ((rmse - fitted).abs() <= tolerance).all():
             raise ValueError(
                 "The simulator or the data are no longer those that were fitted. calibrate_many "
-                "does not copy its arrays, so leave them unchanged, or pass copies."
+                "does not copy large arrays, so leave them unchanged, or pass copies."
             )
 
     def _check_some(self) -> None:
