@@ -29,7 +29,7 @@ def draw(maps, path):
     figure = Figure(figsize=(10, 3), layout="constrained")
     for axes, (title, values) in zip(figure.subplots(1, 3), maps.items()):
         low, high = (0, 20) if "error" in title else (50, 160)
-        figure.colorbar(axes.imshow(values, vmin=low, vmax=high), label="ms")
+        figure.colorbar(axes.imshow(values.numpy(), vmin=low, vmax=high), label="ms")
         axes.set_title(title)
         axes.set_axis_off()
     figure.savefig(path)

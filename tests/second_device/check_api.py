@@ -40,6 +40,8 @@ OPTIONS = {
     "learnt": {"lengthscale": "learn", "lam": "ml"},
     "bessel": {"nu": 1.2},
     "kernel": {"kernel": gpytorch.kernels.RBFKernel()},
+    "log": {"transform": "log"},
+    "counts": {"noise": "poisson", "y": (50 * Y).round(), "bounds": [(1, 500), (0.1, 3)]},
     "weights": {"weights": 1 + X},
     "noise_std": {"noise_std": 0.02},
     "noise_cov": {"noise_cov": 4e-4 * 0.5**LAGS},
@@ -75,6 +77,28 @@ def test_adaptive(name):
         return [*essentials(fit, adaptive=True), fit.loo(adaptive=True).std]
 
     assert_same(task)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"noise_std": 0.02}, {"method": "ls", "noise": "poisson"}, {"starts": 3}, {"lam": "reml"}],
+)
+@pytest.mark.parametrize("form", ["array", "table"])
+def test_many_data_sets(options, form, tmp_path):
+    y = np.array([Y, 1.2 * Y, 0.8 * Y, np.nan * Y])
+    y[1, 3] = np.nan
+    data = (X, y) if form == "array" else (np.tile(X, 4), y.ravel())
+    groups = None if form == "array" else np.repeat(range(4), len(X))
+
+    def task(device):
+        given = {"bounds": BOUNDS, "nan_policy": "omit", "groups": groups, **options}
+        fits = torchko.calibrate_many(decay, *on(device, *data), **given)
+        fits.save(tmp_path / "fits")
+        loaded = torchko.load(tmp_path / "fits", decay, device=device)
+        parts = [fits.theta, loaded.stderr, fits.predict(NEW).interval()]
+        return [*(part[:3] for part in parts), str(fits), fits[1].theta]
+
+    assert_same(task, rtol=1e-4)
 
 
 def test_what_a_fit_offers():

@@ -31,6 +31,7 @@ SCRIPTS = [
 ]
 FITTERS = [
     (torchko, "calibrate"),
+    (torchko, "calibrate_many"),
     (torchko, "kernel_ridge"),
     (torchko.theory, "limit_theta"),
     (torchko.KOModel, "__init__"),
@@ -99,7 +100,7 @@ def test_the_benchmark_of_devices(tmp_path, monkeypatch, capsys):
     words = [str(script), "--device", str(DEVICE), "--out", str(tmp_path), "--quick"]
     monkeypatch.setattr(sys, "argv", words)
     runpy.run_path(str(script), run_name="__main__")  # exits if the results differ
-    assert capsys.readouterr().out.count(f"s on {DEVICE}:") == 4
+    assert capsys.readouterr().out.count(f"s on {DEVICE}:") == 5
 
 
 def test_the_page_on_a_pde(check):

@@ -149,8 +149,8 @@ def _parse_starts(
             own[key] = values = as_tensor(value, "theta0", device)
             if values.shape != (len(data),) or not values.isfinite().any():
                 raise ValueError(
-                    f"theta0 needs a start for each of the {len(data)} data sets, but has shape "
-                    f"{tuple(values.shape)} for {key!r}, or no finite value."
+                    f"{option('theta0')} needs a start for each of the {len(data)} data sets, but "
+                    f"has shape {tuple(values.shape)} for {key!r}, or no finite value."
                 )
             typical = values[values.isfinite()].median().item()
             entries[key] = replace(entry, start=typical) if isinstance(entry, Param) else typical
@@ -189,8 +189,8 @@ def _coordinate(
     outside = (~is_inside & ~values.isnan()).nonzero()[:, 0].tolist()
     if outside:
         raise ValueError(
-            f"theta0 has {name} = {values[outside[0]]:.12g} for data set {data.name(outside[0])}, "
-            "outside its bounds."
+            f"{option('theta0')} has {name} = {values[outside[0]]:.12g} for data set "
+            f"{data.name(outside[0])}, outside its bounds."
         )
     return place, inside
 

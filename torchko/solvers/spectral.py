@@ -9,6 +9,7 @@ So once B′V is known, the likelihood at another nugget costs O(n). This is the
 the smoothing parameter of a spline: Wahba (1990), Spline Models for Observational Data.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -29,6 +30,14 @@ class _Rotation(NamedTuple):
     rotated: Tensor
 
 
+def _whitened(kernel: Kernel, x: Tensor, noise: OutputNoise) -> Tensor:
+    """The lower triangle of TΦT′."""
+    root_weight = noise.weight.sqrt()
+    matrix = lower_triangle(kernel, x, _EIGH_COPIES).tril_()
+    matrix.mul_(root_weight).mul_(root_weight[:, None])
+    return noise.correlation.whiten_both_sides(matrix)
+
+
 class Spectrum:
     """The decomposition, as a `Family`: call it with a nugget for a solver.
 
@@ -37,18 +46,25 @@ class Spectrum:
         basis: B, `(n, n)`.
     """
 
-    def __init__(self, kernel: Kernel, x: Tensor, noise: OutputNoise) -> None:
+    def __init__(
+        self, kernel: Kernel, x: Tensor, noise: OutputNoise, known: Sequence[Tensor] = ()
+    ) -> None:
         self.kernel = kernel
         self.x = x
         self.weight = noise.weight
         self.correlation = noise.correlation
         root_weight = noise.weight.sqrt()
-        matrix = lower_triangle(kernel, x, _EIGH_COPIES).tril_()
-        matrix.mul_(root_weight).mul_(root_weight[:, None])
-        values, vectors = torch.linalg.eigh(self.correlation.whiten_both_sides(matrix))
+        values, vectors = known or torch.linalg.eigh(_whitened(kernel, x, noise))
         self.values = values.clamp_min(0)
         self.basis = self.correlation.whiten_transposed(vectors).mul_(root_weight[:, None])
         self._latest: _Rotation | None = None
+
+    @classmethod
+    def of_each(cls, kernels: Sequence[Kernel], x: Tensor, noise: OutputNoise) -> list["Spectrum"]:
+        """In one call, for which a device waits only once. All the matrices are held together."""
+        matrices = torch.stack([_whitened(kernel, x, noise) for kernel in kernels])
+        parts = zip(*torch.linalg.eigh(matrices))
+        return [cls(kernel, x, noise, known) for kernel, known in zip(kernels, parts)]
 
     def __call__(self, nugget: float) -> Solver:
         return Spectral(self, nugget)

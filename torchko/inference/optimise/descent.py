@@ -23,7 +23,7 @@ from typing import Any, TypeVar
 
 from torchko._utils.linalg import SINGULAR, Array, apply, dot, length, library_of, transposed
 from torchko._utils.numerics import TINY
-from torchko.inference.optimise.quadratics import Dense, Quadratic
+from torchko.inference.optimise.quadratics import Dense, Normal, Quadratic
 
 _Batch = TypeVar("_Batch")
 
@@ -341,6 +341,13 @@ def _in_region(
     longest = limits.tactics.fit * radius
     is_long = ~(length(step / (units + TINY)) <= longest)
     if not _any(is_long):
+        return step
+    if isinstance(model, Normal) and not _all(is_long):  # in a large batch, most steps are short
+        members = is_long.nonzero()[:, 0]
+        long, few, *others = (taken(one, members) for one in (step, model, slope, units, radius))
+        slope, units, radius = others
+        step = step.clone()
+        step[members] = _in_region(long, few, slope, units, radius, limits)
         return step
     inverse = model.inverse(units, 0.0)
     damping = (limits.cutoff * library.amax(units * model.norms, 1)) ** 2

@@ -12,7 +12,7 @@ Lower is better, and all are on the scale of a deviance.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchko._utils.linalg import SINGULAR
 from torchko._utils.numerics import EPSILON, TINY_ROOT
+from torchko._utils.threads import cached_property
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.output_likelihood import Deviance
 from torchko.inference.tuning.hypergrid import HyperGrid, SolvedSlice
@@ -62,6 +63,11 @@ def _gcv(data: Observations, nuggets: Tensor, squares: Tensor, trace: Tensor) ->
     return noise.count * (noise.count * squares / trace.square()).log()
 
 
+class Least(NamedTuple):
+    deviance: float
+    node: int
+
+
 @dataclass(frozen=True, eq=False)
 class Nodes:
     """The fit at each node of a `grid`, in the q coordinates of a trend.
@@ -91,6 +97,12 @@ class Nodes:
         on_host = kept.cpu()  # a mask on a device would wait for it at each use
         places = on_host.nonzero()[:, 0]
         return Nodes(self.grid.take(on_host), *(field[places] for field in fields))
+
+    @cached_property
+    def least(self) -> Least:
+        """The least deviance and its place, from one trip to the host."""
+        deviances = self.deviance.cpu()
+        return Least(deviances.min().item(), int(deviances.argmin()))
 
     def best(self) -> "Nodes":
         """The one node of least deviance."""

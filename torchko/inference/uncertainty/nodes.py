@@ -32,6 +32,7 @@ from torchko.model.data.observations import Observations, OutputNoise
 from torchko.model.kernels.base import Kernel, Matern
 from torchko.model.parameters.penalty import LocalPenalty
 from torchko.solvers.choice import SolverSpec
+from torchko.solvers.spectral import Spectrum
 
 WINDOW = 2 * math.log(100)
 """In deviance: a node with less than a hundredth of the largest weight is left out."""
@@ -140,8 +141,9 @@ class Lattice:
         return _Walk(replace(self, most_work=_BRIEF_WORK).with_trend_of(self)).from_place(start)
 
     def with_trend_of(self, other: "Lattice") -> Self:
-        """The nodes of both can then join one average."""
-        vars(self)["trend"] = other.trend
+        """And with its nuggets and its prior. The nodes of both can then join one average."""
+        for name in ("trend", "_origin", "_nugget_columns"):
+            vars(self)[name] = getattr(other, name)
         return self
 
     @property
@@ -167,7 +169,7 @@ class Lattice:
         """On at most `size` of the inputs, and with the noise as it was fitted."""
         covariance = replace(self.covariance.for_subsample(), solver=solver)
         rows = self.data.sample(size)
-        data = self.data.take(rows)
+        data = self.data if len(self.data) <= size else self.data.take(rows)
         sampled = replace(self, data=data, covariance=covariance, augmented=self.augmented[rows])
         return replace(sampled, variants=[(data.noise, 0.0)])
 
@@ -209,10 +211,9 @@ class Lattice:
         """The row of the default ℓ if the fit's is far from it, as in wrong units; otherwise 0."""
         kernel = self.covariance.kernel
         rows = (self.data.half_range / kernel.lengthscale).log2()
-        rows = rows[rows.isfinite()]
-        if not isinstance(kernel, Matern) or not len(rows):
+        if not isinstance(kernel, Matern):
             return 0
-        nearest = round(rows[rows.abs().argmin()].item())
+        nearest = round(min(filter(math.isfinite, rows.tolist()), key=abs, default=0.0))
         return nearest if abs(nearest) > FAR_ROWS else 0
 
     @cached_property
@@ -261,20 +262,27 @@ class Lattice:
         """The place of the best node at these lengthscales, and all their nodes."""
         nuggets = self._nuggets(self._nugget_columns)
         nodes = self._fit(HyperGrid(self._slices(variant, rows, nuggets)), variant, rows)
-        row, column = divmod(int(nodes.deviance.argmin()), len(nuggets))
+        row, column = divmod(nodes.least.node, len(nuggets))
         return Place(variant, rows[row], self._nugget_columns[column]), nodes
 
     def _slices(self, variant: int, rows: Sequence[int], nuggets: Tensor) -> list[SpectralSlice]:
-        made = (SpectralSlice.of(*self._model(variant, row), nuggets) for row in rows)
         kernel = self.covariance.kernel
         data, _ = self._model(variant, 0)
+        covariances = [self._model(variant, row)[1] for row in rows]
+        if len(data) > self.policy.small:
+            return [SpectralSlice.of(data, one, nuggets) for one in covariances]
+
+        def made() -> list[SpectralSlice]:
+            spectra = Spectrum.of_each([one.kernel for one in covariances], data.x, data.noise)
+            return [SpectralSlice(data, one, nuggets, of) for one, of in zip(covariances, spectra)]
+
         is_plain = type(kernel) is Matern and not data.noise.correlated
-        if self.shared is None or not is_plain or len(data) > self.policy.small:
-            return list(made)
+        if self.shared is None or not is_plain:
+            return made()
         parts = (data.x, data.noise.weight, kernel.lengthscale, nuggets)
         key = (*rows, *(part.cpu().numpy().tobytes() for part in parts))
         if key not in self.shared:
-            self.shared[key] = list(made)
+            self.shared[key] = made()
             return self.shared[key]
         return [part.for_data(data) for part in self.shared[key]]
 
@@ -299,14 +307,15 @@ class Lattice:
             place, nodes = self.rows(variant, [row])
             scored[place] = nodes
             # Near its minimum the deviance is about quadratic, so the next row lies far higher.
-            if _least(nodes) < _least(scored[best_place(scored)]) + WINDOW / 2:
+            if nodes.least.deviance < scored[best_place(scored)].least.deviance + WINDOW / 2:
                 waiting += self.neighbours(place, 0)
         return scored
 
     def _model(self, variant: int, row: int) -> tuple[Observations, Covariance]:
         noise, _ = self.variants[variant]
         lengthscale = self.covariance.kernel.lengthscale * 2.0**row
-        return replace(self.data, noise=noise), self.covariance.at(lengthscale)
+        data = self.data if noise is self.data.noise else replace(self.data, noise=noise)
+        return data, self.covariance.at(lengthscale)
 
     def _nuggets(self, columns: range) -> Tensor:
         steps = NUGGET_STEP * self.augmented.new_tensor(columns)
@@ -382,7 +391,7 @@ class _Walk:
         if place in self.deviances or self._is_spent:
             return self.deviances.get(place, math.inf)
         nodes = self.lattice.node(place)
-        self.deviances[place] = math.inf if nodes is None else _least(nodes)
+        self.deviances[place] = math.inf if nodes is None else nodes.least.deviance
         if nodes is not None and math.isfinite(self.deviances[place]):
             self.held[place] = nodes
             if len(self.held) > self.lattice.most_held:
@@ -399,9 +408,5 @@ def _applies(solver: str, covariance: Covariance, data: Observations) -> bool:
     return True
 
 
-def _least(nodes: Nodes) -> float:
-    return nodes.deviance.min().item()
-
-
 def best_place(scored: dict[Place, Nodes]) -> Place:
-    return min(scored, key=lambda place: _least(scored[place]))
+    return min(scored, key=lambda place: scored[place].least.deviance)

@@ -17,6 +17,7 @@ from scipy import special
 from torch import Tensor
 
 from torchko._utils.designs import sobol
+from torchko._utils.threads import cached_property
 from torchko.inference.tuning.criteria import Nodes
 from torchko.inference.uncertainty.nodes import WINDOW, Lattice, Place
 from torchko.model.kernels.base import Kernel, Matern, StateSpaceForm
@@ -92,11 +93,20 @@ class Screen:
     x: Tensor
     shows_discrepancy: bool
 
-    @property
+    @cached_property
     def columns(self) -> list[int]:
         """The inputs that the discrepancy depends on."""
         varies = self.x.amax(0) > self.x.amin(0)
         return (varies & self.kernel.lengthscale.isfinite()).nonzero()[:, 0].tolist()
+
+    @cached_property
+    def on_host(self) -> np.ndarray:
+        return self.x.cpu().numpy()
+
+    def ends(self, column: int) -> list[tuple[float, float]]:
+        """Each end of a column, and the span to the other."""
+        low, high = float(self.on_host[:, column].min()), float(self.on_host[:, column].max())
+        return [(low, high - low), (high, low - high)]
 
     def shaped(self, **parts: Callable[[Tensor], Tensor]) -> Shaped:
         return Shaped(self.kernel.nu, self.kernel.lengthscale, **parts)
@@ -123,12 +133,6 @@ def _stretched(stretches: list[_Stretch], x: Tensor) -> Tensor:
     return warped
 
 
-def _ends(x: Tensor, column: int) -> list[tuple[float, float]]:
-    """Each end of a column, and the span to the other."""
-    low, high = (end.item() for end in x[:, column].aminmax())
-    return [(low, high - low), (high, low - high)]
-
-
 def evened(screen: Screen) -> Iterator[Shape]:
     """Crowded inputs, stretched until their median is in the middle: log x, if they are even in it.
 
@@ -136,8 +140,8 @@ def evened(screen: Screen) -> Iterator[Shape]:
     """
     stretches = []
     for column in screen.columns:
-        median = float(np.median(screen.x[:, column].unique().cpu().numpy()))
-        for end, span in _ends(screen.x, column):
+        median = float(np.median(np.unique(screen.on_host[:, column])))
+        for end, span in screen.ends(column):
             share = (median - end) / span
             if 0 < share**2 < _KNEE * (1 - 2 * share):
                 stretches.append(_Stretch(column, end, span, share**2 / (1 - 2 * share)))
@@ -148,7 +152,7 @@ def evened(screen: Screen) -> Iterator[Shape]:
 def stretched_ends(screen: Screen) -> Iterator[Shape]:
     """Along one input, finer towards either end, as in a boundary layer or a transient."""
     if screen.shows_discrepancy and len(columns := screen.columns) == 1:
-        for end, span in _ends(screen.x, columns[0]):
+        for end, span in screen.ends(columns[0]):
             warp = partial(_stretched, [_Stretch(columns[0], end, span, _KNEE)])
             yield Shape(screen.shaped(warp=warp), _STRETCH_COST)
 
@@ -156,7 +160,7 @@ def stretched_ends(screen: Screen) -> Iterator[Shape]:
 def local_bumps(screen: Screen) -> Iterator[Shape]:
     """Along one input, far larger around one place."""
     if screen.shows_discrepancy and len(columns := screen.columns) == 1:
-        (low, span), _ = _ends(screen.x, columns[0])
+        (low, span), _ = screen.ends(columns[0])
         for share in np.linspace(0, 1, _PLACES).tolist():
             amplitude = partial(_bump, columns[0], low + share * span, _LOCAL_WIDTH * span)
             yield Shape(screen.shaped(amplitude=amplitude), _LOCAL_COST)
@@ -229,13 +233,13 @@ def further_nodes(lattice: Lattice, shows_discrepancy: bool) -> list[Nodes]:
         for shape in family(screen):
             if is_dense or not isinstance(shape.kernel, Shaped):
                 place, nodes = _with_shape(sample, shape).rows(0, shape.rows)
-                scored.append((nodes.deviance.min().item(), shape, place))
+                scored.append((nodes.least.deviance, shape, place))
     if not scored:
         return []
 
     _, plain = sample.rows(0, _SCREENED_ROWS)
     scored.sort(key=lambda entry: entry[0])
-    highest = min(plain.deviance.min().item() + WINDOW / 2, scored[0][0] + WINDOW)
+    highest = min(plain.least.deviance + WINDOW / 2, scored[0][0] + WINDOW)
     most = _MOST_SHAPES[len(lattice.data) > lattice.policy.small]
     return [
         nodes
