@@ -195,14 +195,18 @@ def test_intervals_cover_on_data_from_the_model():
     rng, n, repeats = np.random.default_rng(0), 25, 600
     x = np.r_[np.linspace(0, 3, n), 0.7, 2.9]
     root = 0.05 * np.linalg.cholesky(ref.matern(x, x, 2.5, 1.5) + 1e-12 * np.eye(n + 2))
-    covered = np.zeros(4)
+    covered = np.zeros((2, 4))
     for _ in range(repeats):
         reality = ref.wave_numpy(x, [2, 1.5]) + root @ rng.normal(size=n + 2)
         y = reality[:n] + 0.05 * np.sqrt(n ** (1 - 6 / 13)) * rng.normal(size=n)
-        fit = torchko.calibrate(wave, x[:n], y, [2, 1.5])
-        low, high = torch.cat([fit.interval(0.9), fit.predict(x[n:]).interval(0.9)]).numpy().T
-        covered += (low < np.r_[2, 1.5, reality[n:]]) & (np.r_[2, 1.5, reality[n:]] < high)
-    close(covered / repeats, 0.9, rtol=0, atol=0.03)
+        for count, lam in zip(covered, [n ** (-6 / 13), "improved"]):
+            fit = torchko.calibrate(wave, x[:n], y, [2, 1.5], lam=lam)
+            low, high = torch.cat([fit.interval(0.9), fit.predict(x[n:]).interval(0.9)]).numpy().T
+            count += (low < np.r_[2, 1.5, reality[n:]]) & (np.r_[2, 1.5, reality[n:]] < high)
+    trusted, doubted = covered / repeats
+    close(trusted, 0.9, rtol=0, atol=0.03)
+    # Here the rule is right, so doubting it can only cost width.
+    assert (trusted <= doubted).all() and doubted.max() < 0.98
 
 
 def test_several_starts_find_the_best_optimum_and_repeat():

@@ -93,10 +93,22 @@ def test_an_ensemble_that_has_not_mixed_warns(exact, monkeypatch):
     assert not post.converged
 
 
-def test_a_funnel_that_bends_is_not_called_converged_and_its_divergences_are_counted(exact):
+def test_a_funnel_that_bends_is_not_called_converged(exact):
     with pytest.warns(torchko.CalibrationWarning, match="did not converge"):
         post = sample_posterior(**exact.twisted(6, bend=3).arguments, budget=30_000)
+    assert not post.converged
+
+
+def test_the_trajectories_that_meet_a_cliff_are_counted_as_divergences():
+    def simulator(x, theta):
+        return x * (theta[0] + 1e6 * (theta[0] - 1.01).relu() ** 2) + theta[1]
+
+    x = np.linspace(0, 1, 12)
+    options = {"bounds": [(0, 2), (-1, 1)], "noise_std": 0.1, "method": "ls", "budget": 30_000}
+    with pytest.warns(torchko.CalibrationWarning, match="diverged"):
+        post = sample_posterior(simulator, x, 0.98 * x, [0.9, 0], **options)
     count = int(post.to_arviz().sample_stats["diverging"].sum())
+    assert count > 100
     assert f"NOT converged; divergences: {count:,}" in str(post)
 
 

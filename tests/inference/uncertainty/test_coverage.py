@@ -27,8 +27,7 @@ def test_intervals_hold_their_level(benchmark):
     means = cells.mean()
     # Thirty-two data sets leave each mean uncertain by about 0.02 for a band, and 0.04 for θ.
     assert means[["default", "adaptive", "new y"]].between(0.91, 0.995).all(), means
-    assert means[["limit", "l2"]].min() >= 0.87, means
-    assert means["linear"] < 0.7
+    assert means[["linear", "limit", "l2"]].min() >= 0.87, means
     assert means["RMSE ratio"] <= 1.1
 
 
