@@ -39,6 +39,7 @@ nav:
       - solvers.md
       - many.md
       - expensive.md
+      - programs.md
       - devices.md
       - performance.md
   - Reference:

@@ -24,6 +24,7 @@ _HOMES = {
     "calibrate_many": "api.calibrate_many",
     "compare": "api.compare",
     "emulate": "api.emulate",
+    "from_command": "simulators.adapters.command",
     "from_module": "simulators.adapters.module",
     "from_numpy": "simulators.adapters.numpy",
     "from_ode": "simulators.ode",
@@ -49,6 +50,7 @@ __all__ = [
     "calibrate_many",
     "compare",
     "emulate",
+    "from_command",
     "from_module",
     "from_numpy",
     "from_ode",
@@ -78,6 +80,7 @@ if _TYPE_CHECKING:
     from torchko.model.param import Param
     from torchko.results.fit import Fit
     from torchko.results.posterior import Posterior
+    from torchko.simulators.adapters.command import from_command
     from torchko.simulators.adapters.module import from_module
     from torchko.simulators.adapters.numpy import from_numpy
     from torchko.simulators.adapters.series import from_series

@@ -1,5 +1,5 @@
-"""Emulators on two published problems that have no formula: spot welds, and the Al-5083 flyer
-plates.
+"""Emulators on three published problems that have no formula: spot welds, the Al-5083 flyer
+plates, and the quenching of jets.
 """
 
 import warnings
@@ -64,10 +64,28 @@ def al5083(device, count):
     )
 
 
+def jets(device):
+    """How often the intervals hold the truth, if 14 runs with noise stand for the measurements."""
+    runs, field = outside_data("jetscape/simulator.csv"), outside_data("jetscape/field.csv")
+    theta, y = runs.iloc[:, :5], runs.iloc[:, 5:]
+    emulator = torchko.emulate(None, theta[:56], y[:56], device=device)
+    std = np.hypot(field.statistical, field.systematic).to_numpy()[None]
+    bounds = [(0, 1.5), (0, 1), (0, 20), (0, 20), (1, 4)]
+    rng, held = np.random.default_rng(0), 0
+    for truth, values in zip(theta[56:].to_numpy(), y[56:].to_numpy()):
+        measured = rng.normal(values, std)
+        fit = torchko.calibrate(emulator, None, measured, bounds=bounds, noise_std=std, method="ls")
+        low, high = fit.interval().cpu().numpy().T
+        held += int(((low <= truth) & (truth <= high)).sum())
+    print(f"jets: the 95% intervals hold {held} of 70 truths")
+    return held
+
+
 if __name__ == "__main__":
     arguments = options(__doc__, quick=True)
     print(hardware(arguments.device))
     warnings.simplefilter("ignore", torchko.CalibrationWarning)  # the summaries show them
     spotweld(arguments.device, 1 if arguments.quick else 12)
     if not arguments.quick:
+        jets(arguments.device)
         al5083(arguments.device, 100)

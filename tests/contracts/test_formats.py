@@ -62,6 +62,12 @@ def assert_same(found, expected, rtol, where="value"):
         assert found == expected, where
 
 
+@pytest.fixture
+def fit_as_released(monkeypatch):
+    """An emulator is observed through a new fit, whose likelihood had no emulator's error in it."""
+    monkeypatch.setattr("torchko.inference.methods.emulated.MOST_VALUES", 0)
+
+
 class Recording(pickle.Unpickler):
     """Notes which of torchko's modules a pickle names."""
 
@@ -127,13 +133,13 @@ def test_the_command_line_predicts_from_a_stored_formula(path, band_as_released,
 
 @ignore_warnings
 @frozen("pickles/*.pkl", but="exports")
-def test_a_frozen_pickle_gives_what_it_gave(path, band_as_released):
+def test_a_frozen_pickle_gives_what_it_gave(path, fit_as_released, band_as_released):
     assert_same(objects.observe(pickle.loads(path.read_bytes())), expected_of(path), 1e-5)
 
 
 @ignore_warnings
 @frozen("pickles/*.pkl", but="exports")
-def test_a_frozen_pickle_can_be_pickled_anew(path, band_as_released):
+def test_a_frozen_pickle_can_be_pickled_anew(path, fit_as_released, band_as_released):
     loaded = through_a_new_pickle(pickle.loads(path.read_bytes()))
     assert_same(objects.observe(loaded), expected_of(path), 1e-5)
 

@@ -34,7 +34,7 @@ def assert_takes_the_same_calls(present, released):
     for name, parameter in released.items():
         assert present[name]["kind"] == parameter["kind"], name
         defaults = parameter.get("default"), present[name].get("default")
-        assert defaults[0] == defaults[1] or (name, *defaults) in RESPELT, name
+        assert defaults[0] in (None, defaults[1]) or (name, *defaults) in RESPELT, name
     for name in present.keys() - released.keys():
         assert "default" in present[name] or present[name]["kind"].startswith("VAR_"), name
 

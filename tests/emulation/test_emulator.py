@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ import torchko
 from torchko.cli.main import main
 from torchko.emulation.emulator import emulator_from_state, emulator_state
 from torchko.emulation.process_fitting import FittedProcesses
+from torchko.simulators.base import moments_of
 
 X, Y = wave_data(8, repeats=2)
 
@@ -38,33 +40,56 @@ def test_a_good_emulator_gives_the_exact_fit_and_a_poor_one_widens_it(poor):
         torchko.calibrate(each, X, Y, {"a": 2, "b": 1.5}, starts=1) for each in (wave, good, poor)
     )
     close((near.interval() - exact.interval()) / exact.stderr[:, None], 0, atol=0.1)
-    assert (rough.nominal_cov.diagonal() > 1.1**2 * exact.nominal_cov.diagonal()).all()
+    known = {"noise_std": 0.05, "method": "ls", "starts": 1}
+    y = ref.wave_numpy(X, [2, 1.5]) + 0.05 * np.random.default_rng(1).normal(size=16)
+    wide, narrow = (torchko.calibrate(each, X, y, [2, 1.5], **known) for each in (poor, wave))
+    assert (wide.stderr > 1.1 * narrow.stderr).all()
     # The default band is mostly the bias of smoothing here, whatever the simulator.
     wide, narrow = (fit.predict([0.7, 2.0], adaptive=True).std for fit in (rough, exact))
     assert (wide > 1.1 * narrow).all()
     assert good.cv_error < poor.cv_error / 10
 
 
-def test_its_error_is_carried_into_theta_and_predictions(poor):
+def slope_covariance(emulator, x, weights, theta):
+    """That of the gradient of weights · error, by differences of the covariance between θ."""
+    steps = 1e-3 * torch.eye(len(theta)).double()
+    thetas = torch.cat([theta + steps, theta - steps])
+    _, (joint,) = moments_of(emulator, [x] * len(thetas))(thetas[None])
+    stencil = np.kron(np.c_[np.eye(len(theta)), -np.eye(len(theta))], weights) / 2e-3
+    smooth = joint[:, 0, :, 0].numpy()
+    surrogate = emulator._surrogate
+    white = (surrogate.scores.noise * surrogate.inflation * surrogate.loadings[0] ** 2).item()
+    same = np.kron(np.eye(len(thetas)), (x == x.T).numpy())
+    return stencil @ (smooth - white * same) @ stencil.T
+
+
+def test_its_error_is_in_the_likelihood_and_is_carried_into_theta_and_predictions(poor):
     fit, new = torchko.calibrate(poor, X, Y, lam=0.01, lengthscale=1), np.array([0.7, 2.0])
     points = torch.tensor(np.r_[X, new])[:, None]
-    C, J = (
-        poor.covariance(points, points, fit.theta)[:, 0, :, 0].numpy(),
-        torch.autograd.functional.jacobian(lambda t: poor(points, t), fit.theta).numpy(),
-    )
-    inverse, k = (
-        np.linalg.inv(ref.matern(X, X, 2.5, 1) + 0.16 * np.eye(16)),
-        ref.matern(X, new, 2.5, 1),
-    )
-    H, scale = np.linalg.inv(J[:16].T @ inverse @ J[:16]), fit.noise_std**2 / 0.16
-    gain, g = H @ J[:16].T @ inverse, J[16:] - k.T @ inverse @ J[:16]
-    close(fit.cov, scale * H + gain @ C[:16, :16] @ gain.T, 1e-6)
+    anchor = torch.tensor(fit._solution.weighing.anchor)
+    close((anchor - fit.theta) / fit.stderr, 0, atol=0.05)
+    C = poor.covariance(points, points, fit.theta)[:, 0, :, 0].numpy()
+    E = poor.covariance(points[:16], points[:16], anchor)[:, 0, :, 0].numpy()
+    J = torch.autograd.functional.jacobian(lambda t: poor(points, t), fit.theta).numpy()
+    A, k = ref.matern(X, X, 2.5, 1) + 0.16 * np.eye(16), ref.matern(X, new, 2.5, 1)
+    scale, r = fit.noise_std**2 / 0.16, Y - poor(X, fit.theta).numpy()
+    precision, inverse = np.linalg.inv(scale * A + E * 16 / 14), np.linalg.inv(A)
+
+    H = np.linalg.inv(J[:16].T @ precision @ J[:16])
+    gain, solved = H @ J[:16].T @ precision, precision @ r
+    close(gain @ r / fit.stderr.numpy(), 0, atol=1e-6)
+    close(solved @ A @ solved, 14 / 16 * np.trace(precision @ A), 0.02)
+    close(fit.log_likelihood, stats.multivariate_normal(cov=14 / 16 * scale * A + E).logpdf(r))
+    cov = H + H @ slope_covariance(poor, points[:16], solved, fit.theta) @ H
+    close(fit.cov, cov, 1e-4)
+
+    g = J[16:] - k.T @ inverse @ J[:16]
     own, weights = 1 - np.diag(k.T @ inverse @ k), np.c_[-k.T @ inverse - g @ gain, np.eye(2)]
-    close(
-        fit.predict(new).std ** 2,
-        scale * (own + np.diag(g @ H @ g.T)) + np.diag(weights @ C @ weights.T),
-        1e-6,
-    )
+    of_others = g @ (cov - gain @ C[:16, :16] @ gain.T) @ g.T
+    variance = scale * own + np.diag(of_others + weights @ C @ weights.T)
+    close(fit.predict(new).std ** 2, variance, 1e-4)
+    close(pickle.loads(pickle.dumps(fit)).cov, fit.cov, 1e-9)
+    scale = r @ inverse @ r / 14  # a model counts the emulator in its predictions alone
     weights, model = np.c_[-k.T @ inverse, np.eye(2)], fit.model
     close(
         model.posterior(points[16:]).variance[:, 0],
@@ -281,7 +306,7 @@ def test_its_state_and_its_pickle_hold_no_private_path(poor):
     state = emulator_state(poor)
     assert " ".join(state) == (
         "scores curves offset loadings inflation x_range theta_range cv_error cv_coverage "
-        "dropped input_names output_names names runs"
+        "dropped logarithmic input_names output_names names runs"
     )
     assert " ".join(state["scores"]) == "inputs targets lengthscale level scale noise"
     pickled = pickle.dumps(poor)
@@ -347,3 +372,51 @@ def test_the_command_line_keeps_its_error_however_it_is_given(tmp_path, monkeypa
         found = json.loads(capsys.readouterr().out)
         close(list(found["stderr"].values()), torchko.calibrate(emulator, X, Y).stderr, 1e-3)
         close(found["emulator"]["cv_error"], emulator.cv_error, 1e-3)
+
+
+def test_groups_share_its_error(poor):
+    y = Y[:8] + 1e-3 * np.sin(np.arange(8))
+    options = {"noise_std": 1e-3, "method": "ls", "starts": 1}
+    with warnings.catch_warnings(action="ignore"):
+        alone = torchko.calibrate(poor, X[:8], y, **options)
+        twice = torchko.calibrate(
+            poor, np.r_[X[:8], X[:8]], np.r_[y, y], groups=np.arange(16) < 8, **options
+        )
+    of_values = [fit._solution.emulator_cov - slopes(fit._solution) for fit in (alone, twice)]
+    close(*of_values, 0.02)
+
+
+def slopes(solution):
+    weighed = solution._weighed_root.T @ solution._weighed_root
+    return weighed @ solution.weighing.score_covariance(solution.scales) @ weighed
+
+
+def test_it_keeps_the_components_that_it_can_learn():
+    rng = np.random.default_rng(0)
+    theta = rng.random((50, 18))
+    assert (
+        torchko.emulate(None, theta, theta @ rng.normal(size=(18, 30)))._surrogate.scores.count
+        == 18
+    )
+    noisy = theta[:, :2] @ rng.normal(size=(2, 30)) + 0.01 * rng.normal(size=(50, 30))
+    assert 2 <= torchko.emulate(None, theta[:, :2], noisy)._surrogate.scores.count < 16
+
+
+def test_the_test_of_the_residuals_counts_its_error_and_its_edge_asks_for_runs(poor):
+    exact = ref.wave_numpy(X, [2, 1.5]) + 0.003 * np.random.default_rng(0).normal(size=16)
+    options = {"noise_std": 0.003, "method": "ls", "starts": 1}
+    assert not torchko.calibrate(poor, X, exact, **options).warnings
+    with pytest.warns(torchko.CalibrationWarning, match="the emulator's error allow"):
+        torchko.calibrate(poor, X, Y, **options)
+    with pytest.warns(torchko.CalibrationWarning, match="add runs beyond"):
+        torchko.calibrate(poor, X, 2 * Y, starts=1)
+    with pytest.warns(torchko.CalibrationWarning, match="Widen bounds"):
+        torchko.calibrate(poor, X, Y, bounds=[(1.3, 1.6), (1.3, 1.7)], starts=1)
+
+
+@pytest.mark.study
+def test_the_intervals_hold_the_truths_of_the_jets(monkeypatch):
+    monkeypatch.syspath_prepend(ref.ROOT / "examples" / "benchmarks")
+    ref.outside("jetscape")
+    with warnings.catch_warnings(action="ignore", category=torchko.CalibrationWarning):
+        assert __import__("emulators").jets("cpu") >= 60

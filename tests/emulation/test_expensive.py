@@ -6,6 +6,7 @@ import os
 import pickle
 import subprocess
 import sys
+import warnings
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -78,7 +79,8 @@ def test_a_failure_beside_the_best_guess_is_not_tried_again_and_again():
     def holed(x, theta):
         return x * np.nan if 1.1 < theta[0] < 1.45 else run(x, theta)
 
-    runs = torchko.calibrate_expensive(holed, **PROBLEM, batch_size=1).runs
+    with warnings.catch_warnings(action="ignore", category=torchko.CalibrationWarning):
+        runs = torchko.calibrate_expensive(holed, **PROBLEM, batch_size=1).runs
     failed = runs.theta[runs.y[:, 0].isnan(), 0].sort().values
     assert 1 <= len(failed) <= 3
     assert (failed.diff() > 0.02).all()
@@ -108,7 +110,7 @@ def test_the_design_follows_a_tuned_likelihood_and_its_runs_can_be_pickled():
         assert runs.errors == fit.runs.errors
 
 
-def test_the_bytes_of_the_log_are_those_of_version_1(tmp_path):
+def test_the_bytes_of_the_log_are_those_of_version_2_and_version_1_is_read(tmp_path):
     path = tmp_path / "log"
     dataset, _ = parse_data([1, 2], [3, 4], torch.device("cpu"))
     parameters = parse_parameters(None, {"rate": (0, 2)})
@@ -124,8 +126,19 @@ def test_the_bytes_of_the_log_are_those_of_version_1(tmp_path):
         '{"index": 1, "theta": [0.5], "y": null, "error": "It broke."}\n'
         '{"index": 0, "theta": [1.5], "y": [[3.0], [4.5]], "error": null}\n'
     )
-    assert path.read_bytes() == expected.encode()
+    header = (
+        '{"format": "torchko runs", "version": 2, "x": [[1.0], [2.0]], "y": [[3.0], [4.0]], '
+        '"bounds": [["rate", 0.0, 2.0]], "theta0": null}'
+    )
+    assert path.read_text().splitlines() == [header, *expected.splitlines()[1:]]
     assert RunLog(path, dataset, parameters).records == records[::-1]
+    rounded, _ = parse_data(np.nextafter([1, 2], 9), np.nextafter([3, 4], 0), torch.device("cpu"))
+    assert RunLog(path, rounded, parameters).records == records[::-1]
+
+    path.write_bytes(expected.encode())
+    assert RunLog(path, dataset, parameters, has_start=True).records == records[::-1]
+    with pytest.raises(ValueError, match="other x and y"):
+        RunLog(path, rounded, parameters)
 
     path.write_bytes(expected.replace('"theta": [1.5], ', "").encode())
     with pytest.raises(ValueError, match=r"Line 3 .* is damaged"):
@@ -157,8 +170,8 @@ def test_if_all_fail_the_first_error_is_shown():
         ({"lam": 0}, "repeated"),
         ({"executor": 4}, "Executor"),
         ({"log": True}, "log must be a path"),
-        ({"theta0": [1]}, "takes no theta0"),
-        ({"priors": {}}, "takes no priors"),
+        ({"theta0": [9]}, "outside its bounds"),
+        ({"priors": {"rate": 3}}, "torch distribution"),
         ({"groups": X > 1}, "takes no groups"),
     ],
 )
@@ -190,7 +203,7 @@ torchko.calibrate_expensive(dying, **PROBLEM, log={str(log)!r})
             fit.runs.theta,
             1e-6,
         )
-    for change in ({"x": X + 1}, {"y": Y + 1}, {"bounds": {"rate": (0.2, 4)}}):
+    for change in ({"x": X + 1e-6}, {"y": Y + 1e-4}, {"bounds": {"rate": (0.2, 4)}}):
         with pytest.raises(ValueError, match="another problem"):
             torchko.calibrate_expensive(run, **PROBLEM | change, log=log)
 

@@ -204,7 +204,9 @@ def test_the_band_covers_a_fixed_truth_beyond_the_data():
     assert covered[False] <= 15
 
 
-def test_an_emulators_error_also_acts_through_theta():
+def test_an_emulators_error_also_acts_through_theta(monkeypatch):
+    # A model leaves the error out of its likelihood, as `calibrate` does on large data.
+    monkeypatch.setattr("torchko.inference.methods.emulated.MOST_VALUES", 0)
     runs = torch.quasirandom.SobolEngine(3, scramble=True, seed=0).draw(24, dtype=X.dtype)
     x_runs = 1.5 * runs[:, :1]
     theta_runs = X.new_tensor([1.5, 0.4]) + runs[:, 1:] * X.new_tensor([1.0, 0.6])

@@ -9,7 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchko._utils.linalg import LINALG_ERRORS
+from torchko._utils.linalg import RUN_FAILURES
 from torchko._utils.memory import is_out_of_memory
 from torchko._utils.threads import ignoring
 
@@ -35,7 +35,7 @@ class Batches:
             try:
                 with ignoring(message=VMAP_HINT):
                     return mapped(size)
-            except LINALG_ERRORS:
+            except RUN_FAILURES:
                 break  # the fault of one item, and not of `vmap`
             except _UNMAPPABLE as error:
                 self.size = size // 2 if is_out_of_memory(error) else 1

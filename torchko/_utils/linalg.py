@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchko._utils.errors import RunFailed
 from torchko._utils.numerics import TINY_ROOT
 
 Array: TypeAlias = Any
@@ -23,6 +24,9 @@ SINGULAR = 1e-7
 
 LINALG_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
 """How a factorisation says what other code says with NaN: that its input is out of its reach."""
+
+RUN_FAILURES = (*LINALG_ERRORS, RunFailed)
+"""Likewise for a simulator, which may be an external program."""
 
 _ZERO_EIGENVALUE = 10 * SINGULAR**2  # what rounding leaves of 0 in a matrix with a unit diagonal
 _INDEPENDENT = 1e-6  # a column with less of its square left after the others needs QR's digits

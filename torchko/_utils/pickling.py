@@ -11,6 +11,7 @@ VERSION_KEY = "pickle_version"
 
 # A pickle holds only the name on the left, so a class may move but must keep its name here.
 _HOMES = {
+    "CommandSimulator": "simulators.adapters.command",
     "Comparison": "results.comparison",
     "Derived": "results.derived",
     "DesignQuality": "api.design_quality",

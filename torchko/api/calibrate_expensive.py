@@ -9,40 +9,35 @@ from pathlib import Path
 
 import torch
 
-from torchko._utils.checks import as_count, pick_device
+from torchko._utils.checks import as_count, as_table, pick_device
 from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.memory import check_memory
 from torchko._utils.pickling import public
 from torchko._utils.types import ArrayLike, Bounds, Device, FilePath, NumPyFunction
 from torchko._utils.wording import option
-from torchko.api.experiment import Experiment, has_known_noise, prepare
+from torchko.api.experiment import Experiment, has_known_noise, parameters_for, prepare
 from torchko.emulation.batches import BatchRunner
 from torchko.emulation.run_log import RunLog
-from torchko.inference.methods.solve import check_supported, solve
-from torchko.inference.problem import Member, Problem, assemble, build_problem
+from torchko.inference.methods.solve import check_supported
+from torchko.inference.problem import Member, Problem, assemble
 from torchko.inference.settings import Settings, parse_settings
-from torchko.inference.solution import Solution
-from torchko.model.param import Param
+from torchko.model.param import Param, Starts
 from torchko.model.parameters.parameter_set import ParameterSet
-from torchko.model.parameters.parsing import Defaults, as_entries, declare, parse_parameters
+from torchko.model.parameters.parsing import Defaults, as_entries, declare
+from torchko.model.parameters.priors import Priors
 from torchko.results.fit import Fit
+from torchko.simulators.adapters.command import CommandSimulator
 from torchko.simulators.adapters.named import as_simulator
 from torchko.simulators.adapters.numpy import from_numpy
 from torchko.simulators.base import defaults_of, refuse_series
 from torchko.simulators.signatures import misnamed_advice
-
-# At this share of a parameter's variance, the emulator's error moves θ by half a standard error,
-# and so few runs cannot even tell its size well.
-_LARGEST_EMULATOR_SHARE = 0.2
 
 _COVARIANCE_COPIES = 24  # of the emulator's error at the data, at the peak of the final fit
 
 # Arguments of `calibrate` that have no meaning here, and what to do instead.
 _REFUSED_OPTIONS = {
     "max_runs": "Its cap is budget.",
-    "theta0": "It searches all of bounds, so leave theta0 out.",
     "transform": "Pass the logarithm of y, and let run return that of its outputs.",
-    "priors": "Leave priors out, and then pass them to calibrate with fit.emulator.",
     "groups": "Leave groups out, and then pass them to calibrate with fit.emulator.",
 }
 
@@ -53,8 +48,10 @@ def calibrate_expensive(
     x: ArrayLike,
     y: ArrayLike,
     *,
-    bounds: Bounds,
+    bounds: Bounds = None,
     budget: int,
+    theta0: Starts = None,
+    priors: Priors = None,
     executor: Executor | None = None,
     log: FilePath | None = None,
     batch_size: int | None = None,
@@ -68,30 +65,33 @@ def calibrate_expensive(
 ) -> Fit:
     """Calibrate a slow simulator without gradients, in at most `budget` runs.
 
-    The first runs are spread evenly over the bounds. After those, each batch of runs goes where an
-    emulator of the earlier ones expects the greatest improvement of the fit.
+    With a start in `theta0`, the search is local, and stops once it has converged. From bounds
+    alone, it spends half the budget on the whole of them, and goes on locally from the best run.
 
     Args:
-        run: The simulator, as `run(x, theta)` or `run(x, a, b)` on NumPy arrays. It gets all the
-            rows of x, and returns `(n,)` or `(n, k)`. A run that raises or returns NaN is recorded
-            as failed, and later runs avoid its neighbourhood.
+        run: The simulator, as `run(x, theta)` or `run(x, a, b)` on NumPy arrays, or from
+            `from_command`. It gets all the rows of x, and returns `(n,)` or `(n, k)`. A run that
+            raises or returns NaN is recorded as failed, and later runs avoid its neighbourhood.
         x: The inputs, `(n,)` or `(n, d)`.
         y: The measurements, `(n,)` or `(n, k)`.
-        bounds: Finite bounds, as `[(low, high), ...]` or `{name: (low, high)}`. Equal bounds fix
-            a parameter, which `run` still gets.
+        bounds: `[(low, high), ...]` or `{name: (low, high)}`, which must be finite without a
+            start. Equal bounds fix a parameter, which `run` still gets.
         budget: The most runs, failed and logged ones included. For p parameters that are not fixed,
             it must be at least p + 2.
+        theta0: The start, as in `calibrate`. An entry may be a `Param`.
+        priors: As in `calibrate`.
         executor: Any `concurrent.futures.Executor`, which then runs each batch in parallel.
         log: A file that records each run as it ends. The same call again resumes from it.
-        batch_size: The number of runs in each batch. By default it is p + 1, but at most 4.
+        batch_size: The number of runs in each batch. By default it is 1 in the local search, after
+            its first p + 1, and otherwise p + 1, but at most 4.
         weights: As in `calibrate`.
         noise_std: As in `calibrate`.
         nan_policy: As in `calibrate`.
         device: Where to compute. By default it is the device of the data.
         noise: As in `calibrate`.
         noise_cov: As in `calibrate`.
-        **options: `method`, `lam`, `seed` and the other options of `calibrate`, except `theta0`,
-            `priors`, `groups` and `max_runs`.
+        **options: `method`, `lam`, `seed` and the other options of `calibrate`, except `groups`,
+            `transform` and `max_runs`.
 
     Returns:
         The `Fit` of an emulator of the runs, with `fit.runs` and `fit.emulator`.
@@ -113,63 +113,89 @@ def calibrate_expensive(
     """
     # BoTorch changes GPyTorch's settings, so it loads only when it is used.
     from torchko.emulation import sequential
+    from torchko.emulation.conclusion import conclude
 
     with torch.inference_mode(False):
         # Whatever can be refused is refused before the first run is paid for.
         _refuse_other_tasks_options(options)
         _check_types(run, executor, log)
-        refuse_series(run, "calibrate_expensive", "emulates each row alone")
-        simulator = from_numpy(run)
+        program = run.program if isinstance(run, CommandSimulator) else None
+        if program is None:
+            refuse_series(run, "calibrate_expensive", "emulates each row alone")
+        simulator = from_numpy(program or run)
         experiment = Experiment(
             simulator, x, y, weights=weights, noise_std=noise_std, noise=noise, noise_cov=noise_cov
         )
         settings = parse_settings(has_known_noise(experiment), **options)
-        parameters = _parse_bounds(bounds, defaults_of(simulator))
-        box = parameters.free
-        budget = as_count(budget, "budget", least=sequential.least_runs(box))
-        if batch_size is None:
-            batch_size = sequential.default_batch_size(box)
-        batch_size = as_count(batch_size, "batch_size")
         member = prepare(experiment, pick_device(device, x, y), nan_policy)
-        dataset = member.dataset
+        named = replace(member, function=run) if isinstance(run, CommandSimulator) else member
+        parameters, is_local = _parse_parameters(named, theta0, bounds, priors)
+        least = sequential.least_runs(parameters.free)
+        budget = as_count(budget, option("budget"), least=least)
+        if batch_size is not None:
+            batch_size = as_count(batch_size, option("batch_size"))
         problem = assemble(parameters, [member])
         _check_solvable(problem, settings)
-        design = sequential.SequentialDesign(problem, settings, budget, batch_size)
-        run_log = RunLog(log, dataset, parameters)
-        emit(
-            [*parameters.diagnostics, *_misnamed(run, parameters)]
-        )  # while the budget is still whole
+        design = sequential.SequentialDesign(problem, settings, budget, batch_size, is_local)
+        run_log = RunLog(log, member.dataset, parameters, is_local)
+        emit([*parameters.diagnostics, *_misnamed(run, parameters)])
 
+        function = program or as_simulator(run, parameters.names)
+        rows = None if program is None else len(as_table(y, "y", member.dataset.y.device))
         # If run leaves the working folder, come back, or the same call would not find its log.
         is_relative = log is not None and not Path(log).is_absolute()
         with chdir(Path.cwd()) if is_relative else nullcontext():
-            function = as_simulator(run, parameters.names)
-            design.spend_budget(BatchRunner(function, dataset, executor, run_log))
-        emulator = sequential.emulate_log(run_log, dataset, parameters)
-        emulated = build_problem(parameters, [Member(emulator, dataset, member.noise)])
-        solution = _with_budget_warning(solve(emulated, settings))
+            design.spend_budget(BatchRunner(function, member.dataset, executor, run_log, rows))
+        history = design.history(run_log.records)
+        if history.successes < least:
+            raise _too_few_runs(run_log, parameters)
+        solution = conclude(history, design.neighbourhood(history), settings, budget, is_local)
         emit([found for found in solution.diagnostics if found not in parameters.diagnostics])
         return Fit(solution, settings)
 
 
-def _parse_bounds(bounds: Bounds, defaults: list[Defaults]) -> ParameterSet:
+def _parse_parameters(
+    member: Member, theta0: Starts, bounds: Bounds, priors: Priors
+) -> tuple[ParameterSet, bool]:
+    """The parameters, and whether the search is from a start."""
+    defaults = defaults_of(member.function)
+    if theta0 is None and priors is None:
+        _check_bounds(bounds, defaults)
+    parameters = parameters_for([member], theta0, bounds, priors)
+    box = parameters.free
+    if not len(box):
+        raise ValueError("theta0 or bounds fixes every parameter; leave at least one free.")
+    stated = [] if theta0 is None else declare(theta0, bounds, defaults)
+    if not box.bounded or any(one.start is not None and not one.is_fixed for one in stated):
+        return parameters, True
+    return parameters.with_scale(box.width), False
+
+
+def _check_bounds(bounds: Bounds, defaults: list[Defaults]) -> None:
     entries = as_entries(bounds, "bounds") or []
     pairs = entries.values() if isinstance(entries, dict) else entries
     if any(isinstance(pair, Param) for pair in pairs):
-        raise TypeError(
-            "calibrate_expensive takes (low, high) in bounds, and no Param. Equal bounds fix a "
-            "parameter. For a log scale, bound the logarithm and let run take its exponential."
-        )
-    needed = "calibrate_expensive needs finite bounds for every parameter"
+        raise TypeError("bounds takes (low, high), and no Param; give that in theta0.")
+    needed = "calibrate_expensive needs a start in theta0 or finite bounds for every parameter"
     if bounds is None:
         raise ValueError(f"{needed}.")
     for declared in declare(None, bounds, defaults):
         if not declared.is_bounded:
-            raise ValueError(f"{needed}, but bounds has none for {declared.name}.")
-    parameters = parse_parameters(None, bounds, defaults)
-    if not len(parameters.free):
-        raise ValueError("bounds fixes every parameter; give at least one with low < high.")
-    return parameters
+            raise ValueError(
+                f"{declared.unstated}{needed}, but bounds has none for {declared.name}."
+            )
+
+
+def _too_few_runs(log: RunLog, parameters: ParameterSet) -> ValueError:
+    failed = [record for record in log.records if not record.succeeded]
+    message = (
+        f"{len(failed)} of the {len(log.records)} runs failed, which leaves too few to emulate. "
+    )
+    if log.path is not None:
+        message += f"Once the simulator is mended, delete {log.path} to repeat them. "
+    theta = parameters.to_free(torch.tensor(failed[0].theta, dtype=torch.float64, device="cpu"))
+    where = parameters.free.describe(theta)
+    return ValueError(f"{message}The first failed at {where}: {failed[0].error}")
 
 
 def _refuse_other_tasks_options(options: Mapping[str, object]) -> None:
@@ -201,15 +227,3 @@ def _check_solvable(problem: Problem, settings: Settings) -> None:
     size = problem.size * len(problem.data)
     device = problem.experiments[0].x.device
     check_memory(size, _COVARIANCE_COPIES, device, "Use fewer distinct inputs.")
-
-
-def _with_budget_warning(solution: Solution) -> Solution:
-    share = solution.emulator_share
-    if share > _LARGEST_EMULATOR_SHARE:
-        message = (
-            f"The emulator's error makes {share:.0%} of a parameter's variance, and may be "
-            f"understated. Raise {option('budget')}, or narrow bounds."
-        )
-        warning = Diagnostic.warning("budget_too_small", message)
-        return replace(solution, diagnostics=(warning, *solution.diagnostics))
-    return solution

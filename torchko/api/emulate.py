@@ -56,7 +56,7 @@ def emulate(
         succeeded = y.isfinite().all(1)
         check_runs(theta[succeeded], names)
         emit(disagreeing_repeats(x, theta, y, succeeded))
-        surrogate = fit_surrogate(x[succeeded], theta[succeeded], y[succeeded]).surrogate
+        surrogate = fit_surrogate(x[succeeded], theta[succeeded], y[succeeded])
         domain = replace(
             surrogate.domain,
             input_names=column_names(x_runs),

@@ -10,15 +10,17 @@ import torch
 from torchko._utils.checks import as_choice, as_table, pick_device
 from torchko._utils.pickling import VERSION_KEY, Versioned
 from torchko._utils.types import ArrayLike, Bounds, Device, Labels, SimulatorFunction
+from torchko._utils.wording import option
 from torchko.emulation.emulator import Emulator, takes_inputs
 from torchko.inference.noise import FAMILIES
 from torchko.inference.problem import Member, Problem, build_problem
 from torchko.model.data.parsing import check_indexes, parse_data, read_labels, split
 from torchko.model.noise.base import NoiseFamily, NormalNoise
 from torchko.model.param import Starts
+from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.parsing import parse_parameters
 from torchko.model.parameters.priors import Priors, for_mode, parse_priors
-from torchko.simulators.base import Adapter, defaults_of, is_series
+from torchko.simulators.base import Adapter, defaults_of, is_series, refuse_command
 
 _STATE_KEYS = (
     "simulator",
@@ -167,13 +169,18 @@ def pose(
 ) -> Problem:
     """The problem of fitting one θ to all the experiments. Data and simulators are checked."""
     members = members_of(experiments, nan_policy, device, groups)
-    defaults = defaults_of(*(experiment.simulator for experiment in experiments))
+    return build_problem(parameters_for(members, theta0, bounds, priors), members)
+
+
+def parameters_for(
+    members: Sequence[Member], theta0: Starts, bounds: Bounds, priors: Priors
+) -> ParameterSet:
+    """Those of a point estimate, with any priors as its penalty."""
+    defaults = defaults_of(*(member.function for member in members))
     labels = labels_of(members)
     if priors is None:
-        parameters = parse_parameters(theta0, bounds, defaults, labels=labels)
-    else:
-        parameters = for_mode(parse_priors(priors, theta0, bounds, defaults, labels=labels))
-    return build_problem(parameters, members)
+        return parse_parameters(theta0, bounds, defaults, labels=labels)
+    return for_mode(parse_priors(priors, theta0, bounds, defaults, labels=labels))
 
 
 def members_of(
@@ -207,6 +214,7 @@ def labels_of(members: Sequence[Member]) -> list[str] | None:
 def _prepare_groups(
     table: Experiment, groups: Labels, device: torch.device, nan_policy: str
 ) -> list[Member]:
+    refuse_command(table.simulator, option("groups"))
     check_indexes(x=table.x, y=table.y, groups=groups)
     whole = prepare(table, device, nan_policy)
     rows: Any = table.y

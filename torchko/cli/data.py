@@ -44,6 +44,7 @@ class Source:
     model: dict[str, str]
     simulator: str | None
     runs: str | None
+    program: str | None
 
     @classmethod
     def of(cls, arguments: Namespace, read: Columns, by_role: Sequence[pd.DataFrame]) -> Self:
@@ -63,11 +64,14 @@ class Source:
             model=dict(zip(outputs, arguments.model)),
             simulator=arguments.simulator,
             runs=arguments.runs,
+            program=arguments.program,
         )
 
     def as_plain(self) -> dict[str, Any]:
         """As values that JSON can hold."""
-        return asdict(self)
+        plain = asdict(self)
+        program = plain.pop("program")
+        return plain | {"command": program} if program else plain
 
     def describe(self) -> list[str]:
         """As lines of a summary."""
@@ -78,6 +82,8 @@ class Source:
             lines.append(f"simulator: {self.simulator}")
         if self.runs:
             lines.append(f"simulator: emulated from the runs in {self.runs}")
+        if self.program:
+            lines.append(f"simulator: emulated from runs of {self.program}")
         return lines
 
     def _describe_rows(self) -> str:

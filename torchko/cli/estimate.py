@@ -4,6 +4,7 @@ import json
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from torchko._utils.diagnostics import warning_messages
@@ -24,6 +25,7 @@ from torchko.cli.output import (
     write_table,
 )
 from torchko.cli.parameters import Params, as_theta0, parameter_names, parse_params, parse_priors
+from torchko.cli.program import build_program, calibrate_program, check_program_flags, templates_of
 from torchko.cli.simulator import build_simulator, check_simulator_flags, simulator_file
 from torchko.cli.tables.names import name_or_number
 from torchko.results.export import (
@@ -59,10 +61,11 @@ def estimate(arguments: Namespace, command: str) -> None:
         command: The command line, for the report to quote.
     """
     _check_each(arguments)
-    check_targets(
-        {"--save": arguments.save, "--report": arguments.report, "--output": arguments.output},
-        sources=[arguments.table, arguments.runs, simulator_file(arguments.simulator)],
-    )
+    check_program_flags(arguments)
+    targets = {"--save": arguments.save, "--report": arguments.report, "--output": arguments.output}
+    sources = [arguments.table, arguments.runs, simulator_file(arguments.simulator)]
+    sources += templates_of(arguments).values()
+    check_targets(targets | {"--run-log": arguments.run_log}, sources)
     check_simulator_flags(arguments)
     params = parse_params(arguments.param)
     options = _given_options(arguments)
@@ -74,7 +77,10 @@ def estimate(arguments: Namespace, command: str) -> None:
     parameters = parameter_names(params, arguments)
 
     with quietly() as caught:
-        simulator, of_simulator = build_simulator(arguments, measurements, parameters)
+        if arguments.program:
+            simulator, of_simulator = build_program(arguments, measurements)
+        else:
+            simulator, of_simulator = build_simulator(arguments, measurements, parameters)
         with rows_as_lines(measurements.lines):
             result = _run_task(arguments, simulator, measurements, params, options)
     of_input = [*merge_repeats(measurements.diagnostics), *merge_repeats(of_simulator)]
@@ -159,6 +165,10 @@ def _run_task(
     task: Callable[..., Result | Fits] = (
         calibrate_many if arguments.each else _TASKS[arguments.command]
     )
+    if arguments.program:
+        task = partial(calibrate_program, arguments)
+    else:
+        options = options | {"groups": measurements.groups}
     return task(
         simulator,
         measurements.x,
@@ -168,7 +178,6 @@ def _run_task(
         weights=measurements.weights,
         noise_std=measurements.noise_std,
         nan_policy=measurements.nan_policy,
-        groups=measurements.groups,
         **options,
     )
 

@@ -19,6 +19,8 @@ _OTHER_NAMES = {
     "bounds": "--param",
     "priors": "--prior",
     "groups": "--group",
+    "templates": "--template",
+    "batch_size": "--jobs",
     "experiment": "--group",
     "per_experiment": "--per-group",
 }
@@ -147,15 +149,36 @@ def _add_calibrate(parser: _Parser) -> None:
     _Group(parser, "slow simulators").add(
         "max-runs", "stop after so many runs, with the best point so far and a warning", type=int
     )
+    _add_program(parser)
     _Group(parser, "large data").add("solver", "one of auto, dense, statespace, lowrank")
     _add_table(parser)
+
+
+def _add_program(parser: _Parser) -> None:
+    group = _Group(parser, "an external program, in place of --model")
+    group.add("command", 'such as "./solver deck.in"; no shell is used', dest="program")
+    group.add_repeatable(
+        "template",
+        "deck.in=deck.tpl writes deck.in for each run, with {{name}} filled in; repeat for more",
+        metavar="NAME=FILE",
+    )
+    group.add(
+        "result",
+        "the table that a run writes, with the --y columns; stdout.txt for what it prints",
+        metavar="NAME",
+    )
+    group.add("budget", "the most runs", type=int)
+    group.add("run-log", "record each run here; the same command resumes from it", metavar="FILE")
+    group.add("jobs", "how many runs to make at once; default 1", type=int)
+    group.add("timeout", "end a run that takes longer", type=float, metavar="SECONDS")
+    group.add("keep", "keep the files of every run here", metavar="FOLDER")
 
 
 def _add_sample(parser: _Parser) -> None:
     _add_problem(parser)
     _add_estimator(parser, methods="ko, ls, sgasp")
     _add_output(parser)
-    parser.set_defaults(each=None, output=None)
+    parser.set_defaults(each=None, output=None, program=None, run_log=None)
     group = _Group(parser, "sampling")
     group.add_repeatable("prior", 'such as "g=normal(9.8,0.5)"; uniform on the bounds by default')
     group.add("draws", "how many samples to keep; default 4000", type=int)

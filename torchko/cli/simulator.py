@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.linalg import LINALG_ERRORS
+from torchko._utils.linalg import RUN_FAILURES
 from torchko._utils.types import SimulatorFunction
 from torchko.api.emulate import emulate
 from torchko.cli.data import Measurements, has_numbered_columns, split_columns
@@ -30,8 +30,8 @@ _MODULE_NAME = "torchko_simulator"
 def check_simulator_flags(arguments: Namespace) -> None:
     """Refuse flags that describe no simulator or several, before any table is read."""
     given = [flag for flag in (arguments.model, arguments.simulator, arguments.runs) if flag]
-    if len(given) != 1:
-        raise ValueError("Give one of --model, --simulator and --runs.")
+    if len(given) + bool(arguments.program) != 1:
+        raise ValueError("Give one of --model, --simulator and --runs, or to calibrate, --command.")
     if not arguments.x and not arguments.runs:
         raise ValueError("Give the input columns with --x.")
 
@@ -126,11 +126,12 @@ class FileSimulator(Adapter):
         if isinstance(function, Adapter):
             self.defaults = function.defaults
             self.takes_series = function.takes_series
+            self.has_own_inputs = function.has_own_inputs
 
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
         try:
             return self._function(x, theta)
-        except LINALG_ERRORS as error:  # a search steps back from these
+        except RUN_FAILURES as error:  # a search steps back from these
             raise np.linalg.LinAlgError(str(_located(error, self._path))) from None
         except Exception as error:
             located = _located(error, self._path)

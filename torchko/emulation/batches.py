@@ -13,11 +13,16 @@ from functools import partial
 from types import FunctionType
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchko._utils.checks import as_tensor
+from torchko._utils.errors import RunFailed
 from torchko._utils.types import NumPyFunction
 from torchko.emulation.run_log import Record, RunLog
 from torchko.model.data.dataset import Dataset
+from torchko.model.data.observations import distinct_rows
+from torchko.simulators.adapters.command import check_row_count
 from torchko.simulators.signatures import argument_advice
 
 # The name of an error's class, and a built-in error of its kind with its text.
@@ -79,12 +84,16 @@ def is_lost_worker(error: BaseException) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class BatchRunner:
-    """Calls `run(x, theta)` at all the rows of the `dataset`, and adds each run to the `log`."""
+    """Calls `run(x, theta)` at all the rows of the `dataset`, and adds each run to the `log`.
+
+    An external program gives `program_rows` rows instead: also those that the dataset omits.
+    """
 
     run: NumPyFunction
     dataset: Dataset
     executor: Executor | None
     log: RunLog
+    program_rows: int | None = None
 
     def execute(self, jobs: Jobs) -> None:
         """Run each θ in `jobs`. A fault of the executor is raised, and not recorded against θ."""
@@ -171,17 +180,32 @@ class BatchRunner:
         x = self.dataset.x[:, 0] if self.dataset.flat else self.dataset.x
         return x.cpu().numpy().copy()
 
+    def _of_dataset(self, values: Tensor) -> Tensor:
+        """The rows of a program's output that the dataset has."""
+        check_row_count(values.shape, self.program_rows)
+        values = values[self.dataset.row_numbers.to(values.device)]
+        _, place = distinct_rows(self.dataset.x.to(values.device))
+        by_input = values.new_empty(values.shape).index_put_((place,), values)
+        if not torch.allclose(by_input[place], values, atol=0, equal_nan=True):
+            raise ValueError(
+                "The program gave different outputs in rows that have the same x. Give x a "
+                "column for each thing that tells the rows apart, such as time and position."
+            )
+        return values
+
     def _record(self, index: int, theta: np.ndarray, outcome: Outcome) -> Record:
         """If the simulator failed, the record says why."""
         output, failure = outcome
         if failure is not None:
             name, error = failure
-            cause = f"{name}: {error}"
+            cause = str(error) if name == RunFailed.__name__ else f"{name}: {error}"
             if advice := argument_advice(error):
                 cause += f". {advice}"
             return Record(index, theta.tolist(), y=None, error=cause)
 
         values = as_tensor(output, "The output of run")
+        if self.program_rows is not None:
+            values = self._of_dataset(values)
         if not values.isfinite().all():
             return Record(index, theta.tolist(), y=None, error="It returned NaN or inf.")
         y = self.dataset.y

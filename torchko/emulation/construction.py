@@ -26,8 +26,11 @@ from torchko.model.data.observations import distinct_rows
 
 _LEAST_RUNS = 3  # leaving one out must leave two, to show how the output varies
 _MOST_TUNING_ROWS = 400  # the cost is cubic, and more rows hardly move the hyperparameters
-_MOST_PROCESSES = 16  # each costs a factorisation; later components count as noise
+_PROCESSES_AT_ONCE = 16  # further ones are fitted only if the last few of these were learnt
+_LAST_FEW = 4
+_LEARNT = 0.8  # a score's held-out square error, of its variance: tuning alone can gain the rest
 _LEAST_SINGULAR_VALUE = 1e-6  # of the largest: smaller components are below any emulator's error
+_LEAST_WHITENED_VALUE = 1e-12  # likewise, where runs lie close enough to show such a small one
 _LEAST_VARIATION = 1e-14  # of an output's size: one that varies less is constant but for rounding
 _NORMAL_QUANTILE = 1.96  # of a 95% interval
 
@@ -58,7 +61,12 @@ class _Training:
     inputs: Tensor
     y: Tensor
     groups: Tensor
+    domain: Domain
     nodes: Tensor | None = None
+
+    @property
+    def outputs(self) -> int:
+        return self.y.shape[1] // (1 if self.nodes is None else len(self.nodes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,26 +103,73 @@ def check_runs(theta: Tensor, names: Sequence[str] | None) -> None:
         )
 
 
-def fit_surrogate(
-    x: Tensor, theta: Tensor, y: Tensor, *, tune_on_all: bool = False
-) -> FittedSurrogate:
+def fit_surrogate(x: Tensor, theta: Tensor, y: Tensor) -> Surrogate:
     """Emulate runs that all succeeded, and that pass `check_runs`.
 
     Args:
         x: `(m, d)`, where d may be 0.
         theta: `(m, p)`.
         y: `(m, k)`.
-        tune_on_all: Give BoTorch's model every run, however many there are.
     """
-    outputs = y.shape[1]
     training = _arrange(x, theta, y)
     components = _principal_components(training.y)
-    most_rows = math.inf if tune_on_all else _MOST_TUNING_ROWS
-    fitted = fit_processes(training.inputs, components.scores[:, :_MOST_PROCESSES], most_rows)
-    validation = _cross_validate(fitted.processes, components, training.groups, outputs)
-    surrogate = Surrogate(
-        domain=Domain(_column_ranges(x), _column_ranges(theta)),
-        scores=fitted.processes,
+    return _surrogate(training, components, _learnable_scores(training, components.scores))
+
+
+def fit_for_botorch(x: Tensor, theta: Tensor, y: Tensor) -> FittedSurrogate:
+    """Likewise with the leading scores alone, in one model that knows of every run."""
+    training = _arrange(x, theta, y)
+    components = _principal_components(training.y)
+    fitted = fit_processes(training.inputs, components.scores[:, :_PROCESSES_AT_ONCE], math.inf)
+    return FittedSurrogate(_surrogate(training, components, fitted.processes), fitted.model)
+
+
+def with_one_kernel(
+    x: Tensor, theta: Tensor, y: Tensor, lengthscale: Tensor, nugget: float
+) -> Surrogate:
+    """Likewise for runs at the same inputs, with one given kernel in θ for all the outputs.
+
+    The offset and the outputs' covariance are the generalised least-squares estimates under it.
+    """
+    training = _arrange(x, theta, y)
+    rows = len(training.y)
+    one = y.new_ones(1)
+    unit = Processes(training.inputs, one[None], lengthscale[None], 0 * one, one, nugget * one)
+    weights = unit.solve(y.new_ones(1, rows, 1))[0, :, 0]
+    offset = training.y[0] + weights @ (training.y - training.y[0]) / weights.sum()
+    sizes = (training.y - offset).norm(dim=0).clamp_min(TINY)
+    standardised = (training.y - offset) / sizes
+    _, values, axes = torch.linalg.svd(unit.whiten(standardised), full_matrices=False)
+    kept = values > _LEAST_WHITENED_VALUE * values[0].clamp_min(TINY)
+    if not kept.any():
+        raise _constant_output()
+    stds = values[kept] / (rows - 1) ** 0.5
+    scores = standardised @ axes[kept].T / stds
+    components = _Components(offset, scores, stds[:, None] * axes[kept] * sizes)
+    processes = replace(Processes.joined([unit] * len(stds)), targets=scores.T.contiguous())
+    return _surrogate(training, components, processes)
+
+
+def _learnable_scores(training: _Training, scores: Tensor) -> Processes:
+    """A process for each score, up to the last one that predicts runs which it has not seen."""
+    parts = []
+    errors = scores.new_empty(0)
+    for block in scores.split(_PROCESSES_AT_ONCE, 1):
+        parts.append(fit_processes(training.inputs, block, _MOST_TUNING_ROWS).processes)
+        errors = torch.cat([errors, parts[-1].held_out(training.groups).error.square().mean(0)])
+        if errors[-_LAST_FEW:].mean() > _LEARNT:
+            break
+    last = max((errors <= _LEARNT).nonzero()[:, 0].tolist(), default=0)
+    # With fewer scores than parameters, the data would get the blame for what the runs cannot tell.
+    return Processes.joined(parts, max(last + 1, training.domain.parameter_count))
+
+
+def _surrogate(training: _Training, components: _Components, processes: Processes) -> Surrogate:
+    outputs = training.outputs
+    validation = _cross_validate(processes, components, training)
+    return Surrogate(
+        domain=training.domain,
+        scores=processes,
         curves=_fit_curves(training, components.offset),
         offset=components.offset,
         loadings=components.loadings,
@@ -122,7 +177,6 @@ def fit_surrogate(
         cv_error=validation.error.item() if outputs == 1 else validation.error,
         cv_coverage=validation.coverage,
     )
-    return FittedSurrogate(surrogate, fitted.model)
 
 
 def disagreeing_repeats(x: Tensor, theta: Tensor, y: Tensor, succeeded: Tensor) -> list[Diagnostic]:
@@ -158,6 +212,7 @@ def _group_means(y: Tensor, place: Tensor) -> Tensor:
 
 def _arrange(x: Tensor, theta: Tensor, y: Tensor) -> _Training:
     """Merge repeated runs, and sort them, so that their order does not matter."""
+    domain = Domain(_column_ranges(x), _column_ranges(theta))
     rows, place = distinct_rows(torch.cat([theta, x], 1))
     y = _group_means(y, place)
     theta, x = rows.split([theta.shape[1], x.shape[1]], dim=1)
@@ -166,8 +221,8 @@ def _arrange(x: Tensor, theta: Tensor, y: Tensor) -> _Training:
         nodes, _ = distinct_rows(x)
         if len(distinct_theta) * len(nodes) == len(rows):
             curves = y.reshape(len(distinct_theta), -1)
-            return _Training(distinct_theta, curves, groups.unique(), nodes)
-    return _Training(torch.cat([x, theta], 1), y, groups)
+            return _Training(distinct_theta, curves, groups.unique(), domain, nodes)
+    return _Training(torch.cat([x, theta], 1), y, groups, domain)
 
 
 def _principal_components(y: Tensor) -> _Components:
@@ -176,10 +231,7 @@ def _principal_components(y: Tensor) -> _Components:
     std = y.std(0)
     varies = std > _LEAST_VARIATION * offset.abs()
     if not varies.any():
-        raise ValueError(
-            "The output is the same in every run, so there is nothing to emulate. "
-            "Check that the simulator uses its parameters."
-        )
+        raise _constant_output()
     standardised = ((y - offset) / std).where(varies, 0.0)
     left, singular_values, right = torch.linalg.svd(standardised, full_matrices=False)
     kept = singular_values > _LEAST_SINGULAR_VALUE * singular_values[0]
@@ -189,10 +241,17 @@ def _principal_components(y: Tensor) -> _Components:
     return _Components(offset, scores, loadings)
 
 
+def _constant_output() -> ValueError:
+    return ValueError(
+        "The output is the same in every run, so there is nothing to emulate. "
+        "Check that the simulator uses its parameters."
+    )
+
+
 def _cross_validate(
-    processes: Processes, components: _Components, groups: Tensor, outputs: int
+    processes: Processes, components: _Components, training: _Training
 ) -> _CrossValidation:
-    held_out = processes.held_out(groups)
+    held_out = processes.held_out(training.groups)
     # A process that is too sure of itself has its variance scaled up to match its errors.
     inflation = (held_out.error.square() / held_out.variance).mean(0).clamp_min(1)
 
@@ -203,7 +262,7 @@ def _cross_validate(
     errors = score_errors @ components.loadings
     variances = score_variances @ components.loadings.square()
 
-    root_mean_square = errors.reshape(-1, outputs).square().mean(0).sqrt()
+    root_mean_square = errors.reshape(-1, training.outputs).square().mean(0).sqrt()
     covered = errors.abs() <= _NORMAL_QUANTILE * variances.sqrt()
     return _CrossValidation(inflation, root_mean_square, covered.double().mean().item())
 

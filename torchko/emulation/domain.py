@@ -96,6 +96,12 @@ class Domain:
         )
         return [Diagnostic.warning("emulator_extrapolation", message)]
 
+    def is_at_edge(self, theta: Tensor) -> Tensor:
+        """For each parameter, whether it is at an end of the runs' range or beyond."""
+        low, high = self.theta_range.to(theta.device)
+        margin = _MARGIN * (high - low)
+        return (theta <= low + margin) | (theta >= high - margin)
+
     @property
     def _input_labels(self) -> Sequence[str]:
         return self.input_names or [f"input {j}" for j in range(self.input_count)]

@@ -143,6 +143,12 @@ class Emulator(Uncertain, Versioned):
         """The variance of its errors at N inputs `x`, `(N, k)`."""
         return self._surrogate.variance(*self._here(x, theta)).to(x.device)
 
+    def _slope_covariance(self, weights: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        return self._surrogate.slope_covariance(*self._here(weights, x, theta)).to(x.device)
+
+    def _is_at_edge(self, theta: Tensor) -> Tensor:
+        return self._surrogate.domain.is_at_edge(theta)
+
     def _moments(self, inputs: Sequence[Tensor]) -> Moments:
         return SurrogateMoments(self._surrogate, inputs)
 
@@ -201,7 +207,7 @@ def takes_inputs(emulator: Emulator) -> bool:
 
 
 def emulator_state(emulator: Emulator) -> dict[str, Any]:
-    """Tensors and plain values, for files and pickles. The keys have not changed since 0.1.0."""
+    """Tensors and plain values, for files and pickles. Before 0.3.0, "logarithmic" was missing."""
     surrogate = emulator._surrogate  # noqa: SLF001
     runs = runs_of(emulator)
     return {
@@ -215,6 +221,7 @@ def emulator_state(emulator: Emulator) -> dict[str, Any]:
         "cv_error": surrogate.cv_error,
         "cv_coverage": surrogate.cv_coverage,
         "dropped": surrogate.dropped,
+        "logarithmic": list(surrogate.logarithmic),
         "input_names": surrogate.domain.input_names,
         "output_names": surrogate.domain.output_names,
         "names": surrogate.domain.parameter_names,
@@ -273,6 +280,7 @@ def _read_surrogate(state: Mapping[str, Any]) -> Surrogate:
         cv_error=state["cv_error"],
         cv_coverage=state["cv_coverage"],
         dropped=state["dropped"],
+        logarithmic=tuple(state.get("logarithmic", ())),
     )
 
 

@@ -9,7 +9,9 @@ See Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, chap
 predict needs neither GPyTorch nor BoTorch.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -53,6 +55,13 @@ class Processes:
     scale: Tensor
     noise: Tensor
 
+    @classmethod
+    def joined(cls, parts: Sequence[Self], count: int | None = None) -> Self:
+        """The first `count` processes of all the `parts`, which have the same inputs."""
+        names = ("targets", "lengthscale", "level", "scale", "noise")
+        fields = (torch.cat([getattr(part, name) for part in parts])[:count] for name in names)
+        return cls(parts[0].inputs, *(field.clone() for field in fields))
+
     @property
     def count(self) -> int:
         """The number of processes, q."""
@@ -71,6 +80,10 @@ class Processes:
     def solve(self, columns: Tensor) -> Tensor:
         """K⁻¹ · columns, for `(q, m, c)`."""
         return torch.cholesky_solve(columns, self._factor)
+
+    def whiten(self, columns: Tensor) -> Tensor:
+        """L⁻¹ · columns, `(m, c)`, for the first process."""
+        return torch.linalg.solve_triangular(self._factor[0], columns, upper=False)
 
     def mean(self, points: Tensor) -> Tensor:
         """The predicted values, `(N, q)`. Autograd gets their first derivative only."""
@@ -102,6 +115,18 @@ class Processes:
         """The diagonal of `covariance`, `(N, q)`."""
         explained = self._whitened_kernel(points).square().sum(2).T
         return (self.scale + self.noise - explained).clamp_min(0)
+
+    def slope_covariance(self, weights: Tensor, points: Tensor, count: int) -> Tensor:
+        """That of the gradient of Σ `weights` · errors, for weights `(q, N)`: `(count, count)`.
+
+        The gradient is in the last `count` inputs, in which all the `points` must agree.
+        """
+        rates = self._squared_rates[:, -count:]
+        among = torch.einsum("qa,abq,qb->q", weights, self._decay(points, points), weights)
+        summed = torch.einsum("qa,amq->qm", weights, self._decay(points, self.inputs))
+        gaps = (self.inputs - points[0])[:, -count:]
+        white = self._whitened(summed[:, None] * gaps.T * rates[..., None])
+        return (among @ rates).diag() - (white @ white.mT).sum(0)
 
     def held_out(self, groups: Tensor) -> HeldOut:
         """Cross-validate, leaving out together the inputs with the same label in `groups`, `(m,)`.
@@ -162,12 +187,14 @@ class Processes:
         return value + (self._jacobian(constant) @ (points - constant)[..., None])[..., 0]
 
     def _jacobian(self, points: Tensor) -> Tensor:
-        """The Jacobian of the mean, `(N, q, D)`, from dM_ν/dz = −z M_(ν−1)(z) / (2ν − 2)."""
-        rates = self._squared_rates
-        gaps = points[:, None] - self.inputs
-        distance = (gaps.square() @ rates.T).sqrt()
-        weighted = matern(distance, NU - 1) * self._weights[..., 0].T
-        return weighted.mT @ gaps * (-rates * self.scale[:, None] / (2 * NU - 2))
+        """The Jacobian of the mean, `(N, q, D)`."""
+        weighted = self._decay(points, self.inputs) * self._weights[..., 0].T
+        return weighted.mT @ (self.inputs - points[:, None]) * self._squared_rates
+
+    def _decay(self, left: Tensor, right: Tensor) -> Tensor:
+        """−(dk/dz) / z, `(N, M, q)`, from dM_ν/dz = −z M_(ν−1)(z) / (2ν − 2)."""
+        distance = ((left[:, None] - right).square() @ self._squared_rates.T).sqrt()
+        return matern(distance, NU - 1) * self.scale / (2 * NU - 2)
 
 
 def same_rows(left: Tensor, right: Tensor) -> Tensor:

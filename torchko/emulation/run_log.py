@@ -2,25 +2,32 @@
 
 The file has a line of JSON that identifies the problem, and then one for each run as it ends:
 
-    {"format": "torchko runs", "version": 1, "x": hash, "y": hash, "bounds": [[name, low, high]]}
+    {"format": "torchko runs", "version": 2, "x": [[1.0], [2.0]], "y": [[0.3], [null]],
+     "bounds": [[name, low, high]], "theta0": [1.5]}
     {"index": 0, "theta": [1.5], "y": [[0.2], [0.4]], "error": null}
 
 θ and the bounds are physical values, with a place for every parameter; a fixed one has low = high.
+A gap in y, an open bound and a search without a start are null. Version 1 had no "theta0", and
+SHA-256 hashes in place of x and y.
+
 Lines are only ever appended, so a crash or a full disk can tear none but the last, which is cut off
 before the next is written.
 """
 
 import hashlib
 import json
+import math
 import os
 import re
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from torch import Tensor
+import numpy as np
+import torch
 
 from torchko._utils.files import sync_folder
 from torchko._utils.types import FilePath
@@ -28,9 +35,11 @@ from torchko.model.data.dataset import Dataset
 from torchko.model.parameters.parameter_set import ParameterSet
 
 FORMAT = "torchko runs"
-VERSION = 1
+VERSION = 2
 
-_PROBLEM_KEYS = ("x", "y", "bounds")
+# What another processor may change of a computed value: a share of its column's range, and of
+# itself. The runs do not depend on y, so that may even have been computed in single precision.
+_ROUNDING = {"x": (1e-9, 1e-14), "y": (1e-6, 1e-6), "bounds": (0, 1e-12), "theta0": (0, 1e-12)}
 _RECORD_KEYS = {"index", "theta", "y", "error"}
 _RECORD_START = re.compile(rb'(?=\{"index": )')  # never inside a string, whose quotes are escaped
 
@@ -55,13 +64,19 @@ class RunLog:
     A file that exists is read. Any but a log of this problem is refused, and left alone.
     """
 
-    def __init__(self, path: FilePath | None, dataset: Dataset, parameters: ParameterSet) -> None:
+    def __init__(
+        self,
+        path: FilePath | None,
+        dataset: Dataset,
+        parameters: ParameterSet,
+        has_start: bool = False,
+    ) -> None:
         # Resolved now, since the simulator may change the working folder.
         self.path = None if path is None else Path(path).resolve()
         self._records: dict[int, Record] = {}
         self._unwritten: list[Record] = []
         if self.path is not None:
-            self._header = _header(dataset, parameters)
+            self._header = _header(dataset, parameters, has_start)
             self._records = {record.index: record for record in _read(self.path, self._header)}
             if not self._records:
                 self._write(self.path)
@@ -116,21 +131,42 @@ class RunLog:
         self._unwritten = []
 
 
-def _header(dataset: Dataset, parameters: ParameterSet) -> dict[str, Any]:
+def _header(dataset: Dataset, parameters: ParameterSet, has_start: bool) -> dict[str, Any]:
     lower, upper = parameters.physical_bounds
     bounds = dict(zip(parameters.free.names, zip(lower.tolist(), upper.tolist())))
     bounds |= {name: (value, value) for name, value in parameters.fixed.items()}
+    start = parameters.to_physical(torch.from_numpy(parameters.free.start))
     return {
         "format": FORMAT,
         "version": VERSION,
-        "x": _digest(dataset.x),
-        "y": _digest(dataset.y),
-        "bounds": [[name, *bounds[name]] for name in parameters.names],
+        "x": dataset.x.tolist(),
+        "y": list(map(_with_nulls, dataset.y.tolist())),
+        "bounds": [[name, *_with_nulls(bounds[name])] for name in parameters.names],
+        "theta0": start.tolist() if has_start else None,
     }
 
 
-def _digest(values: Tensor) -> str:
-    return hashlib.sha256(json.dumps(values.tolist()).encode()).hexdigest()
+def _with_nulls(values: Sequence[float]) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values]
+
+
+def _agrees(key: str, found: Any, expected: Any) -> bool:
+    """Whether two entries of a header differ by rounding at most."""
+    if key == "theta0" and None in (found, expected):
+        return True  # either search can go on from the runs of the other
+    if key == "bounds":
+        if [name for name, *_ in found] != [name for name, *_ in expected]:
+            return False
+        found, expected = ([pair for _, *pair in bounds] for bounds in (found, expected))
+    values = np.array(expected, dtype=float)
+    if isinstance(found, str):
+        return found == hashlib.sha256(json.dumps(values.tolist()).encode()).hexdigest()
+    of_range, of_value = _ROUNDING[key]
+    ranges = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values))
+    stored = np.array(found, dtype=float)
+    if stored.shape != values.shape:
+        return False
+    return bool(np.isclose(stored, values, of_value, of_range * ranges, equal_nan=True).all())
 
 
 def _entry(record: Record) -> dict[str, Any]:
@@ -209,8 +245,9 @@ def _check_header(path: Path, found: dict[str, Any], expected: dict[str, Any]) -
         raise ValueError(
             f"{path} has the newer format version {found['version']}; upgrade torchko to read it."
         )
-    differing = [key for key in _PROBLEM_KEYS if found[key] != expected[key]]
+    differing = [key for key in _ROUNDING if not _agrees(key, found.get(key), expected[key])]
     if differing:
         raise ValueError(
-            f"{path} is the log of another problem, with other {' and '.join(differing)}."
+            f"{path} is the log of another problem, with other {' and '.join(differing)}. "
+            f"Give the log another path."
         )

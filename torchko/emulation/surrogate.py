@@ -37,6 +37,7 @@ class Surrogate:
         cv_error: The root mean square error of cross-validation: a number, or `(k,)`.
         cv_coverage: The share of its errors within their 95% intervals.
         dropped: How many failed runs were left out.
+        logarithmic: The places of the parameters whose logarithm the scores depend on.
     """
 
     domain: Domain
@@ -48,6 +49,7 @@ class Surrogate:
     cv_error: float | Tensor
     cv_coverage: float
     dropped: int = 0
+    logarithmic: tuple[int, ...] = ()
 
     @property
     def outputs(self) -> int:
@@ -98,6 +100,28 @@ class Surrogate:
         x = self.domain.inputs(x)
         return total + self.curves.variance(x) * _off_nodes(self.curves, x)[:, None]
 
+    def slope_covariance(self, weights: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        """That of the gradient in θ of Σ `weights` · errors, `(p, p)`, for weights `(N, k)`."""
+        points = self._score_inputs(x, theta)
+        by_score = torch.einsum("ak,akq->qa", weights, self.at_inputs(self.learnt_loadings, x))
+        if len(points) == 1:
+            by_score = by_score.sum(1, keepdim=True)
+        by_score = by_score * self.inflation.sqrt()[:, None]
+        covariance = self.scores.slope_covariance(by_score, points, len(theta))
+        slopes = (1 / theta).where(self._is_logarithmic, 1.0)
+        return covariance * slopes * slopes[:, None]
+
+    def coordinates(self, theta: Tensor) -> Tensor:
+        """What the scores depend on, for physical values `(..., p)`."""
+        if not self.logarithmic:
+            return theta
+        return theta.where(self._is_logarithmic, 1.0).log().where(self._is_logarithmic, theta)
+
+    @property
+    def _is_logarithmic(self) -> Tensor:
+        places = range(self.domain.parameter_count)
+        return torch.tensor([j in self.logarithmic for j in places], device=self.offset.device)
+
     def at_inputs(self, rows: Tensor, x: Tensor) -> Tensor:
         """The values at `x`, `(N, k, r)`, of r `rows` that are laid out like the loadings."""
         if self.curves is None:
@@ -107,6 +131,7 @@ class Surrogate:
 
     def _score_inputs(self, x: Tensor, theta: Tensor) -> Tensor:
         """Where the scores are needed: at one point, unless they depend on x."""
+        theta = self.coordinates(theta)
         if self.scores.inputs.shape[1] == len(theta):
             return theta[None]
         return torch.cat([self.domain.inputs(x), theta.expand(len(x), -1)], 1)
@@ -143,6 +168,7 @@ class SurrogateMoments(Moments):
         self.entries = max(of_kernel, len(x) * self._learnt.numel(), self._unlearnt.numel())
 
     def __call__(self, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        thetas = self._surrogate.coordinates(thetas)
         if self._is_scattered:
             points = torch.cat([self._x.expand(len(thetas), -1, -1), thetas[:, self._groups]], 2)
             rows = torch.arange(len(self._x), device=thetas.device)

@@ -1,6 +1,7 @@
-"""Outputs whose known noise correlates, so that their likelihoods do not just add up.
+"""Outputs whose errors correlate, through known noise or an emulator, so that their likelihoods do
+not just add up.
 
-Let C be the covariance of all the values of an experiment, and B its blocks, one for each output.
+Let C be the covariance of all the values of an experiment, and B that of each output alone.
 With the Cholesky factors L of C and D of B, the residuals DL⁻¹r have the covariance B. So each
 output's own solver gives the joint likelihood, once it is handed its part of those.
 """
@@ -30,13 +31,16 @@ def noise_across(experiment: PreparedExperiment) -> Tensor:
 
 
 class Coupling:
-    """That of the `outputs` of one experiment. `parts` have an `(n, c)` for each of them."""
+    """That of the `outputs` of one experiment, where C − B is `extra`.
 
-    def __init__(self, experiment: PreparedExperiment, outputs: Sequence[OutputLikelihood]) -> None:
+    `parts` have an `(n, c)` for each output.
+    """
+
+    def __init__(self, outputs: Sequence[OutputLikelihood], extra: Tensor) -> None:
         self._sizes = [len(output.data) for output in outputs]
         self._blocks = list(map(_covariance, outputs))
-        self.noise_across = noise_across(experiment)
-        self._joint = torch.linalg.cholesky(torch.block_diag(*self._blocks) + self.noise_across)
+        self.extra = extra
+        self._joint = torch.linalg.cholesky(torch.block_diag(*self._blocks) + extra)
         self._own = list(map(torch.linalg.cholesky, self._blocks))
 
     @property
@@ -55,12 +59,22 @@ class Coupling:
         solved = torch.cholesky_solve(torch.cat(list(parts)), self._joint)
         return [block @ part for block, part in zip(self._blocks, solved.split(self._sizes))]
 
+    @property
+    def shares(self) -> list[float]:
+        """tr BC⁻¹ of each output: how many of its values the errors in B account for."""
+        pairs = zip(self._blocks, self._inverses)
+        return [(block * inverse).sum().item() for block, inverse in pairs]
+
+    @cached_property
+    def _inverses(self) -> list[Tensor]:
+        """The diagonal blocks of C⁻¹."""
+        rows = torch.cholesky_inverse(self._joint).split(self._sizes)
+        return [row.split(self._sizes, 1)[k] for k, row in enumerate(rows)]
+
     @cached_property
     def gains(self) -> list[Tensor]:
         """The blocks of BC⁻¹B − B: the variance that the other outputs explain, at the data."""
-        rows = torch.cholesky_inverse(self._joint).split(self._sizes)
-        inverses = [row.split(self._sizes, 1)[k] for k, row in enumerate(rows)]
-        return [own @ inverse @ own - own for own, inverse in zip(self._blocks, inverses)]
+        return [own @ inverse @ own - own for own, inverse in zip(self._blocks, self._inverses)]
 
 
 def _covariance(output: OutputLikelihood) -> Tensor:

@@ -18,7 +18,7 @@ from torchko.model.data.dataset import Dataset
 from torchko.model.data.observations import Observations, Output, binned
 from torchko.model.noise.base import NoiseFamily
 from torchko.simulators.adapters.series import BoundSeries
-from torchko.simulators.base import has_independent_rows
+from torchko.simulators.base import has_independent_rows, has_own_inputs, refuse_command
 from torchko.simulators.derivatives.differentiation import Stage, is_direct, record_first, verify
 from torchko.simulators.derivatives.jacobians import Function
 from torchko.simulators.derivatives.response import Site
@@ -61,6 +61,7 @@ class PreparedExperiment:
         """As a function of the user's x, also for a series."""
         if self.dataset.series is None:
             return self.simulator
+        refuse_command(self.function, "a gradient in x")
         return replace(self.simulator, function=self.function, flat=self.dataset.flat)
 
     def simulator_for(self, x: Tensor) -> tuple[Simulator, Tensor]:
@@ -68,8 +69,19 @@ class PreparedExperiment:
         function = self.simulator.function
         if not isinstance(function, BoundSeries):
             return self.simulator, x
+        if has_own_inputs(function.simulator):
+            return self.simulator, self._row_numbers(function, x)
         simulator = replace(self.simulator, function=replace(function, x=x))
         return simulator, torch.arange(len(x)).to(x)[:, None]
+
+    def _row_numbers(self, program: BoundSeries, x: Tensor) -> Tensor:
+        """Where each of `x` stands among the only inputs that a program knows, `(m, 1)`."""
+        rows = torch.arange(len(x), device=x.device)
+        if not torch.equal(x, program.x):
+            is_known, rows = (x[:, None] == program.x).all(2).max(1)
+            if not is_known.all():
+                refuse_command(program.simulator, "a prediction beyond the rows of the data")
+        return rows.to(x)[:, None]
 
     def extrapolation(self, x: Tensor | None, theta: Tensor | None = None) -> list[Diagnostic]:
         """A warning if the simulator is an emulator that has seen nothing like `x` or `theta`."""
@@ -82,6 +94,13 @@ class PreparedExperiment:
         for k, (output, part) in enumerate(zip(self.outputs, parts)):
             whole[..., output.inputs, k] = part
         return whole
+
+    @property
+    def measured_places(self) -> Tensor:
+        """Where the outputs' values lie in a flattened `(N, outputs)`, output after output."""
+        table = torch.arange(len(self.x) * len(self.outputs), device=self.x.device)
+        table = table.reshape(len(self.x), -1)
+        return torch.cat([table[output.inputs, k] for k, output in enumerate(self.outputs)])
 
     def smoothing_weights(
         self, x: Tensor, smoothers: Sequence[Callable[[Tensor], Tensor]]

@@ -1,7 +1,7 @@
 """The likelihood of θ in a problem, with every output's covariance held."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -10,20 +10,20 @@ from torch import Tensor
 
 from torchko._utils.checks import all_finite
 from torchko._utils.diagnostics import NotFiniteError
-from torchko._utils.linalg import LINALG_ERRORS
+from torchko._utils.linalg import RUN_FAILURES
 from torchko._utils.numerics import HUGE_ROOT
 from torchko._utils.progress import OutOfRuns, ran_out
 from torchko._utils.threads import cached_property, usual_torch_threads
 from torchko._utils.wording import option
-from torchko.inference.coupling import Coupling, through
+from torchko.inference.coupling import Coupling, noise_across, through
 from torchko.inference.covariances import Covariance
 from torchko.inference.linearisation import Columns, Linearisation
-from torchko.inference.output_likelihood import OutputLikelihood, pooled
+from torchko.inference.output_likelihood import HeldOutput, OutputLikelihood, pooled
 from torchko.inference.problem import Problem
 from torchko.model.parameters.penalty import DensityPenalty, Penalty
 from torchko.solvers.dense import Dense
 
-_NO_VALUE = (OutOfRuns, *LINALG_ERRORS)
+_NO_VALUE = (OutOfRuns, *RUN_FAILURES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +32,14 @@ class Likelihood:
 
     Attributes:
         on_evaluation: Called at each linearisation, to keep a progress bar alive.
+        errors: By experiment, the covariance of its emulator's error at its values, output after
+            output. It needs outputs whose σ² is known or held.
     """
 
     problem: Problem
     outputs: Sequence[OutputLikelihood]
     on_evaluation: Callable[[], object] | None = None
+    errors: Mapping[int, Tensor] = field(default_factory=dict, kw_only=True)
 
     @classmethod
     def of(cls, problem: Problem, covariances: Sequence[Covariance]) -> Self:
@@ -45,15 +48,31 @@ class Likelihood:
 
     @cached_property
     def couplings(self) -> list[tuple[range, Coupling]]:
-        """For each experiment whose noise correlates across outputs, those and their coupling."""
-        couplings = []
+        """For each experiment whose errors correlate across outputs, those and their coupling."""
+        extras = dict(self.errors)
         for index, experiment in enumerate(
             self.problem.experiments if self.problem.couples_outputs else ()
         ):
             if experiment.noise.couples_outputs:
-                own = self.problem.outputs_of(index)
-                couplings.append((own, Coupling(experiment, self.outputs[own.start : own.stop])))
-        return couplings
+                extras[index] = extras.get(index, 0) + noise_across(experiment)
+        spans = map(self.problem.outputs_of, extras)
+        return [
+            (span, Coupling(self.outputs[span.start : span.stop], extra))
+            for span, extra in zip(spans, extras.values())
+        ]
+
+    def holding(self, scales: Iterable[float]) -> Self:
+        """With each output's σ² held, so that it no longer follows the misfit."""
+        outputs = [
+            HeldOutput(output.data, output.covariance, output.solver, scale=float(scale))
+            for output, scale in zip(self.outputs, scales)
+        ]
+        return replace(self, outputs=outputs)
+
+    def whitened(self, residuals: Sequence[Tensor]) -> list[Tensor]:
+        """Each output's `(n, c)`, such that a column's squares add up to its r′A⁻¹r."""
+        pairs = zip(self.outputs, self._decoupled(residuals))
+        return [output.solver.whiten(part) for output, part in pairs]
 
     def _decoupled(self, columns: Sequence[Tensor]) -> Sequence[Tensor]:
         return through(self.couplings, Coupling.decoupled, columns)

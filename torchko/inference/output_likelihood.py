@@ -84,6 +84,21 @@ class OutputLikelihood:
         return solved / diagonal, 1 / diagonal
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HeldOutput(OutputLikelihood):
+    """An output whose σ² no longer follows its misfit."""
+
+    scale: float
+
+    @property
+    def known_scale(self) -> float:
+        return self.scale
+
+    @cached_property
+    def deviance(self) -> Deviance:
+        return Deviance(self.data.noise, self.nugget, self.solver.log_det, self.scale)
+
+
 def shared_pools(outputs: Sequence[OutputLikelihood]) -> list[list[int]]:
     """The sets of several outputs that have one σ²."""
     if len(outputs) == 1:

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, NotFiniteError
-from torchko._utils.linalg import LINALG_ERRORS
+from torchko._utils.linalg import RUN_FAILURES
 from torchko._utils.numerics import HUGE_ROOT
 from torchko._utils.threads import cached_property
 from torchko._utils.types import SimulatorFunction
@@ -32,7 +32,7 @@ from torchko.simulators.validation import (
 )
 
 _OTHER_STARTS = 16  # tried where the simulator fails at a start that the user did not choose
-_FAILURES = (NotFiniteError, ArithmeticError, *LINALG_ERRORS)
+_FAILURES = (NotFiniteError, ArithmeticError, *RUN_FAILURES)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,7 @@ from torchko.inference.linearisation import Linearisation
 from torchko.inference.optimise.least_squares import rank_cutoff
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
+from torchko.inference.weighing import Weighing
 from torchko.simulators.derivatives.jacobians import with_row_gradients
 from torchko.solvers.base import Interpolant
 
@@ -67,6 +68,7 @@ class Solution:
         errors: "averaged" if a rule chose λ, so that `error.py` gives the errors that users see.
             Otherwise "nominal", or "tested" for a fit from release 0.2.0 or before. Its errors
             are nominal too, and a test of the rule decides its bands.
+        weighing: The likelihood that θ̂ maximises, if that counts the errors of emulators.
     """
 
     problem: Problem
@@ -78,6 +80,7 @@ class Solution:
     solver_error: float = 0.0
     curve_errors: tuple[float, ...] = ()
     errors: Literal["nominal", "averaged", "tested"] = "nominal"
+    weighing: Weighing | None = None
 
     @classmethod
     def at(
@@ -126,12 +129,16 @@ class Solution:
 
     @property
     def log_likelihood(self) -> float:
+        if self.weighing is not None:
+            return self.weighing.log_likelihood
         return -float(self.linearisation.deviance) / 2
 
     @cached_property
     def scales(self) -> list[float]:
         """σ̂² of each output. The outputs share the p lost degrees of freedom by their size."""
         kept = 1 - self.parameter_count / self.problem.count
+        if self.weighing is not None:
+            return list(self.weighing.scales / (1 if self.noise_is_known else kept))
         pairs = zip(self.outputs, self.linearisation.misfits)
         return [output.deviance.scale(misfit, output.data.count * kept) for output, misfit in pairs]
 
@@ -164,8 +171,7 @@ class Solution:
     @property
     def cov_root(self) -> np.ndarray:
         """R with R′R = `cov` where that is finite. It keeps the digits of g′ cov g."""
-        of_emulators = map(square_root, self.emulator_covs.values())
-        return np.vstack([self.inverse_information.root, *of_emulators])
+        return np.vstack([self.inverse_information.root, self.emulator_root])
 
     @cached_property
     def sampling_cov(self) -> np.ndarray:
@@ -189,12 +195,23 @@ class Solution:
     @cached_property
     def influence(self) -> list[Tensor]:
         """∂θ̂/∂y = A⁻¹J H⁻¹ of each output, `(n, p)`."""
-        root = self.problem.tensor(self.inverse_information.root)
-        parts = zip(self.outputs, self.informed_blocks, self.scales, self.problem.places)
+        root = self.problem.tensor(self._weighed_root)
+        blocks = self.informed_blocks if self.weighing is None else self.weighing.informed_blocks
+        parts = zip(self.outputs, blocks, self.scales, self.problem.places)
         return [
             estimator.influence(output.solver, block[:, 1:], scale, root, own.tolist())
             for output, block, scale, own in parts
         ]
+
+    @cached_property
+    def _weighed_root(self) -> np.ndarray:
+        """That of `inverse_information`, under the likelihood that θ̂ maximises."""
+        if self.weighing is None:
+            return self.inverse_information.root
+        information = self.weighing.point.information_root(self.scales)
+        return InverseInformation.of(
+            information, rank_cutoff(self.linearisation, self.problem)
+        ).root
 
     def _experiment_influence(self, index: int) -> Tensor:
         """`influence` for one experiment, `(p, N, outputs)`."""
@@ -203,7 +220,7 @@ class Solution:
 
     @cached_property
     def emulator_covs(self) -> dict[int, np.ndarray]:
-        """By experiment, what its emulator adds to `cov`. Its error moves θ̂ as one in y would."""
+        """By experiment, how far its emulator's error moves θ̂, as one in y would."""
         covs = {}
         for index, experiment in enumerate(self.problem.experiments):
             error = experiment.simulator.error
@@ -213,9 +230,23 @@ class Solution:
                 covs[index] = cov.cpu().numpy()
         return covs
 
-    @property
+    @cached_property
     def emulator_cov(self) -> np.ndarray:
-        return sum(self.emulator_covs.values(), np.zeros((len(self.theta), len(self.theta))))
+        """All that emulators add to `cov`."""
+        if self.weighing is None:
+            return sum(self.emulator_covs.values(), np.zeros((len(self.theta), len(self.theta))))
+        weighed = self._weighed_root.T @ self._weighed_root
+        influences = list(map(self._experiment_influence, range(len(self.problem.experiments))))
+        through_slopes = weighed @ self.weighing.score_covariance(self.scales) @ weighed
+        across = self.weighing.across_experiments(influences)
+        return weighed - self.inverse_information.matrix + through_slopes + across
+
+    @property
+    def emulator_root(self) -> np.ndarray:
+        """R with R′R = `emulator_cov`."""
+        if self.emulator_covs:
+            return square_root(self.emulator_cov)
+        return np.zeros((0, len(self.theta)))
 
     @property
     def emulator_share(self) -> float:
@@ -289,7 +320,8 @@ class Solution:
         columns = self.problem.outputs_of(index)
         theta = self.problem.tensor(self.theta)
         # This experiment's emulator comes last, since its errors at x and at the data correlate.
-        others = [square_root(cov) for other, cov in self.emulator_covs.items() if other != index]
+        own = self.emulator_covs.get(index, 0)
+        others = [square_root(self.emulator_cov - own)] if self.emulator_covs else []
         places = experiment.simulator.places.tolist()
         root = np.vstack([self.inverse_information.root, *others])[:, places]
         kriged = estimator.krige(

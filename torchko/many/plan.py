@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.linalg import LINALG_ERRORS, SINGULAR, InverseInformation, error_cutoff
+from torchko._utils.linalg import RUN_FAILURES, SINGULAR, InverseInformation, error_cutoff
 from torchko._utils.memory import is_out_of_memory
 from torchko._utils.numerics import EPSILON
 from torchko._utils.threads import cached_property
@@ -241,7 +241,7 @@ class Plan:
         is_usable = self.is_usable(block) & start.isfinite().all(1)
         results.is_alone[:] = is_usable
         for members, batch in self.batches(block, is_usable):
-            with suppress(*LINALG_ERRORS):  # one member's fault would be that of all
+            with suppress(*RUN_FAILURES):  # one member's fault would be that of all
                 results.put(members, self._fit_batch(batch, start[members]))
         for member in results.is_alone.nonzero()[:, 0].tolist():
             try:

@@ -133,11 +133,8 @@ def _measured_places(problem: Problem) -> Tensor:
     places = []
     start = 0
     for experiment in problem.experiments:
-        x = experiment.x
-        count = len(x) * len(experiment.outputs)
-        table = torch.arange(start, start + count, device=x.device).reshape(len(x), -1)
-        places += [table[output.inputs, k] for k, output in enumerate(experiment.outputs)]
-        start += count
+        places.append(start + experiment.measured_places)
+        start += len(experiment.x) * len(experiment.outputs)
     return torch.cat(places)
 
 

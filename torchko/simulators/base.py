@@ -25,11 +25,13 @@ class Adapter(ABC):
         defaults: The names, starts and bounds of its parameters, if it knows them.
         takes_series: Whether it must get all the rows of x, in the order given.
         has_independent_rows: Whether that is so by construction, and needs no check.
+        has_own_inputs: Whether it ignores x, and gives its outputs at the rows of the data.
     """
 
     defaults: Defaults | None = None
     takes_series = False
     has_independent_rows = False
+    has_own_inputs = False
 
     @abstractmethod
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
@@ -84,6 +86,14 @@ class Uncertain(Adapter):
     @abstractmethod
     def variance(self, x: Tensor, theta: Tensor) -> Tensor:
         """The variance of its errors, `(N, k)`."""
+
+    @abstractmethod
+    def _slope_covariance(self, weights: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        """That of the gradient in θ of Σ `weights` · errors, `(p, p)`, for weights `(N, k)`."""
+
+    @abstractmethod
+    def _is_at_edge(self, theta: Tensor) -> Tensor:
+        """For each parameter, whether no run lies beyond it."""
 
     @abstractmethod
     def _moments(self, inputs: Sequence[Tensor]) -> Moments:
@@ -155,9 +165,24 @@ def has_independent_rows(function: object) -> bool:
     return isinstance(function, Adapter) and function.has_independent_rows
 
 
+def has_own_inputs(function: object) -> bool:
+    """Whether it came from `from_command`."""
+    return isinstance(function, Adapter) and function.has_own_inputs
+
+
+def refuse_command(function: object, task: str) -> None:
+    """Raise a `ValueError` if `task`, which runs a simulator at any x, was given a program."""
+    if has_own_inputs(function):
+        raise ValueError(
+            f"A simulator from from_command is never told x, so {task} cannot use it. Use "
+            "calibrate_expensive, whose emulator interpolates between the rows of x."
+        )
+
+
 def refuse_series(function: object, task: str, reason: str) -> None:
     """Raise a `ValueError` if `task` was given a simulator from `from_series`."""
     if is_series(function):
+        refuse_command(function, task)
         raise ValueError(
             f"{task} cannot take a simulator from from_series, since it {reason}. "
             "Use calibrate, sample_posterior or KOModel."
@@ -176,6 +201,7 @@ def _defaults(function: object) -> Defaults | None:
 
 def parameters_of(function: object, theta0: Starts, bounds: Bounds, task: str) -> ParameterSet:
     """The parameters of a simulator, for a `task` that knows of one experiment only."""
+    refuse_command(function, task)
     defaults = defaults_of(function)
     for declared in declare(theta0, bounds, defaults):
         if declared.per_experiment:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.linalg import LINALG_ERRORS
+from torchko._utils.linalg import RUN_FAILURES
 from torchko._utils.memory import is_out_of_memory
 from torchko._utils.modules import evaluating, module_in
 from torchko._utils.progress import is_capped, spend
@@ -87,7 +87,7 @@ class Caller:
         try:
             return self._run(self._way, x, theta)
         except _UNSUITED as error:
-            if not (isinstance(error, LINALG_ERRORS) or is_out_of_memory(error)):
+            if not (isinstance(error, RUN_FAILURES) or is_out_of_memory(error)):
                 for way in self._untried(x, error):
                     with suppress(*_UNSUITED):
                         return self._run(way, x, theta)

@@ -52,6 +52,19 @@ class EmulatorError:
         weighted = torch.tensordot(weights, self.covariance(x, x, theta))
         return weighted.flatten(1) @ weights.flatten(1).T
 
+    def slope_covariance(self, weights: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        """That of the gradient in `theta` of Σ `weights` · e(x), for weights `(N, k)`."""
+        if self.is_log:
+            weights = weights / self._mean(x, theta)
+        physical = self.emulator._slope_covariance(weights, x, self.arguments(theta))  # noqa: SLF001
+        with torch.inference_mode(False):
+            slopes = torch.autograd.functional.jacobian(self.arguments, theta.clone())
+        return slopes.T @ physical @ slopes
+
+    def is_at_edge(self, theta: Tensor) -> Tensor:
+        """For each of the emulator's parameters, whether no run lies beyond it."""
+        return self.emulator._is_at_edge(self.arguments(theta))  # noqa: SLF001
+
     def remaining_variance(
         self, x: Tensor, known: Tensor, theta: Tensor, weights: Tensor
     ) -> Tensor:

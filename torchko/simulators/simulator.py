@@ -15,7 +15,7 @@ from torch import Tensor
 from torchko._utils.batching import Batches
 from torchko._utils.checks import moved
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.linalg import LINALG_ERRORS
+from torchko._utils.linalg import RUN_FAILURES
 from torchko._utils.memory import FLOAT_BYTES, PeakMemory
 from torchko._utils.progress import spend
 from torchko._utils.threads import cached_property
@@ -177,7 +177,7 @@ class Simulator:
         def alone(theta: Tensor) -> Tensor:
             try:
                 return function(theta)
-            except LINALG_ERRORS:
+            except RUN_FAILURES:
                 return x.new_full((len(x), self.outputs), math.nan)
 
         def values(thetas: Tensor) -> Tensor:

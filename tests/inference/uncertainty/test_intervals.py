@@ -170,8 +170,10 @@ def test_a_prior_is_followed_and_a_saved_one_is_said_to_be_approximate(tmp_path)
 def test_an_emulators_error_is_counted():
     x, a, b = qmc.scale(qmc.Halton(3, seed=0).random(25), [-0.1, 1, 1.2], [3.1, 3, 1.8]).T
     runs = a * np.sin(b * x) + 0.05 * np.random.default_rng(0).normal(size=25)
+    at = np.linspace(0, 3, 16)
+    y = 2 * np.sin(1.5 * at) + 0.05 * np.random.default_rng(1).normal(size=16)
     fit, exact = (
-        torchko.calibrate(simulator, *wave_data(8, repeats=2), {"a": 2, "b": 1.5}, lam=0.3)
+        torchko.calibrate(simulator, at, y, {"a": 2, "b": 1.5}, noise_std=0.05, method="ls")
         for simulator in (torchko.emulate(x, np.c_[a, b], runs), wave)
     )
     close(profile(fit).diff(), fit.interval().diff(), 0.05)

@@ -9,7 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.linalg import LINALG_ERRORS
+from torchko._utils.linalg import RUN_FAILURES
 from torchko._utils.progress import OutOfRuns, ran_out
 from torchko._utils.wording import option
 from torchko.inference.optimise.least_squares import Optimum
@@ -34,6 +34,14 @@ _CLEARLY_WORSE = 10.0  # in deviance: beyond the chance of a fit that is merely 
 _ALIKE = 0.7  # the correlation of a fit with data whose shape it follows
 _NOTICEABLE_NOISE = 0.03  # of the measurements' noise: it then moves standard errors by per cent
 _ROUNDING_NOISE = 1e-5  # of an output's variation: exact data make even rounding look large
+
+
+CODES = frozenset(
+    {"not_converged", "not_finite_nearby", "noisy_simulator", "on_bound", "too_few_observations"}
+    | {"vanished_noise", "excess_residuals", "unidentified", "emulator_extrapolation"}
+    | {DISCONTINUOUS, WORSE_THAN_CONSTANT, *SEARCH_CODES}
+)
+"""Those of all that `diagnose` finds."""
 
 
 def diagnose(solution: Solution, optima: list[Optimum]) -> list[Diagnostic]:
@@ -100,7 +108,7 @@ def _describe_failure(problem: Problem, theta: np.ndarray) -> str:
         simulator = experiment.simulator
         try:
             value, jacobian = simulator.linearise(experiment.x, problem.tensor(theta))
-        except LINALG_ERRORS as error:
+        except RUN_FAILURES as error:
             return f"The simulator fails for {where}: {error}"
         for subject, values in (
             ("The simulator", value),
@@ -202,11 +210,23 @@ def _on_bound(solution: Solution) -> list[Diagnostic]:
     active = (solution.theta <= box.lower) | (solution.theta >= box.upper)
     if not active.any():
         return []
+    remedy = "Widen bounds if the value is possible."
+    if (active & _at_edge_of_runs(solution)).any():
+        remedy = "The emulator's runs end there too: if the value is possible, add runs beyond it."
     message = (
         f"The estimate is on a bound for {box.names_where(active)}, where standard errors and "
-        "intervals do not hold. Widen bounds if the value is possible."
+        f"intervals do not hold. {remedy}"
     )
     return [Diagnostic.warning("on_bound", message)]
+
+
+def _at_edge_of_runs(solution: Solution) -> np.ndarray:
+    at_edge = np.zeros(len(solution.theta), dtype=bool)
+    for simulator in solution.problem.simulators:
+        if simulator.error is not None:
+            found = simulator.error.is_at_edge(solution.problem.tensor(solution.theta))
+            at_edge[simulator.places] |= found.cpu().numpy()[simulator.own.places]
+    return at_edge
 
 
 def _too_few_observations(solution: Solution) -> list[Diagnostic]:
@@ -255,9 +275,13 @@ def _excess_residuals(solution: Solution) -> list[Diagnostic]:
         member.noise.correlation is not None for member in solution.problem.experiments
     )
     given = option("noise_cov" if has_matrix else "noise_std")
+    allowed, suspect = f"{given} allows", "the simulator"
+    if any(simulator.error is not None for simulator in solution.problem.simulators):
+        allowed = f"{given} and the emulator's error allow"
+        suspect = "the simulator, or give the emulator more runs"
     message = (
-        f"The residuals are {(chi_square / dof) ** 0.5:.2g} times as large as {given} allows, so "
-        f"the intervals may be too narrow. Check {given}, and the simulator."
+        f"The residuals are {(chi_square / dof) ** 0.5:.2g} times as large as {allowed}, so "
+        f"the intervals may be too narrow. Check {given}, and {suspect}."
     )
     return [Diagnostic.warning("excess_residuals", message)]
 

@@ -33,6 +33,8 @@ class CoupledSolution(Solution):
 
     @property
     def log_likelihood(self) -> float:
+        if self.weighing is not None:
+            return super().log_likelihood
         change = sum(coupling.log_det_change for _, coupling in self._couplings)
         return super().log_likelihood - change / 2
 
@@ -50,7 +52,7 @@ class CoupledSolution(Solution):
         cov = super().sampling_cov
         for outputs, coupling in self._couplings:
             influence = torch.cat([self.influence[k] for k in outputs])
-            cov = cov + (influence.T @ coupling.noise_across @ influence).cpu().numpy()
+            cov = cov + (influence.T @ coupling.extra @ influence).cpu().numpy()
         return cov
 
 

@@ -7,6 +7,7 @@ from torchko._utils.progress import ran_out
 from torchko._utils.wording import option
 from torchko.inference.covariances import kernel_diagnostics
 from torchko.inference.methods.coupled import fit_coupled
+from torchko.inference.methods.emulated import can_weigh, with_emulators_weighed
 from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.methods.l2 import fit_l2
 from torchko.inference.methods.orthogonal import fit_orthogonal
@@ -55,6 +56,8 @@ def solve(problem: Problem, settings: Settings) -> Solution:
         solution = fit_with_noise(estimator, problem, settings)
     else:
         solution = estimator(problem, settings)
+    if can_weigh(solution, settings):
+        solution = with_emulators_weighed(solution, settings)
     of_kernel = [found for data in problem.data for found in kernel_diagnostics(settings, data)]
     diagnostics = (
         *settings.diagnostics,

@@ -57,8 +57,7 @@ def _sandwich_root(solution: Solution) -> np.ndarray:
             continue
         trust, error = _own_error(solution, k, whitened)
         rows += [math.sqrt(trust) * nominal, math.sqrt(1 - trust) * error @ nominal]
-    of_emulators = map(square_root, solution.emulator_covs.values())
-    return np.vstack([np.vstack(rows) @ root, *of_emulators])
+    return np.vstack([np.vstack(rows) @ root, solution.emulator_root])
 
 
 def _own_error(solution: Solution, k: int, whitened: np.ndarray) -> tuple[float, np.ndarray]:

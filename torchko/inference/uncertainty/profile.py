@@ -26,7 +26,6 @@ from torchko._utils.wording import option
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.optimise.least_squares import Optimum, descend
-from torchko.inference.output_likelihood import Deviance, OutputLikelihood
 from torchko.inference.problem import Problem
 from torchko.inference.solution import Solution
 from torchko.inference.uncertainty.error import error_cov
@@ -62,7 +61,7 @@ def profile_limits(solution: Solution, quantile: float) -> tuple[np.ndarray, lis
 
     likelihood = _with_scales_held(solution)
     centre = likelihood.at(solution.theta, solution.linearisation.augmented)
-    thresholds = quantile**2 * _inflation(solution)
+    thresholds = quantile**2 * _inflation(solution, centre)
     walks = [
         _Walk(likelihood, centre, index, direction, thresholds[index])
         for index in range(len(box))
@@ -77,36 +76,18 @@ def profile_limits(solution: Solution, quantile: float) -> tuple[np.ndarray, lis
     return np.reshape(ends, (-1, 2)), list(dict.fromkeys(diagnostics))
 
 
-def _inflation(solution: Solution) -> np.ndarray:
+def _inflation(solution: Solution, point: Linearisation) -> np.ndarray:
     """Each parameter's variance, over what the objective's curvature alone would give."""
-    point = solution.linearisation
     plain = InverseInformation.of(point.information_root(point.scales)).matrix.diagonal()
     variances = error_cov(solution).diagonal()
     by_dof = np.full(len(plain), solution.scales[0] / point.scales[0])
     return np.divide(variances, plain, out=by_dof, where=np.isfinite(variances) & (plain > 0))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _HeldOutput(OutputLikelihood):
-    """An output whose σ² no longer follows its misfit."""
-
-    scale: float
-
-    @property
-    def known_scale(self) -> float:
-        return self.scale
-
-    @cached_property
-    def deviance(self) -> Deviance:
-        return Deviance(self.data.noise, self.nugget, self.solver.log_det, self.scale)
-
-
 def _with_scales_held(solution: Solution) -> Likelihood:
-    outputs = [
-        _HeldOutput(output.data, output.covariance, output.solver, scale=float(scale))
-        for output, scale in zip(solution.outputs, solution.linearisation.scales)
-    ]
-    return Likelihood(solution.problem, outputs)
+    if solution.weighing is not None:
+        return solution.weighing.likelihood
+    return Likelihood(solution.problem, solution.outputs).holding(solution.linearisation.scales)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -30,6 +30,7 @@ class Declaration:
         start: None for the middle of the bounds.
         scale: A typical size of its free coordinate, if something better than the start is known.
         group_starts: By label, the starts of those experiments that have their own.
+        unstated: How the message begins if it turns out to need a start.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Declaration:
     per_experiment: bool = False
     scale: float | None = None
     group_starts: Mapping[str, float] = field(default_factory=dict)
+    unstated: str = ""
 
     def for_label(self, label: str) -> "Declaration":
         """One experiment's own parameter."""
@@ -110,7 +112,8 @@ def _start(declared: Declaration) -> float:
             raise ValueError(f"{name} is fixed, so it needs a value: Param(value, fixed=True).")
         if not (declared.is_bounded or low == high):
             raise ValueError(
-                f"{name} has an open bound, so it needs a start in {option('theta0')}."
+                f"{declared.unstated}{name} has an open bound, so it needs a start in "
+                f"{option('theta0')}."
             )
         if low == high:
             return low
@@ -181,6 +184,10 @@ class Defaults:
         start = dict(zip(complete[0], self.start.values()))
         bounds = dict(zip(complete[0], self.bounds.values()))
         return Defaults(start, bounds)
+
+    def unstated(self, name: str) -> str:
+        """How a message begins if the user has said nothing of that parameter."""
+        return ""
 
     def fill(self, given: Entries, defaults: Mapping[str, Any], argument: str) -> dict[str, Any]:
         """The entries `given` for an argument, with `defaults` for those that are left out."""
@@ -341,6 +348,7 @@ def _declaration(
         log=bool(param.log),
         per_experiment=bool(param.per_experiment),
         group_starts=group_starts,
+        unstated=known.unstated(name) if entry is None and pair is None else "",
     )
 
 

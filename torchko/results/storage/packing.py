@@ -18,6 +18,7 @@ from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
+from torchko.inference.weighing import Weighing
 from torchko.model.data.dataset import Dataset
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.penalty import Penalty
@@ -31,7 +32,8 @@ from torchko.simulators.derivatives.response import Response
 def pack_fit(solution: Solution, settings: Settings, command_line: Stored | None = None) -> Stored:
     """The stored form of a fit. `command_line` holds plain values, which are kept as they are."""
     shared = _shared(solution, solution.theta, settings, command_line)
-    return shared | {"fit": _solution(solution), "errors": solution.errors}
+    own = {"fit": _solution(solution), "errors": solution.errors}
+    return shared | own | {"weighing": _weighing(solution.weighing)}
 
 
 def pack_posterior(
@@ -202,6 +204,12 @@ def _solution(solution: Solution) -> Stored:
         "solver_error": float(solution.solver_error),
         "curve_errors": [float(error) for error in solution.curve_errors],
     }
+
+
+def _weighing(weighing: Weighing | None) -> Stored | None:
+    if weighing is None:
+        return None
+    return {"anchor": weighing.anchor.tolist(), "scales": list(map(float, weighing.scales))}
 
 
 def _covariance(output: OutputLikelihood) -> Stored:

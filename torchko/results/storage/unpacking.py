@@ -17,6 +17,7 @@ from torchko.inference.noise import noise_from_state
 from torchko.inference.problem import Member, Problem, assemble
 from torchko.inference.settings import KO, METHODS, Settings
 from torchko.inference.solution import Solution
+from torchko.inference.weighing import Weighing, weighed
 from torchko.model.data.dataset import Dataset, Series
 from torchko.model.data.observations import Observations
 from torchko.model.kernels.options import as_kernel
@@ -45,7 +46,12 @@ def unpack_fit(
     settings = _verified_settings(stored, problem, kernel)
     outcome = {"converged": stored["converged"], "diagnostics": _diagnostics(stored)}
     outcome["errors"] = stored["errors"]
-    return _solution(stored["fit"], problem, settings, **outcome), settings
+    solution = _solution(stored["fit"], problem, settings, **outcome)
+    if (weighing := stored["weighing"]) is not None:
+        held = weighed(solution.problem, solution.outputs, np.array(weighing["anchor"]))
+        restored = Weighing.of(held.holding(weighing["scales"]), weighing["anchor"], solution.theta)
+        solution = replace(solution, weighing=restored)
+    return solution, settings
 
 
 def unpack_posterior(

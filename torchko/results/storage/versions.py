@@ -1,7 +1,7 @@
 """The versions of the stored form, and the way from each to the present one.
 
 An upgrade only moves values to other keys. It uses none of the package's classes, so that no change
-to them can break it. An emulator's state and the command line's values are the same in all.
+to them can break it. The command line's values are the same in all.
 """
 
 from typing import Any, TypeAlias
@@ -41,11 +41,13 @@ def _to_version3(old: Stored) -> Stored:
         one | {"tightening": 1.0, "dataset": one["dataset"] | {"is_log": False}}
         for one in old["experiments"]
     ]
+    for one in experiments:
+        one["emulator"] = one["emulator"] and one["emulator"] | {"logarithmic": []}
     new = old | {"version": 3, "settings": settings, "experiments": experiments}
     if "posterior" in old:
         new["posterior"] = old["posterior"] | {"statistics": {}}
     else:
-        new["errors"] = "tested"
+        new |= {"errors": "tested", "weighing": None}
     return new
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchko._utils.linalg import LINALG_ERRORS
+from torchko._utils.linalg import RUN_FAILURES
 from torchko._utils.numerics import EPSILON, TINY
 from torchko._utils.threads import cached_property
 from torchko.model.parameters.parameter_set import Box
@@ -198,7 +198,7 @@ class Site:
             try:
                 with torch.no_grad():
                     change = self.function(self.theta.new_tensor(theta)).numpy(force=True) - level
-            except LINALG_ERRORS:
+            except RUN_FAILURES:
                 change = np.full_like(level, math.nan)
             if (len(self._changes) + 1) * change.size <= _KEPT_ENTRIES:
                 self._changes[key] = change

@@ -1,0 +1,5 @@
+"""An error that must be known without importing torch."""
+
+
+class RunFailed(RuntimeError):
+    """An external program gave no output at this θ."""
