@@ -80,7 +80,9 @@ def test_its_error_is_in_the_likelihood_and_is_carried_into_theta_and_prediction
     close(gain @ r / fit.stderr.numpy(), 0, atol=1e-6)
     close(solved @ A @ solved, 14 / 16 * np.trace(precision @ A), 0.02)
     close(fit.log_likelihood, stats.multivariate_normal(cov=14 / 16 * scale * A + E).logpdf(r))
-    cov = H + H @ slope_covariance(poor, points[:16], solved, fit.theta) @ H
+    of_slopes = H @ slope_covariance(poor, points[:16], solved, fit.theta) @ H
+    widths = np.ptp(runs(25)[1], axis=0)
+    cov = H + np.linalg.inv(np.linalg.inv(of_slopes) + np.diag(widths**-2))
     close(fit.cov, cov, 1e-4)
 
     g = J[16:] - k.T @ inverse @ J[:16]
@@ -388,7 +390,8 @@ def test_groups_share_its_error(poor):
 
 def slopes(solution):
     weighed = solution._weighed_root.T @ solution._weighed_root
-    return weighed @ solution.weighing.score_covariance(solution.scales) @ weighed
+    free = weighed @ solution.weighing.score_covariance(solution.scales) @ weighed
+    return np.linalg.inv(np.linalg.inv(free) + np.diag(solution.problem.box.width**-2))
 
 
 def test_it_keeps_the_components_that_it_can_learn():

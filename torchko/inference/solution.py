@@ -238,6 +238,9 @@ class Solution:
         weighed = self._weighed_root.T @ self._weighed_root
         influences = list(map(self._experiment_influence, range(len(self.problem.experiments))))
         through_slopes = weighed @ self.weighing.score_covariance(self.scales) @ weighed
+        # However doubtful the slopes are, they cannot move θ̂ further than its bounds allow.
+        damping = np.eye(len(self.theta)) + through_slopes / self.problem.box.width**2
+        through_slopes = np.linalg.solve(damping, through_slopes)
         across = self.weighing.across_experiments(influences)
         return weighed - self.inverse_information.matrix + through_slopes + across
 

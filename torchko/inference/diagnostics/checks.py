@@ -57,7 +57,7 @@ def diagnose(solution: Solution, optima: list[Optimum]) -> list[Diagnostic]:
         *_on_bound(solution),
         *(_too_few_observations(solution) or _vanished_noise(solution)),
         *_excess_residuals(solution),
-        *(_unidentified(solution, jumping) or _several_optima(solution, optima)),
+        *(unidentified(solution) or _several_optima(solution, optima)),
         *_seldom_found(solution),
         *_extrapolation(solution),
     ]
@@ -286,13 +286,13 @@ def _excess_residuals(solution: Solution) -> list[Diagnostic]:
     return [Diagnostic.warning("excess_residuals", message)]
 
 
-def _unidentified(solution: Solution, jumping: np.ndarray) -> list[Diagnostic]:
-    unidentified = solution.unidentified & ~jumping
-    if not unidentified.any():
+def unidentified(solution: Solution) -> list[Diagnostic]:
+    lost = solution.unidentified & ~_jumping(solution)
+    if not lost.any():
         return []
-    failing = "cannot tell apart" if unidentified.sum() > 1 else "do not determine"
+    failing = "cannot tell apart" if lost.sum() > 1 else "do not determine"
     message = (
-        f"The data {failing} {solution.problem.box.names_where(unidentified)}: the parameters are "
+        f"The data {failing} {solution.problem.box.names_where(lost)}: the parameters are "
         "not identifiable, and their standard errors are infinite. Fix or combine them in the "
         f"simulator, or try another start in {option('theta0')} or narrower bounds. In a "
         "polynomial, measure x from the middle of its range."

@@ -21,7 +21,7 @@ from torchko.inference.weighing import Weighing, weighed
 MOST_VALUES = 2000
 """Distinct values in all, above which E would cost more than the rest of the fit."""
 
-_MOST_ROUNDS = 6  # each gives an estimate whose errors hold; later ones only have better weights
+_MOST_ROUNDS = 4  # each gives an estimate whose errors hold; later ones only have better weights
 _SETTLED = 0.05  # a move of θ, in standard errors
 _MOST_SCALE_STEPS = 30
 _SCALE_TOLERANCE = 1e-3
@@ -48,31 +48,36 @@ def with_emulators_weighed(plain: Solution, settings: Settings) -> Solution:
 
 def _weighed(plain: Solution, settings: Settings) -> Solution:
     joint = plain
-    known: list[np.ndarray] = []  # none at first, since the new weights may favour another optimum
+    searched = None  # from all the starts, since the new weights may favour another optimum
     for _ in range(_MOST_ROUNDS):
         anchor = joint.theta
         likelihood = _with_scales(weighed(joint.problem, plain.outputs, anchor), plain, anchor)
-        joint = fit_theta(likelihood, settings, anchor, known, joint.is_lone)
-        known = list(joint.candidates)
+        joint = fit_theta(likelihood, settings, anchor, [anchor] if searched else [])
+        searched = searched or joint
         if np.linalg.norm(joint.information_root @ (joint.theta - anchor)) < _SETTLED:
             break
 
-    explained = {code for one in plain.problem.experiments for code in one.noise.explains}
-    diagnostics = (
-        *(found for found in joint.diagnostics if found.code not in explained),
-        *(found for found in plain.diagnostics if found.code not in checks.CODES),
-        *(found for found in plain.diagnostics if found.code == "vanished_noise"),
-    )
-    return replace(
+    assert searched is not None
+    solution = replace(
         plain,
         problem=joint.problem,
         linearisation=Likelihood(joint.problem, plain.outputs).at(joint.theta),
-        converged=joint.converged and all(found.code != NOT_SETTLED for found in diagnostics),
-        diagnostics=tuple(dict.fromkeys(diagnostics)),
         candidates=joint.candidates,
-        is_lone=joint.is_lone,
+        is_lone=searched.is_lone,
         weighing=Weighing(replace(likelihood, problem=joint.problem), anchor, joint.linearisation),
     )
+    explained = {"unidentified"} | {
+        code for one in plain.problem.experiments for code in one.noise.explains
+    }
+    diagnostics = (
+        *(found for found in joint.diagnostics if found.code not in explained),
+        *checks.unidentified(solution),
+        *(found for found in searched.diagnostics if found.code in checks.SEARCH_CODES),
+        *(found for found in plain.diagnostics if found.code not in checks.CODES),
+        *(found for found in plain.diagnostics if found.code == "vanished_noise"),
+    )
+    converged = joint.converged and all(found.code != NOT_SETTLED for found in diagnostics)
+    return replace(solution, converged=converged, diagnostics=tuple(dict.fromkeys(diagnostics)))
 
 
 def _with_scales(likelihood: Likelihood, plain: Solution, theta: np.ndarray) -> Likelihood:
