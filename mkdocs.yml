@@ -24,6 +24,7 @@ nav:
   - Using the result:
       - results.md
       - predictions.md
+      - questions.md
       - intervals.md
       - posterior.md
       - saving.md

@@ -33,6 +33,7 @@ _HOMES = {
     "lengthscale_from_phi": "model.kernels.base",
     "load": "api.load",
     "sample_posterior": "api.sample_posterior",
+    "sensitivity": "api.sensitivity",
 }
 __all__ = [
     "CalibrationWarning",
@@ -59,6 +60,7 @@ __all__ = [
     "lengthscale_from_phi",
     "load",
     "sample_posterior",
+    "sensitivity",
 ]
 
 if _TYPE_CHECKING:
@@ -72,6 +74,7 @@ if _TYPE_CHECKING:
     from torchko.api.kernel_ridge import kernel_ridge
     from torchko.api.load import load
     from torchko.api.sample_posterior import sample_posterior
+    from torchko.api.sensitivity import sensitivity
     from torchko.emulation.emulator import Emulator
     from torchko.gp.kernel import MaternKernel
     from torchko.gp.ko_model import KOModel

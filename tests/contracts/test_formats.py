@@ -44,7 +44,7 @@ def expected_of(path):
 def band_as_released(path, monkeypatch):
     """0.1.0 left the smoothing bias out of its bands. Without it, they must be as they were."""
     if path.relative_to(FORMATS).parts[0] == "1":
-        monkeypatch.setattr("torchko.results.prediction.rejected_outputs", lambda *_: [])
+        monkeypatch.setattr("torchko.results.predicting.rejected_outputs", lambda *_: [])
 
 
 def assert_same(found, expected, rtol, where="value"):

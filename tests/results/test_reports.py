@@ -12,6 +12,7 @@ import torch
 from reference import close, wave, wave_data
 
 import torchko
+from torchko.results.report import render_page
 from torchko._utils.diagnostics import Diagnostic
 from torchko.results import export
 
@@ -101,7 +102,7 @@ def test_further_warnings_come_first_and_none_comes_twice():
     plain = json.loads(json.dumps(export.as_plain(extended), allow_nan=False))
     assert plain["warnings"] == [table.message, *fit.warnings]
     assert plain["notes"][-1] == "1 missing value was omitted."
-    page = export.render_page(extended, "torchko calibrate <table>")
+    page = render_page(extended, "torchko calibrate <table>")
     assert "A &lt;column&gt; looks odd." in page
     assert "<table>" in page
     assert "calibrate <table>" not in page

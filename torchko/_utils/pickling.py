@@ -25,16 +25,20 @@ _HOMES = {
     "MaternKernel": "gp.kernel",
     "ModuleSimulator": "simulators.adapters.module",
     "NamedSimulator": "simulators.adapters.named",
+    "NextInputs": "results.next_inputs",
     "NumPySimulator": "simulators.adapters.numpy",
     "OdeSimulator": "simulators.ode",
     "Param": "model.param",
+    "Population": "results.population",
     "Posterior": "results.posterior",
     "PosteriorPrediction": "results.posterior_prediction",
     "Prediction": "results.prediction",
     "Ridge": "results.ridge",
     "Runs": "emulation.emulator",
+    "Sensitivity": "api.sensitivity",
     "SeriesSimulator": "simulators.adapters.series",
     "SimulatorMean": "gp.simulator_mean",
+    "Validation": "results.validation",
 }
 
 Function = TypeVar("Function", bound=Callable[..., Any])

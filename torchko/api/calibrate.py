@@ -9,7 +9,15 @@ from torchko._utils.diagnostics import emit
 from torchko._utils.pickling import public
 from torchko._utils.progress import capped
 from torchko._utils.types import ArrayLike, Bounds, Device, Labels, Lengthscale, SimulatorFunction
-from torchko.api.experiment import Experiment, check_experiments, has_known_noise, pose, with_noise
+from torchko.api.experiment import (
+    Experiment,
+    check_experiments,
+    has_known_noise,
+    is_shared,
+    pose,
+    with_noise,
+    with_shared_discrepancy,
+)
 from torchko.inference.methods.solve import solve
 from torchko.inference.settings import parse_settings
 from torchko.model.param import Starts
@@ -51,6 +59,7 @@ def calibrate(
     noise_cov: ArrayLike | None = None,
     max_runs: int | None = None,
     transform: str | None = None,
+    discrepancy: str = "separate",
 ) -> Fit:
     """Estimate θ in y = simulator(x, θ) + discrepancy(x) + noise.
 
@@ -107,6 +116,8 @@ def calibrate(
             limit interval gets as many runs again.
         transform: "log", for a positive y. The discrepancy and the noise, with `noise_std` and
             `noise_cov`, are then those of log y. Predictions come back in the units of y.
+        discrepancy: "separate" for each of the `groups`, or one that is "shared" by them all, so
+            that a new group can be predicted.
 
     Returns:
         A `Fit`: θ̂, its uncertainty, and predictions of reality.
@@ -155,10 +166,13 @@ def calibrate(
             active_dims=active_dims,
             max_runs=max_runs,
         )
+        shares = is_shared(discrepancy, groups, settings)
         with capped(settings.max_runs):
             problem = pose(
                 [experiment], theta0, bounds, nan_policy, device, priors=priors, groups=groups
             )
+            if shares:
+                problem = with_shared_discrepancy(problem, experiment, groups, nan_policy)
             solution = solve(problem, settings)
     emit(solution.diagnostics)
     return Fit(solution, settings)

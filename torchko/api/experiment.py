@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchko._utils.checks import as_choice, as_table, pick_device
@@ -14,7 +15,9 @@ from torchko._utils.wording import option
 from torchko.emulation.emulator import Emulator, takes_inputs
 from torchko.inference.noise import FAMILIES
 from torchko.inference.problem import Member, Problem, build_problem
-from torchko.model.data.parsing import check_indexes, parse_data, read_labels, split
+from torchko.inference.settings import Settings
+from torchko.model.data.dataset import Series, Sharing
+from torchko.model.data.parsing import check_indexes, group_codes, parse_data, read_labels, split
 from torchko.model.noise.base import NoiseFamily, NormalNoise
 from torchko.model.param import Starts
 from torchko.model.parameters.parameter_set import ParameterSet
@@ -170,6 +173,49 @@ def pose(
     """The problem of fitting one θ to all the experiments. Data and simulators are checked."""
     members = members_of(experiments, nan_policy, device, groups)
     return build_problem(parameters_for(members, theta0, bounds, priors), members)
+
+
+def is_shared(discrepancy: str, groups: Labels, settings: Settings) -> bool:
+    """Whether the user asks for one discrepancy in all groups, where that has a meaning."""
+    if as_choice(discrepancy, "discrepancy", ("separate", "shared")) == "separate":
+        return False
+    if groups is None:
+        raise ValueError(f"{option('discrepancy', 'shared')} needs {option('groups')} to share it.")
+    if not settings.method.has_discrepancy:
+        raise ValueError(f"{settings.method} has none; leave {option('discrepancy')} out.")
+    return True
+
+
+def with_shared_discrepancy(
+    apart: Problem, table: Experiment, groups: Labels, nan_policy: str
+) -> Problem:
+    """The groups of a checked problem as one experiment. `table` is what they came from."""
+    whole = prepare(table, apart.experiments[0].x.device, nan_policy)
+    dataset, parameters = whole.dataset, apart.parameters
+    if whole.noise.kind == "ar1":
+        raise ValueError(f"{option('discrepancy', 'shared')} does not go with {whole.noise}.")
+    rows: Any = table.y
+    names, codes = group_codes(read_labels(groups, len(rows)))
+    labels = tuple(str(experiment.dataset.name) for experiment in apart.experiments)
+    # A group that has no measurement at all is left out.
+    known = np.array([labels.index(name) if name in labels else -1 for name in names])[codes]
+    sharing = Sharing(labels, torch.as_tensor(known, device=dataset.x.device), parameters.arguments)
+    if dataset.series is not None:
+        kept = sharing.codes >= 0
+        series = dataset.series.part(kept, (kept.cumsum(0) - 1)[dataset.series.steps])
+        dataset = replace(dataset, series=series)
+        sharing = replace(sharing, codes=sharing.codes[kept])
+    elif parameters.arguments:
+        if isinstance(table.simulator, Emulator):
+            raise ValueError(
+                f"With an emulator, {option('discrepancy', 'shared')} needs parameters that all "
+                "the groups share."
+            )
+        steps = torch.arange(len(dataset.x), device=dataset.x.device)
+        sharing = replace(sharing, codes=sharing.codes[dataset.row_numbers])
+        dataset = replace(dataset, series=Series(dataset.x, steps))
+    member = replace(whole, dataset=replace(dataset, sharing=sharing))
+    return build_problem(replace(parameters, arguments=()), [member])
 
 
 def parameters_for(

@@ -7,15 +7,31 @@ import torch
 
 from torchko._utils.checks import as_choice, as_count
 from torchko._utils.diagnostics import Diagnostic, emit
+from torchko._utils.linalg import column_norms
 from torchko._utils.pickling import public
 from torchko._utils.types import ArrayLike, Bounds, Device, Labels, Lengthscale, SimulatorFunction
 from torchko._utils.wording import option
-from torchko.api.experiment import Experiment, has_known_noise, labels_of, members_of
+from torchko.api.experiment import (
+    Experiment,
+    has_known_noise,
+    is_shared,
+    labels_of,
+    members_of,
+    with_shared_discrepancy,
+)
+from torchko.inference.methods.mixed import MixedSolution
 from torchko.inference.methods.solve import solve
 from torchko.inference.noise.learning import NOT_SETTLED, noise_findings
 from torchko.inference.problem import Member, Problem, build_problem
-from torchko.inference.settings import CRITERION_NAMES, METHODS, Settings, parse_settings
+from torchko.inference.settings import (
+    CRITERION_NAMES,
+    DEFAULT_RULE,
+    METHODS,
+    Settings,
+    parse_settings,
+)
 from torchko.model.param import Starts
+from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.priors import Priors, for_mode, parse_priors
 from torchko.results.posterior import Posterior
 from torchko.sampling.convergence import import_arviz
@@ -48,6 +64,7 @@ def sample_posterior(
     noise: str = "normal",
     noise_cov: ArrayLike | None = None,
     transform: str | None = None,
+    discrepancy: str = "separate",
     **options: Any,
 ) -> Posterior:
     """Draw from the posterior distribution of the parameters θ. This needs the extra `bayes`.
@@ -83,6 +100,7 @@ def sample_posterior(
         noise: As in `calibrate`. Its shape is learnt at the posterior mode, and then held.
         noise_cov: As in `calibrate`.
         transform: As in `calibrate`.
+        discrepancy: As in `calibrate`.
         **options: `method` ("ko", "sgasp" or "ls"), `nu`, `kernel`, `active_dims`, `lam_z`,
             `starts`, `seed` and `progress`, as in `calibrate`. A `kernel` is frozen, so only σ²
             and λ are then uncertain.
@@ -127,6 +145,7 @@ def sample_posterior(
             transform=transform,
         )
         settings = _sampling_settings(lengthscale, lam, has_known_noise(experiment), options)
+        shares = is_shared(discrepancy, groups, settings)
         members = members_of([experiment], nan_policy, device, groups)
         defaults = defaults_of(simulator)
         labels = labels_of(members)
@@ -134,6 +153,13 @@ def sample_posterior(
             priors, theta0, bounds, defaults, labels=labels, require_proper=True
         )
         problem = build_problem(parameters, members)
+        if shares:
+            problem = with_shared_discrepancy(problem, experiment, groups, nan_policy)
+            parameters = replace(parameters, arguments=())
+            members = [Member(simulator, one.dataset, one.noise) for one in problem.experiments]
+        if parameters.effects:
+            parameters = _with_population_priors(parameters, members, settings)
+            problem = build_problem(parameters, members)
         of_noise: list[Diagnostic] = []
         if members[0].noise.is_learnt:
             problem, of_noise = _with_learnt_noise(problem, members, settings)
@@ -143,11 +169,33 @@ def sample_posterior(
     return Posterior(sample, settings)
 
 
+def _with_population_priors(
+    parameters: ParameterSet, members: list[Member], settings: Settings
+) -> ParameterSet:
+    """Each spread's prior holds its estimate, or the error of a group's value if that is larger."""
+    plain = replace(settings, lengthscale=None) if settings.learns_lengthscale else settings
+    if plain.learns_lam and not members[0].noise.known:
+        plain = replace(plain, lam=DEFAULT_RULE)
+    pilot = solve(build_problem(for_mode(parameters), members), plain)
+    assert isinstance(pilot, MixedSolution)
+    point = pilot.linearisation
+    information = column_norms(replace(point, penalty=None).information_root(pilot.scales)) ** 2
+    effects = []
+    for effect, std in zip(parameters.effects, pilot.population.stds):
+        own = (
+            information[list(effect.places)].mean()
+            + pilot.problem.box.scale[effect.places[0]] ** -2
+        )
+        effects.append(replace(effect, prior_std=float(max(std, own**-0.5))))
+    return replace(parameters.with_start(pilot.theta), effects=tuple(effects))
+
+
 def _with_learnt_noise(
     problem: Problem, members: list[Member], settings: Settings
 ) -> tuple[Problem, list[Diagnostic]]:
     """`problem` under the noise of the posterior mode, and what that fit said of the noise."""
-    mode = solve(build_problem(for_mode(problem.parameters), members), settings)
+    parameters = replace(for_mode(problem.parameters), effects=())  # they are in the prior
+    mode = solve(build_problem(parameters, members), settings)
     noises = [experiment.noise for experiment in mode.problem.experiments]
     unsettled = [found for found in mode.diagnostics if found.code == NOT_SETTLED]
     return problem.with_noises(noises), unsettled + noise_findings(mode.problem, settings)

@@ -31,7 +31,6 @@ from torchko.cli.tables.names import name_or_number
 from torchko.results.export import (
     Result,
     as_plain,
-    render_page,
     save_result,
     summarise,
     with_diagnostics,
@@ -45,10 +44,10 @@ _TASKS: dict[str, Callable[..., Result]] = {"calibrate": calibrate, "sample": sa
 # The flags that have the name of a Python argument. Each command has some of them.
 _OPTIONS = (
     *("method", "nu", "lengthscale", "lam", "lam_z", "noise", "transform", "solver"),
-    *("starts", "seed", "device", "progress", "max_runs", "draws", "budget"),
+    *("starts", "seed", "device", "progress", "max_runs", "draws", "budget", "discrepancy"),
 )
 _NOT_WITH_EACH = (
-    *("group", "per_group", "prior", "save", "report"),
+    *("group", "per_group", "random", "discrepancy", "prior", "save", "report"),
     *("active_dims", "lam_z", "transform", "solver", "max_runs"),
 )
 
@@ -103,6 +102,8 @@ def estimate(arguments: Namespace, command: str) -> None:
             stored = _needed_to_predict(arguments, measurements, parameters)
             save_result(result, arguments.save, stored)
         if arguments.report:
+            from torchko.results.report import render_page  # matplotlib is slow to import
+
             page = render_page(result, command, _summary(result, measurements))
             write_atomically(arguments.report, page.encode(errors="backslashreplace"))
 

@@ -12,6 +12,7 @@ _BAD_USAGE = 2  # argparse's own exit status
 _MAY_START_WITH_MINUS = (
     *("--model", "--missing", "--where", "--x", "--y", "--group", "--weights", "--sheet"),
     *("--noise-std", "--active-dims", "--param", "--fix", "--log", "--prior", "--per-group"),
+    *("--random", "--above", "--below"),
 )
 # The arguments of the Python functions that go by another name here.
 _OTHER_NAMES = {
@@ -194,6 +195,9 @@ def _add_predict(parser: _Parser) -> None:
     group.add("simulator", "needed again if the fit used one", metavar="FILE.py:FUNCTION")
     group.add_switch("observation-noise", "predict new measurements rather than reality")
     group.add_switch("adaptive", "average over lengthscale and lam, for a closer curve")
+    group.add_switch("new-group", "predict a group that was not fitted, whatever the labels")
+    group.add("above", "add the probability of exceeding this limit", type=float)
+    group.add("below", "add the probability of staying under this limit", type=float)
     group.add("level", "of the intervals; default 0.95", type=float, default=0.95)
     group.add("output", "write here instead of to standard output", metavar="FILE")
     group.add_switch("json", "give JSON instead of CSV")
@@ -241,6 +245,10 @@ def _add_problem(parser: _Parser) -> None:
         "estimate a parameter for each --group; --param a[B]=4 starts the group B elsewhere",
         metavar="NAME",
     )
+    group.add_repeatable(
+        "random", "draw a parameter for each --group from a normal population", metavar="NAME"
+    )
+    group.add("discrepancy", "of the groups: separate (the default) or shared")
 
 
 def _add_estimator(parser: _Parser, methods: str) -> None:

@@ -1,9 +1,10 @@
-"""The parameters that --param, --fix, --log, --per-group and --prior describe."""
+"""The parameters that --param, --fix, --log, --per-group, --random and --prior describe."""
 
 import math
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 from torch import distributions
 from torch.distributions import Distribution
@@ -72,7 +73,7 @@ def _add_fixed(params: Params, text: str) -> None:
 def parameter_names(params: Params, arguments: Namespace) -> list[str]:
     """The simulator's parameters: all but those such as a[B], which give one group its start."""
     # No formula has such a name, but the columns of --runs may.
-    owners = {*arguments.per_group, *(params.starts if arguments.model else ())}
+    owners = {*arguments.per_group, *arguments.random, *(params.starts if arguments.model else ())}
     return [name for name in params.starts if split_label(name, owners) is None]
 
 
@@ -81,9 +82,14 @@ def as_theta0(
 ) -> dict[str, float | Param | None]:
     """The starts, with what the other flags say. `known` are the simulator's own names, if any."""
     names = list(dict.fromkeys([*params.starts, *known]))
-    if arguments.per_group and arguments.group is None:
-        raise ValueError("--per-group needs --group, the column of labels.")
-    for flag, chosen in (("--log", arguments.log), ("--per-group", arguments.per_group)):
+    by_flag = {
+        "--log": arguments.log,
+        "--per-group": arguments.per_group,
+        "--random": arguments.random,
+    }
+    for flag, chosen in by_flag.items():
+        if chosen and flag != "--log" and arguments.group is None:
+            raise ValueError(f"{flag} needs --group, the column of labels.")
         for name in chosen:
             if name not in names:
                 raise ValueError(f"{flag} {name} is none of the parameters, {names}.")
@@ -92,10 +98,11 @@ def as_theta0(
     theta0: dict[str, float | Param | None] = dict(params.starts)
     for name, value in params.fixed.items():
         theta0[name] = Param(value, fixed=True)
-    for name in (*arguments.log, *arguments.per_group):
-        log = name in arguments.log
-        per_group = name in arguments.per_group
-        theta0[name] = Param(params.starts.get(name), log=log, per_experiment=per_group)
+    for name in chain(*by_flag.values()):
+        log, per_group, random = (name in chosen for chosen in by_flag.values())
+        theta0[name] = Param(
+            params.starts.get(name), log=log, per_experiment=per_group, random=random
+        )
     return theta0
 
 

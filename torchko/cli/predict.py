@@ -16,6 +16,7 @@ from torchko.cli.simulator import load_simulator, simulator_file
 from torchko.cli.tables.columns import Columns, read_columns
 from torchko.cli.tables.options import Timeline
 from torchko.cli.tables.values.diagnostics import name_mismatches
+from torchko.inference.groups import can_predict_new
 from torchko.model.data.parsing import label_text
 from torchko.results import storage
 from torchko.results.export import (
@@ -23,6 +24,7 @@ from torchko.results.export import (
     StoredOutline,
     describe_stored,
     output_labels,
+    problem_of,
     restore,
 )
 from torchko.results.fit import Fit
@@ -72,6 +74,8 @@ def _read_inputs(arguments: Namespace, outline: StoredOutline) -> Columns:
 
 def _group_column(arguments: Namespace, outline: StoredOutline) -> str | None:
     """That of --group, or else that of the fit, if it has groups."""
+    if arguments.new_group:
+        return None
     (stored,) = outline.command_line.get("group", [None])
     is_grouped = stored is not None or outline.experiment_count > 1
     if arguments.group is not None and not is_grouped:
@@ -96,6 +100,14 @@ def _predict_rows(result: Result, inputs: Columns, arguments: Namespace) -> pd.D
             )
         options["adaptive"] = True
     outputs = output_labels(result)
+    if arguments.new_group:
+        dataset = problem_of(result).experiments[0].dataset
+        if not can_predict_new(problem_of(result)):
+            raise ValueError(
+                "--new-group needs a fit whose groups differ only in --random parameters, or in "
+                "none under --discrepancy shared."
+            )
+        outputs = replace(dataset, name=None).output_labels
     lines = inputs.values.index.to_numpy()
     # Times are echoed as the user wrote them.
     echoed = inputs.values.assign(
@@ -104,7 +116,7 @@ def _predict_rows(result: Result, inputs: Columns, arguments: Namespace) -> pd.D
     if inputs.groups is None:
         with rows_as_lines(lines):
             prediction = result.predict(inputs.values.to_numpy(), **options)
-        return _tabulate(echoed, prediction, outputs, arguments.level)
+        return _tabulate(echoed, prediction, outputs, arguments)
 
     labels = inputs.groups.map(label_text)
     tables = []
@@ -119,7 +131,7 @@ def _predict_rows(result: Result, inputs: Columns, arguments: Namespace) -> pd.D
         own = [output.removeprefix(prefix) for output in outputs if output.startswith(prefix)]
         if labels.name not in x.columns:
             x.insert(0, labels.name, inputs.groups.iloc[rows].to_numpy())
-        tables.append(_tabulate(x, prediction, own, arguments.level))
+        tables.append(_tabulate(x, prediction, own or outputs, arguments))
     return pd.concat(tables).sort_index()
 
 
@@ -138,10 +150,10 @@ def _tabulate(
     inputs: pd.DataFrame,
     prediction: Prediction | PosteriorPrediction,
     outputs: list[str],
-    level: float,
+    arguments: Namespace,
 ) -> pd.DataFrame:
     """The inputs, and then the parts of the prediction for each output."""
-    low, high = prediction.interval(level).unbind(-1)
+    low, high = prediction.interval(arguments.level).unbind(-1)
     parts = {
         "mean": prediction.mean,
         "std": prediction.std,
@@ -150,6 +162,8 @@ def _tabulate(
         "simulator": prediction.simulator,
         "discrepancy": prediction.discrepancy,
     }
+    if arguments.above is not None or arguments.below is not None:
+        parts["probability"] = prediction.probability(arguments.above, arguments.below)
     # A prefix also keeps an input that is called mean apart from the prediction.
     prefixed = len(outputs) > 1 or any(label in parts for label in inputs.columns)
     columns = dict(inputs.items())

@@ -25,7 +25,16 @@ from torchko.simulators.adapters.command import from_command
 from torchko.simulators.adapters.program import end_process_tree
 
 _PROGRAM_FLAGS = ("template", "result", "budget", "run_log", "jobs", "timeout", "keep")
-_NOT_WITH_PROGRAM = ("group", "per_group", "each", "replicates", "transform", "max_runs")
+_NOT_WITH_PROGRAM = (
+    "group",
+    "per_group",
+    "random",
+    "discrepancy",
+    "each",
+    "replicates",
+    "transform",
+    "max_runs",
+)
 _SAME_INPUT = 1e-5  # of an input's range: programs print about six digits
 
 

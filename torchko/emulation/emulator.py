@@ -1,6 +1,8 @@
 """The public `Emulator` and `Runs`, and the plain states in which they are stored."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +19,25 @@ from torchko.emulation.surrogate import Surrogate, SurrogateMoments
 from torchko.model.data.dataset import Dataset
 from torchko.simulators.adapters.provenance import mark, unbatched
 from torchko.simulators.base import Moments, Uncertain
+
+_listener: ContextVar[list[Diagnostic] | None] = ContextVar("listener", default=None)
+
+_ERROR_LEFT_OUT = Diagnostic.warning(
+    "wrapped_emulator",
+    "The function calls an emulator, so its uncertainty is left out. Compare the result's std with "
+    "emulator.cv_error.",
+)
+
+
+@contextmanager
+def listening() -> Iterator[list[Diagnostic]]:
+    """Within the block, and in this thread alone, a list takes the warnings of emulators."""
+    found: list[Diagnostic] = []
+    token = _listener.set(found)
+    try:
+        yield found
+    finally:
+        _listener.reset(token)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +148,11 @@ class Emulator(Uncertain, Versioned):
         parameters = self._as_tensor(theta, "theta")
         value = self.evaluate(inputs, parameters)
         input_rows = inputs.unsqueeze(-1).flatten(1)
-        emit(self.extrapolation(unbatched(input_rows), unbatched(parameters)))
+        found = self.extrapolation(unbatched(input_rows), unbatched(parameters))
+        if (listener := _listener.get()) is None:
+            emit(found)
+        else:
+            listener += [_ERROR_LEFT_OUT, *found]
         return mark(value, self)
 
     def evaluate(self, x: Tensor, theta: Tensor) -> Tensor:

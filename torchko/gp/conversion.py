@@ -86,7 +86,9 @@ def _check_convertible(solution: Solution, settings: Settings) -> None:
         raise ValueError('fit.model needs method="ko"; use fit.predict.')
     if experiment.dataset.y.isnan().any():
         raise ValueError("fit.model cannot hold outputs with gaps; use fit.predict.")
-    if solution.problem.parameters.penalty is not None or experiment.dataset.rows is not None:
+    dataset = experiment.dataset
+    is_grouped = dataset.rows is not None or None not in (dataset.sharing, dataset.series)
+    if solution.problem.parameters.penalty is not None or is_grouped:
         raise ValueError("fit.model can hold neither priors nor groups; use fit.predict.")
     if len(solution.problem.experiments) > 1:
         raise ValueError("fit.model cannot hold several experiments; use fit.predict.")

@@ -17,8 +17,10 @@ from torchko._utils.types import SimulatorFunction
 from torchko.model.data.dataset import Dataset
 from torchko.model.data.observations import Observations, Output, binned
 from torchko.model.noise.base import NoiseFamily
+from torchko.simulators.adapters.by_group import ByGroup
 from torchko.simulators.adapters.series import BoundSeries
 from torchko.simulators.base import has_independent_rows, has_own_inputs, refuse_command
+from torchko.simulators.calling import Caller
 from torchko.simulators.derivatives.differentiation import Stage, is_direct, record_first, verify
 from torchko.simulators.derivatives.jacobians import Function
 from torchko.simulators.derivatives.response import Site
@@ -41,6 +43,7 @@ class PreparedExperiment:
     Attributes:
         x: The N inputs at which the simulator runs, `(N, d)`; for a series, their row numbers.
         outputs: What each column of y shows at those inputs.
+        group: That of new inputs, if its groups share a discrepancy.
     """
 
     simulator: Simulator
@@ -48,13 +51,15 @@ class PreparedExperiment:
     noise: NoiseFamily
     x: Tensor
     outputs: tuple[Output, ...]
+    group: int | None = None
     _last: list[Site] = field(default_factory=list, init=False, repr=False)
 
     @property
     def function(self) -> SimulatorFunction:
         """The simulator as a function of the user's x."""
         function = self.simulator.function
-        return function.simulator if isinstance(function, BoundSeries) else function
+        function = function.simulator if isinstance(function, BoundSeries) else function
+        return function.simulator if isinstance(function, ByGroup) else function
 
     @cached_property
     def simulator_of_x(self) -> Simulator:
@@ -62,7 +67,17 @@ class PreparedExperiment:
         if self.dataset.series is None:
             return self.simulator
         refuse_command(self.function, "a gradient in x")
-        return replace(self.simulator, function=self.function, flat=self.dataset.flat)
+        return replace(
+            self.simulator, function=self._for_new_inputs.simulator, flat=self.dataset.flat
+        )
+
+    @cached_property
+    def _for_new_inputs(self) -> BoundSeries:
+        series = self.simulator.function
+        assert isinstance(series, BoundSeries)
+        if isinstance(series.simulator, ByGroup):
+            return replace(series, caller=Caller(replace(series.simulator, group=self.group)))
+        return series
 
     def simulator_for(self, x: Tensor) -> tuple[Simulator, Tensor]:
         """What to run for new inputs `x`, `(m, d)`, and on what. They may be a whole series."""
@@ -71,7 +86,7 @@ class PreparedExperiment:
             return self.simulator, x
         if has_own_inputs(function.simulator):
             return self.simulator, self._row_numbers(function, x)
-        simulator = replace(self.simulator, function=replace(function, x=x))
+        simulator = replace(self.simulator, function=replace(self._for_new_inputs, x=x))
         return simulator, torch.arange(len(x)).to(x)[:, None]
 
     def _row_numbers(self, program: BoundSeries, x: Tensor) -> Tensor:

@@ -85,10 +85,18 @@ class _Groups:
     members: np.ndarray
     order: np.ndarray
 
-    def model(self, triangles: Sequence[np.ndarray]) -> Grouped:
+    def model(self, triangles: Sequence[np.ndarray], penalty: LocalPenalty | None) -> Grouped:
+        """Any `penalty` must be diagonal."""
         ordered = np.stack(triangles)[..., self.order]
         grams = np.zeros((len(self.layout.own), len(self.order), len(self.order)))
         np.add.at(grams, self.members, ordered.swapaxes(1, 2) @ ordered)
+        if penalty is not None:
+            own, shared = self.layout.own, self.layout.shared
+            places = np.hstack([own, np.tile(shared, (len(own), 1))])
+            shares = np.r_[np.ones(own.shape[1]), np.full(len(shared), 1 / len(own))]
+            columns = np.arange(1, len(self.order))
+            grams[:, 0, 1:] -= shares * penalty.gradient[places] / 2
+            grams[:, columns, columns] += shares * column_norms(penalty.root)[places] ** 2
         return Grouped.of(grams[None], self.layout)
 
 
@@ -220,9 +228,9 @@ class Linearisation:
     def model(self) -> Quadratic:
         """What a descent steers by, as a batch of one. A prior may couple any groups."""
         groups = self.columns.groups
-        if groups is None or self.penalty is not None:
+        if groups is None or not (self.penalty is None or self.penalty.is_diagonal):
             return Dense.of(self._triangle[None])
-        return groups.model(self._weighted)
+        return groups.model(self._weighted, self.penalty)
 
     @property
     def jacobian(self) -> np.ndarray:

@@ -13,8 +13,12 @@ from torchko._utils.linalg import Number
 from torchko._utils.threads import cached_property
 from torchko.inference.covariances import Covariance, NoiseOnly
 from torchko.inference.estimator import Deviance, misfit_triangle
+from torchko.inference.joint import with_variances
 from torchko.model.data.observations import Observations, pools_of
 from torchko.solvers.base import Solver
+
+_MOST_EXACT = 4000  # inputs
+_SAMPLE = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,22 @@ class OutputLikelihood:
         """Q for each row of `residuals`, `(B, n)`."""
         at_inputs = self.solver.whiten(residuals.T).square().sum(0)
         return self.deviance.misfit(at_inputs).clamp_min(self.rounding)
+
+    def remaining_covariance(self, x: Tensor) -> Tensor:
+        """That of the discrepancy at `x`, given the data and θ, over σ²: `(m, m)`.
+
+        On large data, its correlations are those of a sample with the same λ.
+        """
+        if isinstance(self.covariance, NoiseOnly):
+            return x.new_zeros(len(x), len(x))
+        data, solver, kernel = self.data, self.solver, self.covariance.kernel
+        if len(data) > _MOST_EXACT or solver.name not in ("dense", "statespace"):
+            if len(data) > _SAMPLE:
+                data = data.take(data.sample(_SAMPLE))
+            share = (data.noise.weight.sum() / self.data.noise.weight.sum()).item()
+            solver = self.covariance.for_subsample(share).exact(data).factor(data)
+        matrix = solver.covariance(x, kernel(x, x), kernel(data.x, x))
+        return with_variances(matrix, self.solver.variance(x))
 
     def leave_one_out(
         self, residual: Tensor, place: Tensor, y: Tensor, weight: Tensor

@@ -20,6 +20,8 @@ from torchko.model.data.dataset import Dataset
 from torchko.model.data.observations import Observations
 from torchko.model.noise.base import NoiseFamily, NormalNoise
 from torchko.model.parameters.parameter_set import Box, ParameterSet
+from torchko.simulators.adapters.by_group import ByGroup
+from torchko.simulators.adapters.named import as_simulator
 from torchko.simulators.adapters.series import BoundSeries
 from torchko.simulators.base import Adapter, is_series, on_device
 from torchko.simulators.calling import Caller
@@ -266,8 +268,15 @@ def _data_sizes(outputs: Sequence[Observations]) -> np.ndarray:
     return np.concatenate([output_sizes(sample[:, None]) for sample in samples])
 
 
-def _bound(function: SimulatorFunction, dataset: Dataset) -> SimulatorFunction:
+def _bound(
+    function: SimulatorFunction, dataset: Dataset, parameters: ParameterSet
+) -> SimulatorFunction:
     """For a series, the function becomes one of row numbers."""
+    if dataset.sharing is not None and dataset.series is not None:
+        places = (dataset.sharing.arguments or [range(len(parameters.names))])[0]
+        names = tuple(parameters.names[place] for place in places)
+        logarithmic = [name in parameters.free.logarithmic for name in names]
+        function = ByGroup(as_simulator(function, names), dataset.sharing, logarithmic)
     if dataset.series is None:
         if is_series(function):
             raise ValueError("These data were not fitted as a series; leave from_series out.")
@@ -290,7 +299,7 @@ def assemble(parameters: ParameterSet, members: Sequence[Member]) -> Problem:
         if function is None:
             function = on_device(member.function, x.device)
         simulator = Simulator(
-            _bound(function, dataset),
+            _bound(function, dataset, parameters),
             parameters,
             flat,
             len(outputs),

@@ -15,12 +15,13 @@ import torch
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
-from torchko._utils.linalg import InverseInformation, square_root
+from torchko._utils.linalg import InverseInformation, column_norms, square_root
 from torchko._utils.memory import in_blocks
 from torchko._utils.numerics import TINY
 from torchko._utils.threads import cached_property
 from torchko.inference import estimator
 from torchko.inference.covariances import Covariance
+from torchko.inference.joint import Joint, by_output
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
 from torchko.inference.optimise.least_squares import rank_cutoff
@@ -34,6 +35,8 @@ HeldOut = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 """Each row's input, value and weight, to its leave-one-out error and the variance of that."""
 
 _PREDICTION_WIDTH = 4  # about how many numbers a prediction holds for each row
+
+_VAGUE = 1e3  # times its own size: the error of a parameter that nothing is known of
 
 _Value = TypeVar("_Value")
 
@@ -113,13 +116,18 @@ class Solution:
     def noise_is_known(self) -> bool:
         return self.problem.experiments[0].noise.known
 
+    @property
+    def fitted_scales(self) -> np.ndarray:
+        """The σ² at which θ̂ is the optimum."""
+        return (self.weighing or self.linearisation).scales
+
     @cached_property
     def parameter_count(self) -> float:
         """How many parameters the data pay for: p, less the share that a prior determines."""
         point = self.linearisation
         if point.penalty is None:
             return len(self.theta)
-        root = InverseInformation.of(point.information_root(point.scales)).root
+        root = InverseInformation.of(point.information_root(self.fitted_scales)).root
         return len(self.theta) - float(np.square(point.penalty.root @ root.T).sum())
 
     @property
@@ -162,6 +170,19 @@ class Solution:
     @property
     def unidentified(self) -> np.ndarray:
         return self.inverse_information.unidentified
+
+    @cached_property
+    def unseen_directions(self) -> np.ndarray:
+        """Moves of θ that the data cannot tell from none, as rows. Each is of θ's own size."""
+        if not self.unidentified.any():
+            return np.zeros((0, len(self.theta)))
+        root = self.information_root
+        norms = np.where(root.any(0), column_norms(root), 1 / self.problem.box.scale)
+        padded = np.pad(root / norms, ((0, len(self.theta)), (0, 0)))
+        axes = np.linalg.svd(padded, full_matrices=False)[2][len(self.inverse_information.root) :]
+        directions = axes / norms * self.unidentified
+        sizes = np.abs(directions / self.problem.box.scale).max(1, keepdims=True)
+        return directions / sizes.clip(TINY)
 
     @property
     def cov(self) -> np.ndarray:
@@ -272,14 +293,11 @@ class Solution:
         experiment = self.problem.experiments[index]
         if not len(x):
             return [Moments(*x.new_empty(3, 0, len(experiment.outputs))) for _ in correctors]
-        theta = self.problem.tensor(self.theta)
-
         if x.requires_grad:
             return self._predict_with_graph(index, x, correctors)
 
         def predict_block(block: Tensor) -> Tensor:
-            simulator, inputs = experiment.simulator_for(block)
-            value, jacobian = simulator.linearise(inputs, theta)
+            value, jacobian = self.linearise_at(index, block)
             fields = [torch.stack([value, *correct(block, jacobian)], 2) for correct in correctors]
             return torch.stack(fields, 3)
 
@@ -289,6 +307,11 @@ class Solution:
         is_series = experiment.dataset.series is not None
         stacked = predict_block(x) if is_series else in_blocks(predict_block, x, width)
         return [Moments(*fields.unbind(2)) for fields in stacked.unbind(3)]
+
+    def linearise_at(self, index: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The simulator at new inputs, `(m, outputs)`, and its Jacobian, `(p, m, outputs)`."""
+        simulator, inputs = self.problem.experiments[index].simulator_for(x)
+        return simulator.linearise(inputs, self.problem.tensor(self.theta))
 
     def _predict_with_graph(
         self, index: int, x: Tensor, correctors: Sequence[Corrector]
@@ -310,41 +333,70 @@ class Solution:
 
     def corrector(self, index: int) -> Corrector:
         """That of the fit's own covariances."""
-        smoothers = []
-        if self.problem.experiments[index].simulator.error is not None:
-            outputs = [self.outputs[k] for k in self.problem.outputs_of(index)]
-            smoothers = [output.solver.smoother(output.data.x) for output in outputs]
-        return partial(self._correct, index, smoothers)
+        return partial(self._correct, index)
 
-    def _correct(
-        self, index: int, smoothers: Sequence[Interpolant], x: Tensor, jacobian: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        experiment = self.problem.experiments[index]
-        columns = self.problem.outputs_of(index)
-        theta = self.problem.tensor(self.theta)
-        # This experiment's emulator comes last, since its errors at x and at the data correlate.
-        own = self.emulator_covs.get(index, 0)
-        others = [square_root(self.emulator_cov - own)] if self.emulator_covs else []
-        places = experiment.simulator.places.tolist()
-        root = np.vstack([self.inverse_information.root, *others])[:, places]
-        kriged = estimator.krige(
-            curves=torch.stack([self._curves(k)(x) for k in columns], 1),
-            jacobian=jacobian[places].permute(1, 2, 0),
-            unexplained=torch.stack([self._discrepancy_variance(k, x) for k in columns], 1),
-            root=self.problem.tensor(root),
-        )
+    def _correct(self, index: int, x: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
+        kriged = self._krige(index, x, jacobian)
         variance = kriged.variance
-
-        error = experiment.simulator.error
-        if error is not None:
-            through_theta = torch.tensordot(
-                kriged.sensitivity, self._experiment_influence(index)[places], 1
-            )
-            weights = experiment.smoothing_weights(x, smoothers) + through_theta
+        experiment = self.problem.experiments[index]
+        if (error := experiment.simulator.error) is not None:
+            weights = self._data_weights(index, x, kriged)
+            theta = self.problem.tensor(self.theta)
             variance += error.remaining_variance(x, experiment.x, theta, weights)
         if self.dof <= 0:
             variance.fill_(math.inf)
         return kriged.correction, variance
+
+    def joint(self, index: int, x: Tensor, unseen: bool = False) -> Joint:
+        """That of `predict`. If `unseen`, θ also moves along the directions that no data see."""
+        experiment = self.problem.experiments[index]
+        kriged = self._krige(index, x, self.linearise_at(index, x)[1])
+        root = self._prediction_root(index)
+        if unseen:
+            vague = _VAGUE * self.unseen_directions[:, experiment.simulator.places]
+            root = np.vstack([root, vague])
+        rest = by_output(
+            [
+                self.scales[k] * self.outputs[k].remaining_covariance(x)
+                for k in self.problem.outputs_of(index)
+            ]
+        )
+        if (error := experiment.simulator.error) is not None:
+            weights = self._data_weights(index, x, kriged)
+            theta = self.problem.tensor(self.theta)
+            rest += error.remaining_covariance(x, experiment.x, theta, weights)
+        return Joint(kriged.sensitivity.flatten(0, 1) @ self.problem.tensor(root).T, rest)
+
+    def _krige(self, index: int, x: Tensor, jacobian: Tensor) -> estimator.Kriged:
+        columns = self.problem.outputs_of(index)
+        places = self.problem.experiments[index].simulator.places.tolist()
+        return estimator.krige(
+            curves=torch.stack([self._curves(k)(x) for k in columns], 1),
+            jacobian=jacobian[places].permute(1, 2, 0),
+            unexplained=torch.stack([self._discrepancy_variance(k, x) for k in columns], 1),
+            root=self.problem.tensor(self._prediction_root(index)),
+        )
+
+    def _prediction_root(self, index: int) -> np.ndarray:
+        """That of θ's error, without what the experiment's own emulator causes.
+
+        That part correlates with the emulator's error at x, so `_data_weights` counts it.
+        """
+        own = self.emulator_covs.get(index, 0)
+        others = [square_root(self.emulator_cov - own)] if self.emulator_covs else []
+        places = self.problem.experiments[index].simulator.places
+        return np.vstack([part[:, places] for part in (self.inverse_information.root, *others)])
+
+    def _data_weights(self, index: int, x: Tensor, kriged: estimator.Kriged) -> Tensor:
+        """The weight of each datum in each prediction, `(m, outputs, N, outputs)`."""
+        experiment = self.problem.experiments[index]
+        outputs = [self.outputs[k] for k in self.problem.outputs_of(index)]
+        smoothers = self.once(
+            ("smoothers", index), lambda: [one.solver.smoother(one.data.x) for one in outputs]
+        )
+        influence = self._experiment_influence(index)[experiment.simulator.places.tolist()]
+        through_theta = torch.tensordot(kriged.sensitivity, influence, 1)
+        return experiment.smoothing_weights(x, smoothers) + through_theta
 
     def _discrepancy_variance(self, k: int, x: Tensor) -> Tensor:
         variance = self.scales[k] * self.outputs[k].solver.variance(x)

@@ -21,10 +21,12 @@ class Param(Versioned):
             simulator, the bounds, any prior and the results still have physical values.
         per_experiment: Estimate it anew for each experiment or group, as "name[label]". Under
             that name `theta0` may give a label its own start, which is a plain number.
+        random: Likewise, but each group's value is drawn from a normal population, whose mean and
+            spread `fit.population` gives. With `log=True` its logarithm is normal.
 
     Raises:
         TypeError: If a flag is not True or False.
-        ValueError: If `fixed` comes with `per_experiment`.
+        ValueError: If `fixed` comes with `per_experiment` or `random`.
 
     Example:
         >>> import torch
@@ -44,14 +46,16 @@ class Param(Versioned):
     fixed: bool = False
     log: bool = False
     per_experiment: bool = False
+    random: bool = False
 
     def __post_init__(self) -> None:
         as_flag(self.log, "log")
-        if as_flag(self.fixed, "fixed") & as_flag(self.per_experiment, "per_experiment"):
+        varies = as_flag(self.per_experiment, "per_experiment") | as_flag(self.random, "random")
+        if as_flag(self.fixed, "fixed") and varies:
             raise ValueError(
-                "A fixed Param has one value for all experiments; leave out fixed or "
-                "per_experiment. Give a known condition of each experiment, such as a dose, as a "
-                "column of x."
+                "A fixed Param has one value for all experiments; leave out fixed, or "
+                "per_experiment and random. Give a known condition of each experiment, such as a "
+                "dose, as a column of x."
             )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -61,6 +65,7 @@ class Param(Versioned):
             "fixed": self.fixed,
             "log": self.log,
             "per_experiment": self.per_experiment,
+            "random": self.random,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -71,6 +76,7 @@ class Param(Versioned):
             fixed=state["fixed"],
             log=state["log"],
             per_experiment=state["per_experiment"],
+            random=state.get("random", False),
         )
 
 

@@ -11,7 +11,6 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.repeatable import median
 from torchko._utils.types import FilePath
 from torchko.inference.problem import Problem
-from torchko.inference.uncertainty.reality import can_adapt
 from torchko.results import fit, goodness, posterior, storage
 from torchko.results.fit import Fit
 from torchko.results.posterior import Posterior, summarise_posterior
@@ -66,10 +65,10 @@ def _merged(further: Iterable[Diagnostic], known: Iterable[Diagnostic]) -> tuple
 
 
 def output_labels(result: Result) -> list[str]:
-    return _problem_of(result).labels
+    return problem_of(result).labels
 
 
-def _problem_of(result: Result) -> Problem:
+def problem_of(result: Result) -> Problem:
     if isinstance(result, Fit):
         return fit.solution_of(result).problem
     return posterior.sample_of(result).problem
@@ -82,28 +81,9 @@ def summarise(result: Result) -> Summary:
     return summarise_posterior(result)
 
 
-def render_page(result: Result, command: str, summary: Summary | None = None) -> str:
-    """A self-contained HTML report, with the `command` and by default the result's own summary."""
-    from torchko.results.page import as_html, draw_offscreen  # matplotlib is slow to import
-
-    draw_offscreen()
-    summary = summary or summarise(result)
-    if isinstance(result, Fit):
-        return as_html(summary, [result.plot(adaptive=_is_drawn_adaptively(result))], command)
-    return as_html(summary, [result.plot_pairs(), result.plot()], command)
-
-
-def _is_drawn_adaptively(result: Fit) -> bool:
-    """Wherever the data allow it, unless the fit was to have no discrepancy."""
-    solution = fit.solution_of(result)
-    settings = fit.settings_of(result)
-    outputs = range(len(solution.outputs))
-    return settings.method.has_discrepancy and all(can_adapt(solution, k) for k in outputs)
-
-
 def as_plain(result: Result) -> dict[str, Any]:
     """The result's numbers and messages, as values that JSON can hold."""
-    problem = _problem_of(result)
+    problem = problem_of(result)
     names = problem.parameters.names
     plain = {
         "params": result.params,
@@ -125,6 +105,8 @@ def as_plain(result: Result) -> dict[str, Any]:
             "cv_coverage": emulator.cv_coverage,
             "dropped": emulator.dropped,
         }
+    if result.population:
+        plain["population"] = {name: one._asdict() for name, one in result.population.items()}
     plain["notes"] = [found.message for found in result.diagnostics if found.severity == "note"]
     return json_ready(plain)
 

@@ -1,31 +1,37 @@
 """`Fit`, the public face of a `Solution`."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from torchko._utils.checks import as_flag
 from torchko._utils.diagnostics import Diagnostic, emit, warning_messages
 from torchko._utils.pickling import Versioned
 from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike, FilePath
 from torchko.emulation.emulator import Emulator, Runs, runs_of
 from torchko.inference.diagnostics.notes import notes
+from torchko.inference.groups import Subject, find_subject
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
 from torchko.results import goodness, storage
 from torchko.results.derived import Derived, Quantity, derive_from_solution
 from torchko.results.estimates import Estimates, interval_of, parameter_frame
-from torchko.results.prediction import (
-    Prediction,
-    find_experiment,
+from torchko.results.next_inputs import NextInputs, check_request, choose
+from torchko.results.population import Population, population_of
+from torchko.results.predicting import (
+    joint_for_design,
     leave_one_out,
     predict_reality,
+    predict_simulator,
     unadapted,
 )
+from torchko.results.prediction import Prediction
 from torchko.results.summary import Summary, emulator_of, notebook_html, summarise_fit
+from torchko.results.validation import Validation, validate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,11 +130,15 @@ class Fit(Versioned):
         return limits
 
     def derive(self, function: Quantity) -> Derived:
-        """A function of θ, such as a half-life or a ratio, with its error by the delta method.
+        """A function of θ, such as a half-life or a ratio, with its error.
+
+        The error is that of the delta method, if 64 draws of θ show the function to be nearly
+        linear. Otherwise it comes from 4,096 draws, which keep to the bounds and to log scales.
 
         Args:
-            function: From a tensor like `theta` to a number or an array. It may use `math` or
-                NumPy, and is only called within the bounds.
+            function: From a tensor like `theta` to a number or an array. One without a positional
+                argument, such as `lambda *, rate: 1 / rate`, gets parameters by name. It may use
+                `math` or NumPy, and is only called within the bounds.
 
         Returns:
             A `Derived`, with `mean`, `std` and `interval(level)`.
@@ -146,7 +156,9 @@ class Fit(Versioned):
             >>> round(angle.mean.item()), angle.std.item() < 1
             (63, True)
         """
-        return derive_from_solution(self._solution, function)
+        derived, diagnostics = derive_from_solution(self._solution, function)
+        emit(diagnostics)
+        return derived
 
     def to_frame(self, level: float = 0.95) -> "DataFrame":
         """The table of parameters, for pandas.
@@ -308,7 +320,8 @@ class Fit(Versioned):
                 series, run from its first row.
             observation_noise: Predict a new measurement instead, by adding the noise.
             experiment: After `calibrate_joint`, the name or number of the experiment. After
-                `groups`, the label of the group.
+                `groups`, the label of the group. None is a new group, where the groups differ only
+                in random parameters, or in none under a shared discrepancy.
             adaptive: Hold θ̂, and average the discrepancy over ℓ and λ. The mean is then usually
                 much closer to reality. The first such call pays for the average.
 
@@ -329,9 +342,10 @@ class Fit(Versioned):
             >>> round(fit.predict([2.5]).mean.item(), 1)
             5.0
         """
-        index = find_experiment(self._solution.problem, experiment)
+        subject = find_subject(self._solution, experiment)
+        has_noise = as_flag(observation_noise, "observation_noise")
         prediction, diagnostics = predict_reality(
-            self._solution, self._settings, index, x_new, observation_noise, adaptive
+            subject, self._settings, x_new, has_noise, adaptive
         )
         emit(diagnostics)
         return prediction
@@ -358,18 +372,120 @@ class Fit(Versioned):
             >>> [round(value) for value in fit.loo().mean.tolist()]
             [2, 4, 6, 8]
         """
-        index = find_experiment(self._solution.problem, experiment)
-        prediction = leave_one_out(self._solution, self._settings, index, adaptive)
+        dataset = self._solution.problem.experiments[0].dataset
+        is_whole = dataset.sharing is not None and experiment is None
+        subject = Subject(self._solution) if is_whole else find_subject(self._solution, experiment)
+        if subject.is_new:
+            raise ValueError("loo needs the label of a group, as experiment.")
+        prediction = leave_one_out(self._solution, self._settings, subject.index, adaptive)
         if adaptive:
-            emit(unadapted(self._solution, index))
-        return prediction
+            emit(unadapted(self._solution, subject.index))
+        if subject.experiment.group is None:
+            return prediction
+        rows = dataset.rows_of_group(subject.experiment.group)
+        parts = ("simulator", "discrepancy", "std")
+        return replace(prediction, **{name: getattr(prediction, name)[rows] for name in parts})
 
-    def plot(self, *, adaptive: bool = False) -> "Figure":
-        """Draw the data, the calibrated simulator, the prediction and the discrepancy, with bands.
-
-        Known noise is drawn as error bars, and an input that spans decades gets a log axis.
+    def validate(
+        self,
+        x: ArrayLike | None,
+        y: ArrayLike,
+        *,
+        noise_std: ArrayLike | None = None,
+        experiment: Hashable = None,
+        adaptive: bool = False,
+    ) -> Validation:
+        """Score the prediction, and the simulator alone, on measurements that were not fitted.
 
         Args:
+            x: Their inputs, as in `predict`.
+            y: Their values. NaN is a gap; in a series, such rows only warm it up.
+            noise_std: Their noise, as in `calibrate`. By default it is that of the fitted data.
+            experiment: As in `predict`.
+            adaptive: As in `predict`.
+
+        Returns:
+            A `Validation`, with `rmse`, `coverage`, `scores`, `simulator_rmse` and `plot()`.
+
+        Raises:
+            ValueError: As in `predict`, or if `y` does not fit `x` and the fit's outputs.
+
+        Example:
+            >>> import torchko
+            >>> x, y = [1, 2, 3, 4], [2.1, 3.9, 6.1, 7.9]
+            >>> fit = torchko.calibrate(lambda x, theta: theta[0] * x, x, y, {"slope": 1})
+            >>> round(fit.validate([1.5, 2.5], [3.1, 4.9]).rmse, 1)
+            0.1
+        """
+        subject = find_subject(self._solution, experiment)
+
+        def predictions(variance: Tensor | None) -> tuple[Prediction, Prediction]:
+            noise = True if variance is None else variance
+            prediction, diagnostics = predict_reality(subject, self._settings, x, noise, adaptive)
+            emit(diagnostics)
+            return prediction, predict_simulator(subject, self._settings, x, noise)
+
+        with torch.no_grad():
+            return validate(subject.experiment, x, y, noise_std, predictions)
+
+    def next_inputs(
+        self,
+        candidates: ArrayLike,
+        count: int = 1,
+        goal: str = "parameters",
+        *,
+        experiment: Hashable = None,
+    ) -> NextInputs:
+        """Choose what to measure next, one input after another.
+
+        Each choice counts the discrepancy, the noise, the data and the earlier choices.
+
+        Args:
+            candidates: The inputs that could be measured, as in `predict`.
+            count: How many to choose. One may be chosen again, as a replicate.
+            goal: "parameters", for the most information on θ, or "predictions", for the greatest
+                fall in the mean variance of the predictions at the candidates.
+            experiment: As in `predict`.
+
+        Returns:
+            A `NextInputs`, with `index`, `x`, `gain` and `plot()`.
+
+        Raises:
+            ValueError: If an argument is invalid, or the prediction is not finite at a candidate.
+
+        Example:
+            >>> import torchko
+            >>> x, y = [1, 2, 3, 4], [2.1, 3.9, 6.1, 7.9]
+            >>> fit = torchko.calibrate(lambda x, theta: theta[0] * x, x, y, {"slope": 1})
+            >>> fit.next_inputs([0.5, 9, 2.5]).index.tolist()
+            [1]
+        """
+        subject = find_subject(self._solution, experiment)
+        dataset = subject.experiment.dataset
+        with torch.inference_mode(False), torch.no_grad():
+            x = dataset.new_inputs(candidates)
+            check_request(x, count, goal)
+            emit(subject.experiment.extrapolation(x))
+            joint, noise = joint_for_design(subject, self._settings, x)
+            return choose(dataset, x, joint, noise, count, goal)
+
+    @cached_property
+    def population(self) -> Population:
+        """By name, the `mean` and `std` of the population of each `Param` that is `random`."""
+        return population_of(self._solution, self.theta, self.interval())
+
+    def plot(
+        self, x: ArrayLike | None = None, observation_noise: bool = False, *, adaptive: bool = False
+    ) -> "Figure":
+        """Draw the data, the calibrated simulator, the prediction and the discrepancy, with bands.
+
+        Known noise is drawn as error bars, and an input that spans decades gets a log axis. With
+        several inputs, each measurement is drawn against its prediction from all the others.
+
+        Args:
+            x: Further inputs at which to draw the prediction, also beyond the data. Those that do
+                not lie along the axis of the data get panels of their own.
+            observation_noise: Draw the band of a new measurement.
             adaptive: As in `predict`.
 
         Returns:
@@ -382,9 +498,19 @@ class Fit(Versioned):
             >>> [axes.get_ylabel() for axes in fit.plot().axes]
             ['y', 'discrepancy in y']
         """
-        from torchko.results.plots import plot_fit  # matplotlib is slow to import
+        from torchko.results.plots import Drawing, plot_result  # matplotlib is slow to import
 
-        figure, diagnostics = plot_fit(self._solution, self._settings, adaptive)
+        solution, settings = self._solution, self._settings
+        has_noise = as_flag(observation_noise, "observation_noise")
+        drawing = Drawing(
+            lambda subject, at: predict_reality(subject, settings, at, has_noise, adaptive),
+            lambda subject: leave_one_out(subject.result, settings, subject.index, adaptive),
+            # Even least squares has a discrepancy in an adaptive prediction.
+            as_flag(adaptive, "adaptive") or settings.method.has_discrepancy,
+            x,
+            has_noise,
+        )
+        figure, diagnostics = plot_result(solution, drawing)
         emit(diagnostics)
         return figure
 

@@ -19,6 +19,7 @@ from torchko._utils.pickling import Versioned
 from torchko._utils.progress import progress_bar
 from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike, FilePath
+from torchko.inference.groups import Subject
 from torchko.inference.solution import Solution
 from torchko.inference.uncertainty.error import error_cov
 from torchko.many.batch import Batch
@@ -28,7 +29,8 @@ from torchko.many.errors import Spectra, averaged_variances
 from torchko.many.plan import Outcome, Plan, Results, rmse_at
 from torchko.results import storage
 from torchko.results.fit import Fit
-from torchko.results.prediction import Prediction, predict_reality
+from torchko.results.predicting import predict_reality
+from torchko.results.prediction import Prediction
 from torchko.results.storage.many import pack_fits, unpack_fits
 
 if TYPE_CHECKING:
@@ -454,7 +456,7 @@ class Predictions:
         plan = self._fits._plan
         solution = self._fits._solution(number)
         x = self._x[:, 0] if plan.flat else self._x
-        found, _ = predict_reality(solution, plan.settings, 0, x, *self._options)
+        found, _ = predict_reality(Subject(solution), plan.settings, x, *self._options)
         self._spread[number, 0] = solution.dof
         self._spread[number, 1:] = found.std
         return found

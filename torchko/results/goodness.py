@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchko.inference.methods.mixed import scale_pools
 from torchko.inference.problem import Problem
 from torchko.inference.settings import Settings
 from torchko.inference.solution import Solution
@@ -106,9 +107,13 @@ def estimated_count(solution: Solution, settings: Settings) -> float:
     """The K of AIC and BIC: free parameters, noise levels and shapes, and hyperparameters."""
     problem = solution.problem
     count = solution.parameter_count
-    for first, *_ in pools_of(problem.data, settings.method.has_discrepancy):
-        noise = problem.columns[first][0].noise
-        count += noise.parameter_count + (not noise.known)
+    pools = pools_of(problem.data, settings.method.has_discrepancy)
+    scale_count = len(pools)
+    if effects := problem.parameters.effects:  # each has a mean and a spread for its groups' values
+        count = len(solution.theta) + sum(2 - len(effect.places) for effect in effects)
+        scale_count = int(scale_pools(problem, settings).max()) + 1
+    count += sum(problem.columns[first][0].noise.parameter_count for first, *_ in pools)
+    count += 0 if solution.noise_is_known else scale_count
     return count + sum(len(HyperparameterSpace.of(data, settings)) for data in problem.data)
 
 

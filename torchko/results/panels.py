@@ -1,11 +1,12 @@
 """The panels of which figures are made, and their grid of pairs. Import this only to draw."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib import pyplot, ticker
+from matplotlib import dates, pyplot, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -18,8 +19,11 @@ DATA_COLOUR = "0.25"
 SIMULATOR_COLOUR = "tab:orange"
 REALITY_COLOUR = "tab:blue"
 
+MOST_POINTS = 2000
+"""More only blacken a panel."""
+
 _BAND_LEVEL = 0.95
-_BAND_LABEL = f"{_BAND_LEVEL:.0%} band, without noise"
+_BAND_LABELS = (f"{_BAND_LEVEL:.0%} band, without noise", f"{_BAND_LEVEL:.0%} band, with noise")
 _SIMULATOR_LABEL = "calibrated simulator"
 
 # Bands are faint and lie behind the data, and curves lie in front.
@@ -28,6 +32,9 @@ _BAR_ALPHA = 0.3
 _THIN_LINE = 0.8
 _DATA_LAYER = 3
 _CURVE_LAYER = 4
+_SIMULATOR_LAYER = 5  # dashed and thin, so that the prediction shows through where the two agree
+_SIMULATOR_LINE = 1.1
+_PREDICTION_LINE = 1.8
 
 # Many points fade, so that their density shows.
 _LEAST_POINT_ALPHA = 0.2
@@ -38,6 +45,11 @@ _CROWDED_SHARE = 0.15  # of a linear axis, into which half of the points would b
 _FEW_TICKS = 3  # as many as a small panel has room for
 _LABEL_LETTERS = 36  # a longer line would be taller than its panel
 _LEGEND_ENTRY_WIDTH = 2.2  # in inches, for the longest label
+
+# In inches, and as many panels to a row as then fit a page.
+_GRID_WIDTH = 4.8
+_GRID_HEIGHT = 3.5
+_PANELS_PER_ROW = 3
 
 # In inches. A lone panel is larger, to leave room for its legend.
 _PANEL_WIDTH = 2.0
@@ -74,6 +86,28 @@ class Curves:
         return Curves(*(part - self.simulator for part in parts))
 
 
+class PanelGrid:
+    """A figure that hands out groups of panels, each group from the start of a row."""
+
+    def __init__(self, group_sizes: Sequence[int]) -> None:
+        largest = max(group_sizes)
+        # Four panels look better as a square than as a row and one over.
+        self._columns = 2 if largest == 4 else min(largest, _PANELS_PER_ROW)
+        rows = sum(map(self._rows_for, group_sizes))
+        size = (_GRID_WIDTH * self._columns, _GRID_HEIGHT * rows)
+        self.figure = pyplot.figure(figsize=size, layout="constrained")
+        self._cells = self.figure.add_gridspec(rows, self._columns)
+        self._next_row = 0
+
+    def take(self, count: int) -> list[Axes]:
+        first = self._next_row * self._columns
+        self._next_row += self._rows_for(count)
+        return [self.figure.add_subplot(self._cells[first + index]) for index in range(count)]
+
+    def _rows_for(self, count: int) -> int:
+        return math.ceil(count / self._columns)
+
+
 def label_axes(axes: Axes, x: str, y: str) -> None:
     # Users' names are text, even when they hold a $.
     axes.set_xlabel(x, parse_math=False)
@@ -104,7 +138,7 @@ def add_legend(figure: Figure) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles))
     columns = round(figure.get_figwidth() / _LEGEND_ENTRY_WIDTH)
-    figure.legend(
+    legend = figure.legend(
         list(entries.values()),
         list(entries),
         loc="outside upper center",
@@ -112,6 +146,8 @@ def add_legend(figure: Figure) -> None:
         fontsize="small",
         frameon=False,
     )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def draw_data(axes: Axes, x: np.ndarray, y: np.ndarray, std: np.ndarray | None) -> None:
@@ -133,7 +169,9 @@ def draw_data(axes: Axes, x: np.ndarray, y: np.ndarray, std: np.ndarray | None) 
     )
 
 
-def draw_curves(axes: Axes, positions: np.ndarray, curves: Curves, has_discrepancy: bool) -> None:
+def draw_curves(
+    axes: Axes, positions: np.ndarray, curves: Curves, has_discrepancy: bool, has_noise: bool
+) -> None:
     """`curves` at the `positions` along one input. Without a discrepancy the two are one."""
     if has_discrepancy:
         axes.plot(
@@ -142,9 +180,22 @@ def draw_curves(axes: Axes, positions: np.ndarray, curves: Curves, has_discrepan
             "--",
             color=SIMULATOR_COLOUR,
             label=_SIMULATOR_LABEL,
-            zorder=_CURVE_LAYER,
+            linewidth=_SIMULATOR_LINE,
+            zorder=_SIMULATOR_LAYER,
         )
-    axes.plot(positions, curves.mean, color=REALITY_COLOUR, label="prediction", zorder=_CURVE_LAYER)
+    axes.plot(
+        positions,
+        curves.mean,
+        "o" if len(positions) == 1 else "-",
+        color=REALITY_COLOUR,
+        linewidth=_PREDICTION_LINE,
+        label="prediction",
+        zorder=_CURVE_LAYER,
+    )
+    if positions.dtype.kind == "M":
+        locator = dates.AutoDateLocator(maxticks=2 * _FEW_TICKS + 1, minticks=_FEW_TICKS)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     axes.fill_between(
         positions,
         curves.low,
@@ -152,24 +203,29 @@ def draw_curves(axes: Axes, positions: np.ndarray, curves: Curves, has_discrepan
         color=REALITY_COLOUR,
         alpha=_BAND_ALPHA,
         linewidth=0,
-        label=_BAND_LABEL,
+        label=_BAND_LABELS[has_noise],
     )
 
 
 def draw_parity(
-    axes: Axes, y: np.ndarray, std: np.ndarray | None, predicted: Curves, has_discrepancy: bool
+    axes: Axes,
+    y: np.ndarray,
+    std: np.ndarray | None,
+    predicted: Curves,
+    has_discrepancy: bool,
+    name: str,
+    has_noise: bool,
 ) -> None:
     """Predicted against measured values, with the line on which they would agree."""
     axes.axline((y[0], y[0]), slope=1, color=DATA_COLOUR, linewidth=_THIN_LINE)
     if std is not None:
         axes.hlines(predicted.mean, y - std, y + std, color=DATA_COLOUR, linewidth=_THIN_LINE)
+    axes.plot(y, predicted.mean, ".", color=REALITY_COLOUR, label=name)
     if has_discrepancy:
         simulator = predicted.simulator
         axes.plot(y, simulator, "x", color=SIMULATOR_COLOUR, markersize=4, label=_SIMULATOR_LABEL)
-    axes.plot(y, predicted.mean, ".", color=REALITY_COLOUR, label="prediction")
-    axes.vlines(
-        y, predicted.low, predicted.high, color=REALITY_COLOUR, alpha=_BAR_ALPHA, label=_BAND_LABEL
-    )
+    band = _BAND_LABELS[has_noise]
+    axes.vlines(y, predicted.low, predicted.high, REALITY_COLOUR, alpha=_BAR_ALPHA, label=band)
 
 
 def draw_discrepancy(axes: Axes, x: np.ndarray, predicted: Curves) -> None:

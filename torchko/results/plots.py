@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -13,20 +12,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchko._utils.checks import as_flag
 from torchko._utils.designs import random_rows
 from torchko._utils.diagnostics import Diagnostic
-from torchko.inference.experiment import PreparedExperiment
-from torchko.inference.problem import Problem
-from torchko.inference.settings import KO, Settings
+from torchko._utils.threads import cached_property
+from torchko._utils.types import ArrayLike
+from torchko.inference.groups import Subject, in_group
 from torchko.inference.solution import Solution
-from torchko.model.data.dataset import Dataset, Series
+from torchko.model.data.dataset import Dataset
+from torchko.model.data.parsing import dates_of
 from torchko.results.estimates import Estimates
 from torchko.results.goodness import table_labels
 from torchko.results.panels import (
+    MOST_POINTS,
     REALITY_COLOUR,
     SIMULATOR_COLOUR,
     Curves,
+    PanelGrid,
     add_legend,
     draw_curves,
     draw_data,
@@ -36,153 +37,205 @@ from torchko.results.panels import (
     label_axes,
     spans_decades,
 )
-from torchko.results.prediction import Prediction, predict_reality
+from torchko.results.prediction import Prediction
+from torchko.sampling.sample import PosteriorSample
+from torchko.simulators.base import is_series
 
-Predictor: TypeAlias = Callable[[Tensor], tuple[Prediction, list[Diagnostic]]]
+Predictor: TypeAlias = Callable[[Subject, Tensor], tuple[Prediction, list[Diagnostic]]]
 """Inputs `(m, d)` to the prediction there and its warnings."""
 
-_MOST_POINTS = 2000  # more only blacken a panel
+HeldOut: TypeAlias = Callable[[Subject], Prediction]
+"""The prediction of each row of an experiment from all the others."""
+
 _CURVE_POINTS = 300  # about one to a pixel
 
 # Sizes in inches, and as many panels to a row as then fit a page.
-_PANEL_WIDTH = 4.8
-_PANEL_HEIGHT = 3.5
-_PANELS_PER_ROW = 3
 _SMALL_PANEL_WIDTH = 3.4
 _SMALL_PANEL_HEIGHT = 2.8
 _SMALL_PANELS_PER_ROW = 4
 
 
-def plot_fit(
-    solution: Solution, settings: Settings, adaptive: bool = False
-) -> tuple[Figure, list[Diagnostic]]:
-    adaptive = as_flag(adaptive, "adaptive")
-    predictors = [
-        partial(predict_reality, solution, settings, index, adaptive=adaptive)
-        for index in range(len(solution.problem.experiments))
-    ]
-    if adaptive:
-        settings = replace(settings, method=KO)  # even least squares then has a discrepancy
-    return plot_experiments(solution.problem, settings, predictors)
+@dataclass(frozen=True, eq=False)
+class Drawing:
+    """What a figure of a result shows.
+
+    Attributes:
+        x: Further inputs at which to draw the prediction, as the user gave them.
+        has_noise: Whether the bands are those of new measurements.
+    """
+
+    predictor: Predictor
+    held_out: HeldOut | None
+    has_discrepancy: bool
+    x: ArrayLike | None
+    has_noise: bool
 
 
-def plot_experiments(
-    problem: Problem, settings: Settings, predictors: Sequence[Predictor]
+@dataclass(frozen=True, eq=False)
+class _Shown:
+    """An experiment or a group, with a mask of the `rows` that it has of its experiment."""
+
+    subject: Subject
+    dataset: Dataset
+    rows: Tensor
+    new: Tensor | None
+
+    @cached_property
+    def inputs(self) -> list[int]:
+        return _varying(self.dataset.x)
+
+    @cached_property
+    def is_in_line(self) -> bool:
+        """Whether the new inputs, if any, lie along the axis of the data."""
+        if self.new is None:
+            return True
+        if (series := self.dataset.series) is not None:
+            return torch.equal(self.new[: len(series.x)], series.x)
+        return (
+            len(self.inputs) == 1 and _varying(torch.cat([self.dataset.x, self.new])) == self.inputs
+        )
+
+    @property
+    def panel_counts(self) -> list[int]:
+        """Each output has a panel for the fit, and one for the discrepancy along each input."""
+        outputs = self.dataset.y.shape[1]
+        further = [] if self.is_in_line else [outputs]
+        if self.dataset.series is not None:
+            return [2] * outputs + further  # its one axis is the order of the rows
+        return ([1 + len(self.inputs)] * outputs if self.inputs else [1]) + further
+
+
+def plot_result(
+    result: Solution | PosteriorSample, drawing: Drawing
 ) -> tuple[Figure, list[Diagnostic]]:
     """The panels of every output, and the warnings of the predictions that they show."""
-    datasets = [experiment.dataset for experiment in problem.experiments]
-    grid = _PanelGrid([size for dataset in datasets for size in _group_sizes(dataset)])
+    parts = [
+        shown
+        for index in range(len(result.problem.experiments))
+        for shown in _parts(Subject(result, index), drawing.x)
+    ]
+    grid = PanelGrid([count for shown in parts for count in shown.panel_counts])
     diagnostics = []
-    for experiment, predictor in zip(problem.experiments, predictors):
-        diagnostics += _draw_experiment(
-            grid, experiment, predictor, settings.method.has_discrepancy
-        )
+    for shown in parts:
+        diagnostics += _draw_experiment(grid, shown, drawing)
+        if shown.new is not None and not shown.is_in_line:
+            diagnostics += _draw_new_inputs(grid, shown, shown.new, drawing)
     add_legend(grid.figure)
-    return grid.figure, diagnostics
+    return grid.figure, list(dict.fromkeys(diagnostics))
 
 
-class _PanelGrid:
-    """A figure that hands out groups of panels, each group from the start of a row."""
-
-    def __init__(self, group_sizes: Sequence[int]) -> None:
-        largest = max(group_sizes)
-        # Four panels look better as a square than as a row and one over.
-        self._columns = 2 if largest == 4 else min(largest, _PANELS_PER_ROW)
-        rows = sum(map(self._rows_for, group_sizes))
-        size = (_PANEL_WIDTH * self._columns, _PANEL_HEIGHT * rows)
-        self.figure = pyplot.figure(figsize=size, layout="constrained")
-        self._cells = self.figure.add_gridspec(rows, self._columns)
-        self._next_row = 0
-
-    def take(self, count: int) -> list[Axes]:
-        first = self._next_row * self._columns
-        self._next_row += self._rows_for(count)
-        return [self.figure.add_subplot(self._cells[first + index]) for index in range(count)]
-
-    def _rows_for(self, count: int) -> int:
-        return math.ceil(count / self._columns)
+def _parts(subject: Subject, x: ArrayLike | None) -> list[_Shown]:
+    """An experiment, or its groups if they share a discrepancy but not their simulators."""
+    dataset = subject.experiment.dataset
+    new = None if x is None else dataset.new_inputs(x).detach()
+    new = new if new is not None and len(new) else None
+    if dataset.sharing is None or dataset.series is None:
+        return [_Shown(subject, dataset, dataset.x.new_ones(len(dataset.x), dtype=torch.bool), new)]
+    parts = []
+    for group, (label, own) in enumerate(zip(dataset.sharing.labels, dataset.sharing.rows)):
+        rows = dataset.rows_of_group(group)
+        series = dataset.series.part(own, torch.searchsorted(own, dataset.series.steps[rows]))
+        kept = series if is_series(subject.experiment.function) else None
+        part = replace(dataset.take(rows), name=label, series=kept)
+        parts.append(_Shown(Subject(in_group(subject.result, group)), part, rows, new))
+    return parts
 
 
-def _varying_inputs(dataset: Dataset) -> list[int]:
-    return (dataset.x.amax(0) > dataset.x.amin(0)).nonzero()[:, 0].tolist()
+def _varying(x: Tensor) -> list[int]:
+    return (x.amax(0) > x.amin(0)).nonzero()[:, 0].tolist()
 
 
-def _group_sizes(dataset: Dataset) -> list[int]:
-    """Each output has a panel for the fit, and one for the discrepancy along each input."""
-    if dataset.series is not None:
-        return [2] * dataset.y.shape[1]  # its one axis is the order of the rows
-    inputs = _varying_inputs(dataset)
-    if not inputs:
-        return [1]
-    return [1 + len(inputs)] * dataset.y.shape[1]
-
-
-def _draw_experiment(
-    grid: _PanelGrid, experiment: PreparedExperiment, predictor: Predictor, has_discrepancy: bool
-) -> list[Diagnostic]:
-    dataset = experiment.dataset
-    inputs = _varying_inputs(dataset)
-    rows = torch.tensor(random_rows(len(dataset.x), _MOST_POINTS), device=dataset.x.device)
+def _draw_experiment(grid: PanelGrid, part: _Shown, drawing: Drawing) -> list[Diagnostic]:
+    dataset, experiment = part.dataset, part.subject.experiment
+    rows = torch.tensor(random_rows(len(dataset.x), MOST_POINTS), device=dataset.x.device)
+    in_experiment = part.rows.nonzero()[rows, 0]
     shown = dataset.take(rows)
-    known_std = experiment.noise.known_std(dataset)
+    known_std = experiment.noise.known_std(experiment.dataset)
     if dataset.is_log:
         shown = replace(shown, y=shown.measured, is_log=False)
-        known_std = None if known_std is None else known_std * dataset.measured
-    std = None if known_std is None else known_std[rows].cpu().numpy()
+        known_std = None if known_std is None else known_std * experiment.dataset.measured
+    std = None if known_std is None else known_std[in_experiment].cpu().numpy()
     if shown.series is not None:
-        return _draw_series(grid, shown, shown.series, std, predictor, has_discrepancy)
-    at_data, diagnostics = predictor(shown.x)
-    if not inputs:
+        return _draw_series(grid, part, shown, std, drawing)
+    at_data, diagnostics = drawing.predictor(part.subject, shown.x)
+    if not part.inputs:
         (axes,) = grid.take(1)
         draw_without_inputs(axes, shown.y.cpu().numpy(), std, at_data, dataset.output_labels)
         return diagnostics
 
-    outputs = [
-        _OutputPoints.of(shown, std, Curves.of(at_data, column), column, has_discrepancy)
-        for column in range(dataset.y.shape[1])
-    ]
-    if len(inputs) > 1:
-        for points in outputs:
-            _draw_several_inputs(grid, points, inputs, dataset.input_labels)
+    columns = range(dataset.y.shape[1])
+    outputs = [_OutputPoints.of(shown, std, Curves.of(at_data, k), k, drawing) for k in columns]
+    if len(part.inputs) > 1:
+        held_out = None if drawing.held_out is None else drawing.held_out(part.subject)
+        for column, points in enumerate(outputs):
+            compared = points.predicted
+            if held_out is not None:
+                curves = Curves.of(held_out, column).take(in_experiment.cpu().numpy())
+                compared = _OutputPoints.of(shown, std, curves, column, drawing).predicted
+            _draw_several_inputs(grid, points, compared, part.inputs, dataset.input_labels)
         return diagnostics
 
-    (index,) = inputs
-    scale = _axis_scale(shown.x[:, index].cpu().numpy())
-    line = _line_along(dataset.x, index, scale)
-    on_line, line_diagnostics = predictor(line)
+    (index,) = part.inputs
+    x = dataset.x if part.new is None or not part.is_in_line else torch.cat([dataset.x, part.new])
+    scale = _axis_scale(shown.x[:, index].cpu().numpy()) if x[:, index].min() > 0 else "linear"
+    line = _line_along(x, index, scale)
+    on_line, line_diagnostics = drawing.predictor(part.subject, line)
     positions = line[:, index].cpu().numpy()
     for column, points in enumerate(outputs):
         curves = Curves.of(on_line, column)
         panels = grid.take(2)
-        _draw_one_input(panels, points, positions, curves, index, dataset.input_labels[index])
+        x_of_points = points.x[:, index]
+        _draw_one_input(panels, points, x_of_points, positions, curves, dataset.input_labels[index])
         for axes in panels:
             axes.set_xscale(scale)
     return diagnostics + line_diagnostics
 
 
 def _draw_series(
-    grid: _PanelGrid,
-    dataset: Dataset,
-    series: Series,
-    std: np.ndarray | None,
-    predictor: Predictor,
-    has_discrepancy: bool,
+    grid: PanelGrid, part: _Shown, dataset: Dataset, std: np.ndarray | None, drawing: Drawing
 ) -> list[Diagnostic]:
-    """All of a series, along its first input that always rises, or else along its rows."""
-    prediction, diagnostics = predictor(series.x)
-    rising = (series.x.diff(dim=0) > 0).all(0).nonzero()[:, 0].tolist()
-    positions = np.arange(len(series.x), dtype=float)
-    label = "row"
-    if rising:
-        positions = series.x[:, rising[0]].cpu().numpy()
-        label = dataset.input_labels[rising[0]]
+    """All of a series, and any new rows that carry it on."""
+    series = dataset.series
+    assert series is not None
+    x, days = series.x, series.dates
+    if part.new is not None and part.is_in_line:
+        x, days = part.new, dates_of(x.device, drawing.x)
+    prediction, diagnostics = drawing.predictor(part.subject, x)
+    positions, label = _axis_of_rows(x, days, dataset.input_labels)
     steps = series.steps.cpu().numpy()
-    along_axis = replace(dataset, x=dataset.x.new_tensor(positions[steps, None]))
+    along_axis = replace(dataset, x=series.steps[:, None])
     for column in range(dataset.y.shape[1]):
         curves = Curves.of(prediction, column)
-        points = _OutputPoints.of(along_axis, std, curves.take(steps), column, has_discrepancy)
-        _draw_one_input(grid.take(2), points, positions, curves, 0, label)
+        points = _OutputPoints.of(along_axis, std, curves.take(steps), column, drawing)
+        _draw_one_input(grid.take(2), points, positions[points.x[:, 0]], positions, curves, label)
     return diagnostics
+
+
+def _draw_new_inputs(
+    grid: PanelGrid, part: _Shown, x: Tensor, drawing: Drawing
+) -> list[Diagnostic]:
+    """A panel for each output, at inputs that do not lie along the axis of the data."""
+    dataset = part.dataset
+    days = dates_of(x.device, drawing.x)
+    if dataset.series is None and len(varying := _varying(x)) == 1:
+        x, days = x[x[:, varying[0]].argsort()], None
+    prediction, diagnostics = drawing.predictor(part.subject, x)
+    positions, label = _axis_of_rows(x, days, dataset.input_labels)
+    for column, axes in enumerate(grid.take(dataset.y.shape[1])):
+        curves = Curves.of(prediction, column)
+        draw_curves(axes, positions, curves, drawing.has_discrepancy, drawing.has_noise)
+        label_axes(axes, f"{label}, at the new inputs", dataset.output_labels[column])
+    return diagnostics
+
+
+def _axis_of_rows(x: Tensor, days: Tensor | None, labels: Sequence[str]) -> tuple[np.ndarray, str]:
+    """Rows that come in order go by their dates, their first input that rises, or their number."""
+    if days is not None and bool((days.diff() > 0).all()):
+        return days.cpu().numpy().astype("datetime64[ns]"), "date"
+    rising = (x.diff(dim=0) > 0).all(0).nonzero()[:, 0].tolist()
+    if rising:
+        return x[:, rising[0]].cpu().numpy(), labels[rising[0]]
+    return np.arange(len(x), dtype=float), "row"
 
 
 def _axis_scale(x: np.ndarray) -> str:
@@ -207,7 +260,7 @@ class _OutputPoints:
     y: np.ndarray
     std: np.ndarray | None
     predicted: Curves
-    has_discrepancy: bool
+    drawing: Drawing
 
     @classmethod
     def of(
@@ -216,7 +269,7 @@ class _OutputPoints:
         std: np.ndarray | None,
         predicted: Curves,
         column: int,
-        has_discrepancy: bool,
+        drawing: Drawing,
     ) -> "_OutputPoints":
         y = dataset.y[:, column].cpu().numpy()
         measured = ~np.isnan(y)
@@ -226,7 +279,7 @@ class _OutputPoints:
             y=y[measured],
             std=None if std is None else std[measured, column],
             predicted=predicted.take(measured),
-            has_discrepancy=has_discrepancy,
+            drawing=drawing,
         )
 
     @property
@@ -235,7 +288,7 @@ class _OutputPoints:
 
     @property
     def residual_label(self) -> str:
-        if self.has_discrepancy:
+        if self.drawing.has_discrepancy:
             return f"discrepancy in {self.label}"
         return f"residuals of {self.label}"
 
@@ -243,35 +296,45 @@ class _OutputPoints:
 def _draw_one_input(
     panels: Sequence[Axes],
     points: _OutputPoints,
+    x: np.ndarray,
     positions: np.ndarray,
     curves: Curves,
-    index: int,
     input_label: str,
 ) -> None:
     fit_axes, residual_axes = panels
-    x = points.x[:, index]
+    kind = points.drawing.has_discrepancy, points.drawing.has_noise
     draw_data(fit_axes, x, points.y, points.std)
-    draw_curves(fit_axes, positions, curves, points.has_discrepancy)
+    draw_curves(fit_axes, positions, curves, *kind)
     label_axes(fit_axes, input_label, points.label)
 
     draw_data(residual_axes, x, points.residuals, points.std)
-    draw_curves(residual_axes, positions, curves.minus_simulator(), points.has_discrepancy)
+    draw_curves(residual_axes, positions, curves.minus_simulator(), *kind)
     label_axes(residual_axes, input_label, points.residual_label)
 
 
 def _draw_several_inputs(
-    grid: _PanelGrid, points: _OutputPoints, inputs: Sequence[int], input_labels: Sequence[str]
+    grid: PanelGrid,
+    points: _OutputPoints,
+    compared: Curves,
+    inputs: Sequence[int],
+    input_labels: Sequence[str],
 ) -> None:
     """Drawn at the data themselves: a slice through the inputs could lie far from all of them."""
     parity_axes, *residual_axes = grid.take(1 + len(inputs))
-    draw_parity(parity_axes, points.y, points.std, points.predicted, points.has_discrepancy)
+    drawing = points.drawing
+    is_held_out = drawing.held_out is not None
+    name = "held-out prediction" if is_held_out else "fitted value, not held out"
+    has_noise = is_held_out or drawing.has_noise
+    draw_parity(
+        parity_axes, points.y, points.std, compared, drawing.has_discrepancy, name, has_noise
+    )
     label_axes(parity_axes, f"measured {points.label}", f"predicted {points.label}")
 
     for axes, index in zip(residual_axes, inputs):
         x = points.x[:, index]
         axes.axhline(0, color=SIMULATOR_COLOUR, linestyle="--")
         draw_data(axes, x, points.residuals, points.std)
-        if points.has_discrepancy:
+        if drawing.has_discrepancy:
             draw_discrepancy(axes, x, points.predicted)
         axes.set_xscale(_axis_scale(x))
         label_axes(axes, input_labels[index], points.residual_label)

@@ -16,25 +16,31 @@ from torchko._utils.repeatable import median
 from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike, FilePath
 from torchko.inference.covariances import initial_covariance
+from torchko.inference.groups import Subject, find_subject
+from torchko.inference.joint import check_joint_size
 from torchko.inference.settings import Settings
 from torchko.results import storage
 from torchko.results.derived import Derived, Quantity, derive_from_sample
 from torchko.results.estimates import correlations, parameter_frame
+from torchko.results.next_inputs import NextInputs, check_request, choose
+from torchko.results.population import Population, population_of
 from torchko.results.posterior_prediction import (
     PosteriorPrediction,
     equal_tails,
     predict_from_draws,
 )
-from torchko.results.prediction import dropped_gradient, find_experiment
+from torchko.results.prediction import Prediction, dropped_gradient
 from torchko.results.summary import (
     Summary,
     describe_convergence,
     describe_emulators,
+    describe_groups,
     describe_parameters,
     notebook_html,
     parameter_rows,
     to_error,
 )
+from torchko.results.validation import Validation, validate
 from torchko.sampling.convergence import as_arviz
 from torchko.sampling.diagnostics import all_diagnostics
 from torchko.sampling.predictive import Predictive
@@ -112,7 +118,8 @@ class Posterior(Versioned):
         """A function of θ, such as a half-life or a ratio, worked out at every draw.
 
         Args:
-            function: From one draw, `(p,)`, to a number or an array. It may use `math` or NumPy.
+            function: From one draw, `(p,)`, to a number or an array, or by name as in
+                `Fit.derive`. It may use `math` or NumPy.
 
         Returns:
             A `Derived`, with `mean`, `std` and `interval(level)`.
@@ -128,7 +135,9 @@ class Posterior(Versioned):
             >>> round(post.derive(lambda theta: 1 / theta[0]).mean.item(), 1)
             0.5
         """
-        return derive_from_sample(self._sample, function)
+        derived, diagnostics = derive_from_sample(self._sample, function)
+        emit(diagnostics)
+        return derived
 
     def to_frame(self, level: float = 0.95) -> "DataFrame":
         """The table of parameters, for pandas.
@@ -223,7 +232,7 @@ class Posterior(Versioned):
         Args:
             x_new: `(m,)` or `(m, d)`, like x; None if x was.
             observation_noise: Predict a new measurement instead.
-            experiment: With `groups`, the label of the group.
+            experiment: With `groups`, the label of the group, or None as in `Fit.predict`.
 
         Returns:
             A `PosteriorPrediction` at the m inputs.
@@ -241,13 +250,106 @@ class Posterior(Versioned):
             >>> [round(value) for value in post.predict([1.5, 2.5]).mean.tolist()]
             [3, 5]
         """
-        index = find_experiment(self._sample.problem, experiment)
-        prediction, diagnostics = self._predict(index, x_new, observation_noise)
+        subject = find_subject(self._sample, experiment)
+        has_noise = as_flag(observation_noise, "observation_noise")
+        prediction, diagnostics = self._predict(subject, x_new, has_noise)
         emit(diagnostics)
         return prediction
 
-    def plot(self) -> "Figure":
+    def validate(
+        self,
+        x: ArrayLike | None,
+        y: ArrayLike,
+        *,
+        noise_std: ArrayLike | None = None,
+        experiment: Hashable = None,
+    ) -> Validation:
+        """Score the prediction, and the simulator alone, on measurements that were not fitted.
+
+        Args:
+            x: Their inputs, as in `predict`.
+            y: Their values. NaN is a gap; in a series, such rows only warm it up.
+            noise_std: Their noise, as in `calibrate`. By default it is that of the fitted data.
+            experiment: As in `predict`.
+
+        Returns:
+            A `Validation`, with `rmse`, `coverage`, `scores`, `simulator_rmse` and `plot()`.
+
+        Raises:
+            ValueError: As in `predict`, or if `y` does not fit `x` and the fit's outputs.
+
+        Example:
+            >>> import torchko
+            >>> x, y = [1, 2, 3, 4, 5], [2.1, 3.9, 6.1, 7.9, 10.0]
+            >>> post = torchko.sample_posterior(lambda x, t: t[0] * x, x, y, bounds={"a": (0, 5)})
+            >>> round(post.validate([1.5, 2.5], [3.1, 4.9]).rmse, 1)
+            0.1
+        """
+        subject = find_subject(self._sample, experiment)
+
+        def predictions(variance: Tensor | None) -> tuple[Prediction, Prediction]:
+            noise = True if variance is None else variance
+            prediction, diagnostics = self._predict(subject, x, noise)
+            emit(diagnostics)
+            return prediction, self._predict(subject, x, noise, alone=True)[0]
+
+        with torch.no_grad():
+            return validate(subject.experiment, x, y, noise_std, predictions)
+
+    def next_inputs(
+        self,
+        candidates: ArrayLike,
+        count: int = 1,
+        goal: str = "parameters",
+        *,
+        experiment: Hashable = None,
+    ) -> NextInputs:
+        """Choose what to measure next, one input after another.
+
+        Each choice counts the discrepancy, the noise, the data and the earlier choices.
+
+        Args:
+            candidates: The inputs that could be measured, as in `predict`.
+            count: How many to choose. One may be chosen again, as a replicate.
+            goal: "parameters", for the most information on θ, or "predictions", for the greatest
+                fall in the mean variance of the predictions at the candidates.
+            experiment: As in `predict`.
+
+        Returns:
+            A `NextInputs`, with `index`, `x`, `gain` and `plot()`.
+
+        Raises:
+            ValueError: If an argument is invalid, or the prediction is not finite at a candidate.
+
+        Example:
+            >>> import torchko
+            >>> x, y = [1, 2, 3, 4, 5], [2.1, 3.9, 6.1, 7.9, 10.0]
+            >>> post = torchko.sample_posterior(lambda x, t: t[0] * x, x, y, bounds={"a": (0, 5)})
+            >>> post.next_inputs([0.5, 9, 2.5]).index.tolist()
+            [1]
+        """
+        subject = find_subject(self._sample, experiment)
+        dataset = subject.experiment.dataset
+        with torch.inference_mode(False), torch.no_grad():
+            x = dataset.new_inputs(candidates)
+            check_request(x, count, goal)
+            emit(subject.experiment.extrapolation(x))
+            check_joint_size(len(x) * dataset.y.shape[1], x.device)
+            joint, noise = self._predictive(subject).joint(x)
+            return choose(dataset, x, joint, noise, count, goal)
+
+    @cached_property
+    def population(self) -> Population:
+        """By name, the `mean` and `std` of the population of each `Param` that is `random`."""
+        return population_of(self._sample, self._mean, self.interval())
+
+    def plot(self, x: ArrayLike | None = None, observation_noise: bool = False) -> "Figure":
         """Draw the data, the simulator, the prediction and the discrepancy, as `Fit.plot` does.
+
+        Args:
+            x: Further inputs at which to draw the prediction, also beyond the data. Those that do
+                not lie along the axis of the data get panels of their own.
+            observation_noise: Draw the band of a new measurement.
 
         Returns:
             A Matplotlib figure, with panels for each output of each group.
@@ -259,11 +361,12 @@ class Posterior(Versioned):
             >>> [axes.get_ylabel() for axes in post.plot().axes]
             ['y', 'discrepancy in y']
         """
-        from torchko.results.plots import plot_experiments  # matplotlib is slow to import
+        from torchko.results.plots import Drawing, plot_result  # matplotlib is slow to import
 
-        problem = self._sample.problem
-        predictors = [partial(self._predict, index) for index in range(len(problem.experiments))]
-        figure, diagnostics = plot_experiments(problem, self._settings, predictors)
+        has_noise = as_flag(observation_noise, "observation_noise")
+        predictor = partial(self._predict, observation_noise=has_noise)
+        drawing = Drawing(predictor, None, self._settings.method.has_discrepancy, x, has_noise)
+        figure, diagnostics = plot_result(self._sample, drawing)
         emit(diagnostics)
         return figure
 
@@ -370,20 +473,28 @@ class Posterior(Versioned):
         return values
 
     @cached_property
-    def _predictives(self) -> dict[int, Predictive]:
+    def _predictives(self) -> dict[Hashable, Predictive]:
         """Those of the experiments that have been asked for, since each is costly."""
         return {}
 
+    def _predictive(self, subject: Subject[PosteriorSample]) -> Predictive:
+        key = subject.index, subject.is_new, subject.experiment.group
+        if key not in self._predictives:
+            self._predictives[key] = Predictive(subject, self._settings)
+        return self._predictives[key]
+
     def _predict(
-        self, index: int, x_new: ArrayLike | None, observation_noise: bool = False
+        self,
+        subject: Subject[PosteriorSample],
+        x_new: ArrayLike | None,
+        observation_noise: bool | Tensor = False,
+        alone: bool = False,
     ) -> tuple[PosteriorPrediction, list[Diagnostic]]:
         dropped = dropped_gradient(x_new)
         with torch.inference_mode(False):
-            x = self._sample.problem.experiments[index].dataset.new_inputs(x_new)
-            observation_noise = as_flag(observation_noise, "observation_noise")
-            if index not in self._predictives:
-                self._predictives[index] = Predictive(self._sample, self._settings, index)
-            prediction, found = predict_from_draws(self._predictives[index], x, observation_noise)
+            x = subject.experiment.dataset.new_inputs(x_new)
+            predictive = self._predictive(subject)
+            prediction, found = predict_from_draws(predictive, x, observation_noise, alone)
         return prediction, [*dropped, *found]
 
 
@@ -407,6 +518,7 @@ def summarise_posterior(posterior: Posterior) -> Summary:
         rows=_table(posterior),
         details=[
             *describe_parameters(problem.parameters, posterior.corr),
+            *describe_groups(sample),
             *_describe_outputs(posterior, problem.labels),
             *describe_emulators(problem),
             f"{len(sample.theta):,} draws from {RUNS} runs; {convergence}",

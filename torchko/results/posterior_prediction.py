@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -67,6 +68,15 @@ class PosteriorPrediction(Prediction):
             return self.simulator[..., None] * _joined(limits).expm1()
         return _joined(limits).exp()
 
+    def _tail(self, limit: Tensor, side: int) -> Tensor:
+        limits = limit if limit.ndim == 2 else limit[:, None]
+        tails = []
+        for batch in self._batches:
+            count = batch.simulator.shape[1]
+            tails.append(batch.tail(limits[:count], side))
+            limits = limits[count:]
+        return _joined(tails)
+
     def __getstate__(self) -> dict[str, Any]:
         batches = [
             {
@@ -119,10 +129,20 @@ class _LazyBatches:
 
 
 def predict_from_draws(
-    predictive: Predictive, x: Tensor, observation_noise: bool
+    predictive: Predictive, x: Tensor, observation_noise: bool | Tensor, alone: bool = False
 ) -> tuple[PosteriorPrediction, list[Diagnostic]]:
-    """The prediction at checked inputs, `(m, d)`, and the warnings that go with it."""
-    batches = _LazyBatches(predictive, x, observation_noise)
+    """The prediction at checked inputs, `(m, d)`, and the warnings that go with it.
+
+    `observation_noise` may be each measurement's variance. `alone` leaves the discrepancy out.
+    """
+    batches: Iterable[PredictiveDraws] = _LazyBatches(predictive, x, observation_noise is True)
+    if alone or isinstance(observation_noise, Tensor):
+        batch = predictive(x, observation_noise is True)
+        if isinstance(observation_noise, Tensor):
+            batch = replace(batch, noise_variance=observation_noise[None])
+        if alone:
+            batch = replace(batch, discrepancy=0 * batch.discrepancy, variance=0 * batch.variance)
+        batches = [batch]
     simulators = []
     discrepancies = []
     stds = []
@@ -133,10 +153,11 @@ def predict_from_draws(
     experiment = predictive.experiment
     is_log = experiment.dataset.is_log
     parts = _joined(simulators), _joined(discrepancies), _joined(stds)
-    diagnostics = prediction_diagnostics(experiment, x, parts[0], observation_noise)
+    diagnostics = prediction_diagnostics(experiment, x, parts[0], observation_noise is True)
     if is_log:
         parts = unlogged(*parts)
-    return PosteriorPrediction(*parts, math.inf, batches, _is_log=is_log), diagnostics
+    draw = partial(predictive.draw, x, observation_noise is True)
+    return PosteriorPrediction(*parts, math.inf, batches, _is_log=is_log, _draw=draw), diagnostics
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

@@ -1,43 +1,30 @@
-"""Predictions of reality in an experiment, their intervals, and the reasons to doubt them."""
+"""`Prediction`, and the reasons to doubt one."""
 
-import math
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
-from numbers import Integral
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
-from torchko._utils.checks import all_finite, as_flag, as_level, describe_rows
+from torchko._utils.checks import all_finite, as_count, as_level, as_tensor, describe_rows
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.pickling import VERSION_KEY, Versioned
 from torchko._utils.types import ArrayLike
 from torchko._utils.wording import option
-from torchko.inference.diagnostics.notes import rejected_outputs
 from torchko.inference.experiment import PreparedExperiment
-from torchko.inference.problem import Problem
-from torchko.inference.settings import Settings
-from torchko.inference.solution import Moments, Solution
-from torchko.inference.uncertainty import reality
-from torchko.inference.uncertainty.average import Average
-from torchko.inference.uncertainty.reality import (
-    average_of,
-    can_adapt,
-    can_average,
-    rule_weight,
-    shaped_average,
-)
-from torchko.model.data.parsing import label_text
+from torchko.inference.joint import check_joint_size
+from torchko.inference.solution import Moments
 from torchko.model.noise.base import NoiseFamily
-from torchko.simulators.validation import check_input_gradient
+
+Drawer = Callable[[int, np.random.Generator], Tensor]
+"""Gives so many joint draws, `(count, m · k)`, on the scale on which the prediction is made."""
 
 # Weight 1 stands for a measurement like the data only if it lies among or near their weights.
 _LIGHTEST_NEAR_ONE = 0.2
 _HEAVIEST_NEAR_ONE = 5
-
-_GROWTH = 6.0  # of a band, for each range of the data beyond them: it doubles at under a third
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +53,7 @@ class Prediction(Versioned):
     std: Tensor
     _dof: float
     _is_log: bool = field(default=False, kw_only=True)
+    _draw: Drawer | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def mean(self) -> Tensor:
@@ -95,6 +83,104 @@ class Prediction(Versioned):
         if self._is_log:
             return student_interval(self.mean.log(), self.std / self.mean, self._dof, level).exp()
         return student_interval(self.mean, self.std, self._dof, level)
+
+    def sample(self, count: int = 1000, seed: int = 0) -> Tensor:
+        """Draw whole curves, jointly over all the inputs and outputs.
+
+        They count all that `interval` does, and fill it as often as its level says. Use them for
+        the uncertainty of a maximum, an integral or any other function of the curve.
+
+        Args:
+            count: How many.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            `(count, m)`, or `(count, m, k)`.
+
+        Raises:
+            ValueError: If the prediction is not finite, or comes from `loo` or from a pickle.
+
+        Example:
+            >>> import torchko
+            >>> x, y = [1, 2, 3, 4], [2.1, 3.9, 6.1, 7.9]
+            >>> fit = torchko.calibrate(lambda x, theta: theta[0] * x, x, y, [1])
+            >>> draws = fit.predict([2.5, 5]).sample(1000)
+            >>> round(draws.sum(1).median().item())
+            15
+        """
+        count = as_count(count, "count")
+        rng = np.random.default_rng(as_count(seed, "seed", least=0))
+        if self._draw is None:
+            raise ValueError(
+                "This prediction holds no joint distribution. Sample one that fit.predict has just "
+                "made, and not one from loo, from calibrate_many or from a pickle."
+            )
+        if not (all_finite(self.mean) and all_finite(self.std)):
+            raise ValueError("The prediction or its std is not finite, so it cannot be sampled.")
+        if not len(self.mean):
+            return self.mean.new_empty(count, *self.mean.shape)
+        check_joint_size(self.mean.numel(), self.mean.device)
+        with torch.inference_mode(False):
+            draws = self._draw(count, rng).reshape(count, *self.mean.shape)
+        return draws.exp() if self._is_log else draws
+
+    def probability(
+        self, above: ArrayLike | float | None = None, below: ArrayLike | float | None = None
+    ) -> Tensor:
+        """The chance of passing a limit, at each input on its own.
+
+        With both limits it is the chance of lying between them if `above` is the lower, and outside
+        them if it is the higher. For passing a limit anywhere, count the draws of `sample`.
+
+        Args:
+            above: The limit to exceed: a number, or any shape that broadcasts to that of `mean`.
+            below: Likewise, the limit to stay under.
+
+        Returns:
+            A tensor like `mean`.
+
+        Raises:
+            ValueError: If neither is given, or a limit is NaN or has the wrong shape.
+
+        Example:
+            >>> import torchko
+            >>> x, y = [1, 2, 3, 4], [2.1, 3.9, 6.1, 7.9]
+            >>> fit = torchko.calibrate(lambda x, theta: theta[0] * x, x, y, [1], method="ls")
+            >>> fit.predict([2.5, 5]).probability(above=7).round(decimals=2).tolist()
+            [0.0, 1.0]
+        """
+        if above is None and below is None:
+            raise ValueError("Give a limit, as in probability(above=100) or probability(below=0).")
+        if below is None:
+            return self._tail(self._limit(above, "above"), 1)
+        high = self._limit(below, "below")
+        if above is None:
+            return self._tail(high, -1)
+        low = self._limit(above, "above")
+        either = self._tail(low, 1) + self._tail(high, -1)
+        return (either - 1).clamp_min(0).where(low <= high, either)
+
+    def _limit(self, value: ArrayLike | float | None, name: str) -> Tensor:
+        """Like `mean`, and on the scale on which the prediction is made."""
+        limit = as_tensor(value, name, self.mean.device)
+        shape = self.mean.shape
+        sizes = zip(reversed(limit.shape), reversed(shape))
+        if limit.ndim > len(shape) or any(given not in (1, needed) for given, needed in sizes):
+            raise ValueError(
+                f"{name} must be a number, or broadcast to the prediction's shape {tuple(shape)}, "
+                f"but has shape {tuple(limit.shape)}."
+            )
+        if limit.isnan().any():
+            raise ValueError(f"{name} holds NaN. For no limit at some inputs, use inf or -inf.")
+        return (limit.clamp_min(0).log() if self._is_log else limit).expand(shape)
+
+    def _tail(self, limit: Tensor, side: int) -> Tensor:
+        """The chance of lying above `limit` if `side` is 1, and below it if −1."""
+        mean, std = self.mean.detach(), self.std.detach()
+        if self._is_log:
+            mean, std = mean.log(), std / mean
+        scores = (side * (mean - limit) / std).cpu().numpy()
+        return mean.new_tensor(special.stdtr(max(self._dof, 1), scores))
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -134,193 +220,15 @@ def student_interval(centre: Tensor, std: Tensor, dof: float, level: float) -> T
     return torch.stack([centre - half_width, centre + half_width], -1)
 
 
-def predict_reality(
-    solution: Solution,
-    settings: Settings,
-    index: int,
-    x_new: ArrayLike | None,
-    observation_noise: bool = False,
-    adaptive: bool = False,
-) -> tuple[Prediction, list[Diagnostic]]:
-    """The prediction of experiment `index` at a user's inputs, and the warnings that go with it."""
-    experiment = solution.problem.experiments[index]
-    asks_gradient = wants_gradient(x_new)
-    with torch.inference_mode(False):
-        x = experiment.dataset.new_inputs(x_new)
-        diagnostics = []
-        if isinstance(x_new, Tensor) and asks_gradient and len(x):
-            diagnostics += _broken_gradient(solution, index, x)
-            if not diagnostics:
-                x = x + (x_new - x_new.detach()).reshape(x.shape).to(x)
-        observation_noise = as_flag(observation_noise, "observation_noise")
-        averages = _averages(solution, settings, index, as_flag(adaptive, "adaptive"))
-        moments = _moments(solution, index, x, averages, adaptive)
-        if observation_noise:
-            noise = _noise_variances(solution, index, averages)
-            added = experiment.noise.new_variance(moments.mean, x.new_tensor(noise))
-            moments = replace(moments, variance=moments.variance + added)
-        values = moments.simulator.detach()
-        diagnostics += prediction_diagnostics(experiment, x.detach(), values, observation_noise)
-        if adaptive:
-            diagnostics += unadapted(solution, index)
-        return as_prediction(moments, solution.dof, experiment.dataset.is_log), diagnostics
-
-
-def wants_gradient(x_new: object) -> bool:
-    return isinstance(x_new, Tensor) and x_new.requires_grad and torch.is_grad_enabled()
-
-
-def dropped_gradient(x_new: object) -> list[Diagnostic]:
-    """For a prediction that cannot have a gradient, a warning if `x_new` asks for one."""
-    message = (
-        "x_new requires a gradient, but this prediction has none. Pass x_new.detach(), or use "
-        "fit.predict or a KOModel, which have."
-    )
-    return [Diagnostic.warning("gradient_dropped", message)] if wants_gradient(x_new) else []
-
-
-def _broken_gradient(solution: Solution, index: int, x: Tensor) -> list[Diagnostic]:
-    """A warning if the simulator's gradient in x is wrong, as the first `x` asked for shows."""
-
-    def check() -> list[Diagnostic]:
-        simulator = solution.problem.experiments[index].simulator_of_x
-        try:
-            check_input_gradient(simulator, x, solution.problem.tensor(solution.theta))
-        except ValueError as error:
-            message = f"The prediction has no gradient in x_new. {error}"
-            return [Diagnostic.warning("gradient_dropped", message)]
-        return []
-
-    return solution.once(("input gradient", index), check)
-
-
-def leave_one_out(
-    solution: Solution, settings: Settings, index: int, adaptive: bool = False
+def as_prediction(
+    moments: Moments, dof: float, is_log: bool = False, draw: Drawer | None = None
 ) -> Prediction:
-    """Each row of experiment `index` from all the others. `unadapted` gives its warnings."""
-    is_log = solution.problem.experiments[index].dataset.is_log
-    averages = _averages(solution, settings, index, as_flag(adaptive, "adaptive"))
-    if adaptive and len(averages) == len(solution.problem.outputs_of(index)):
-        return as_prediction(
-            reality.leave_one_out(solution, index, _bare(averages)), solution.dof, is_log
-        )
-    moments = solution.leave_one_out(index)
-    if averages:
-        averaged = reality.leave_one_out(solution, index, _bare(averages))
-        moments = _combined(moments, averaged, averages, adaptive)
-    return as_prediction(moments, solution.dof, is_log)
-
-
-def unadapted(solution: Solution, index: int) -> list[Diagnostic]:
-    """A warning if `adaptive=True` must leave some outputs of experiment `index` as they are."""
-    outputs = solution.problem.outputs_of(index)
-    labels = [solution.problem.labels[k] for k in outputs if not can_adapt(solution, k)]
-    if not labels:
-        return []
-    message = (
-        f"{option('adaptive', True)} changes nothing for {', '.join(labels)}: it needs more "
-        "distinct inputs than the parameters that act there, and three rows to spare unless the "
-        "noise is known."
-    )
-    return [Diagnostic.warning("too_few_to_adapt", message)]
-
-
-class _Blend(NamedTuple):
-    """An output's `average`, and the weight that the fit's own covariance has beside it."""
-
-    average: Average
-    trust: float = 0.0
-
-
-def _bare(blends: dict[int, _Blend]) -> dict[int, Average]:
-    return {column: blend.average for column, blend in blends.items()}
-
-
-def _averages(
-    solution: Solution, settings: Settings, index: int, adaptive: bool
-) -> dict[int, _Blend]:
-    """By column of the experiment, the averages that its predictions rest on."""
-    # Correlated noise can hide a poor λ or ℓ from a criterion too, so there the bias always counts.
-    is_correlated = solution.problem.experiments[index].noise.correlated
-    is_chosen = settings.method.fits_discrepancy and isinstance(settings.lam, str)
-    blends = {}
-    for column, k in enumerate(solution.problem.outputs_of(index)):
-        is_wanted = (adaptive or (is_correlated and is_chosen)) and can_adapt(solution, k)
-        if solution.errors == "tested":
-            if is_wanted or (not adaptive and k in rejected_outputs(solution, settings)):
-                blends[column] = _Blend(average_of(solution, k))
-        elif is_wanted:
-            blends[column] = _Blend(shaped_average(solution, k, adaptive))
-        elif solution.errors == "averaged" and can_average(solution, k):
-            average = shaped_average(solution, k, adaptive)
-            blends[column] = _Blend(average, rule_weight(solution, k, average))
-    return blends
-
-
-def _noise_variances(solution: Solution, index: int, blends: dict[int, _Blend]) -> list[float]:
-    variances = solution.noise_variances
-    variances = [variances[k] for k in solution.problem.outputs_of(index)]
-    for column, (average, trust) in blends.items():
-        variances[column] = trust * variances[column] + (1 - trust) * average.noise_variance
-    return variances
-
-
-def _moments(
-    solution: Solution, index: int, x: Tensor, blends: dict[int, _Blend], adaptive: bool
-) -> Moments:
-    if not blends:
-        return solution.predict(index, x)
-    if adaptive and len(blends) == len(solution.problem.outputs_of(index)):
-        averaged = reality.predict(solution, index, _bare(blends), x)
-        return _widened(solution, index, x, blends, averaged)
-    correctors = [solution.corrector(index), reality.corrector(solution, index, _bare(blends))]
-    own, averaged = solution.predict_by(index, x, correctors)
-    return _combined(own, _widened(solution, index, x, blends, averaged), blends, adaptive)
-
-
-def _combined(
-    own: Moments, averaged: Moments, blends: dict[int, _Blend], adaptive: bool
-) -> Moments:
-    """The fit's `own` moments, but for the columns that are averaged.
-
-    Unless the prediction is `adaptive`, those keep their mean. Their variance becomes its mean
-    square error under the blend, which counts the bias of smoothing.
-    """
-    columns = list(blends)
-    discrepancy = own.discrepancy.clone()
-    if adaptive:
-        discrepancy[:, columns] = averaged.discrepancy[:, columns]
-    square_error = averaged.variance + (discrepancy - averaged.discrepancy).square()
-    trust = own.variance.new_tensor([blend.trust for blend in blends.values()])
-    trusted = (trust * own.variance[:, columns]).where(trust > 0, 0.0)
-    variance = own.variance.clone()
-    variance[:, columns] = trusted + (1 - trust) * square_error[:, columns]
-    return Moments(own.simulator, discrepancy, variance)
-
-
-def _widened(
-    solution: Solution, index: int, x: Tensor, blends: dict[int, _Blend], averaged: Moments
-) -> Moments:
-    """A kernel expects a discrepancy to stay as it was. Real ones grow beyond the data."""
-    if solution.errors == "tested":
-        return averaged
-    low, high = solution.problem.experiments[index].dataset.x.aminmax(dim=0)
-    beyond = (low - x).maximum(x - high).clamp_min(0) / (high - low).where(high > low, math.inf)
-    factors = torch.ones_like(averaged.variance)
-    for column, (average, _) in blends.items():
-        if average.shows_discrepancy:
-            is_active = average.lattice.covariance.kernel.lengthscale.isfinite()
-            factors[:, column] += (_GROWTH * beyond * is_active).square().sum(1)
-    return replace(averaged, variance=averaged.variance * factors)
-
-
-def as_prediction(moments: Moments, dof: float, is_log: bool = False) -> Prediction:
     """The public form, in which a single output has no axis."""
     parts = moments.simulator, moments.discrepancy, moments.variance.clamp_min(0).sqrt()
     simulator, discrepancy, std = (
         part.squeeze(1) for part in (unlogged(*parts) if is_log else parts)
     )
-    return Prediction(simulator, discrepancy, std, dof, _is_log=is_log)
+    return Prediction(simulator, discrepancy, std, dof, _is_log=is_log, _draw=draw)
 
 
 def unlogged(simulator: Tensor, discrepancy: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -358,23 +266,14 @@ def _is_unit_weight_unusual(noise: NoiseFamily) -> bool:
     return not bool((has_light_row & has_heavy_row).all())
 
 
-def find_experiment(problem: Problem, experiment: Hashable) -> int:
-    """The index of the experiment that a user means by a name, a label, a number or None."""
-    names: list[Hashable] = [prepared.dataset.name for prepared in problem.experiments]
-    if experiment is None and len(names) == 1:
-        return 0
-    if problem.experiments[0].dataset.rows is not None:
-        # Labels are often numbers, so a number is never taken for a position.
-        if label_text(experiment) in names:
-            return names.index(label_text(experiment))
-        raise ValueError(
-            f"{option('experiment')} must be one of the labels in groups, {names}, "
-            f"but is {experiment!r}."
-        )
-    if experiment in names:
-        return names.index(experiment)
-    if isinstance(experiment, Integral) and 0 <= int(experiment) < len(names):
-        return int(experiment)
-    raise ValueError(
-        f"experiment must be a number below {len(names)} or one of {names}, but is {experiment!r}."
+def wants_gradient(x_new: object) -> bool:
+    return isinstance(x_new, Tensor) and x_new.requires_grad and torch.is_grad_enabled()
+
+
+def dropped_gradient(x_new: object) -> list[Diagnostic]:
+    """For a prediction that cannot have a gradient, a warning if `x_new` asks for one."""
+    message = (
+        "x_new requires a gradient, but this prediction has none. Pass x_new.detach(), or use "
+        "fit.predict or a KOModel, which have."
     )
+    return [Diagnostic.warning("gradient_dropped", message)] if wants_gradient(x_new) else []

@@ -21,6 +21,8 @@ from torchko.model.kernels.base import describe_kernel
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.results import goodness
 from torchko.results.estimates import Estimates
+from torchko.results.population import spreads_of
+from torchko.sampling.sample import PosteriorSample
 
 _TEXT_WIDTH = 100  # fits a terminal or a notebook's cell
 _FIT_DIGITS = 7  # enough to check an estimate against another program's
@@ -161,6 +163,7 @@ def _fit_details(solution: Solution, settings: Settings) -> list[str]:
     if len(solution.theta):
         details.append(f"intervals are for {settings.method.target}")
     details += describe_parameters(problem.parameters, Estimates(solution).corr)
+    details += describe_groups(solution)
     details += _describe_priors(problem.parameters)
     details += _describe_outputs(solution, settings)
     details += _describe_residuals(solution, settings)
@@ -182,8 +185,18 @@ def _fit_details(solution: Solution, settings: Settings) -> list[str]:
     return details
 
 
+def describe_groups(result: Solution | PosteriorSample) -> list[str]:
+    """A line for each population, and one for a shared discrepancy."""
+    lines = [
+        f"population of {name}: mean {to_error(mean, stderr)} +/- {stderr:.4g}, std {std:.4g}"
+        for name, (mean, std, stderr) in spreads_of(result).items()
+    ]
+    sharing = result.problem.experiments[0].dataset.sharing
+    return lines + ([f"{len(sharing.labels):,} groups share the discrepancy"] if sharing else [])
+
+
 def _describe_priors(parameters: ParameterSet) -> list[str]:
-    if parameters.penalty is None:
+    if parameters.penalty is None or (parameters.effects and not parameters.penalty.descriptions):
         return []
     lines = [f"prior of {name}: {text}" for name, text in parameters.penalty.descriptions.items()]
     return [*lines, "the estimate is the posterior mode"]
@@ -327,10 +340,12 @@ def summary_body(summary: Summary) -> str:
         for heading, text in summary.messages()
     ]
     details = f"<p>{'<br>'.join(map(escape, summary.details))}</p>"
-    return "\n".join(['<div class="torchko">', _table(summary.rows), *messages, details, "</div>"])
+    return "\n".join(
+        ['<div class="torchko">', html_table(summary.rows), *messages, details, "</div>"]
+    )
 
 
-def _table(rows: list[list[str]]) -> str:
+def html_table(rows: list[list[str]]) -> str:
     heading = _row(rows[0], "th")
     body = "".join(_row(cells, "td") for cells in rows[1:])
     return f"<table><thead>{heading}</thead><tbody>{body}</tbody></table>"

@@ -206,7 +206,7 @@ def parameters_of(function: object, theta0: Starts, bounds: Bounds, task: str) -
     for declared in declare(theta0, bounds, defaults):
         if declared.per_experiment:
             raise ValueError(
-                f"{declared.name} is per_experiment, but {task} has one experiment. "
-                "Leave per_experiment out, or use calibrate with groups."
+                f"{declared.name} is per_experiment or random, but {task} has one experiment. "
+                "Leave that out, or use calibrate with groups."
             )
     return parse_parameters(theta0, bounds, defaults)

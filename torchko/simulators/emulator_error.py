@@ -76,3 +76,19 @@ class EmulatorError:
         weighted = torch.tensordot(weights, self.covariance(known, known, theta))
         change = (weights * (weighted - 2 * cross)).sum((2, 3))
         return (self.variance(x, theta) + change).clamp_min(0)
+
+    def remaining_covariance(
+        self, x: Tensor, known: Tensor, theta: Tensor, weights: Tensor
+    ) -> Tensor:
+        """The matrix whose diagonal is `remaining_variance`, `(N · k, N · k)`."""
+        own, cross, among, weights = (
+            part.flatten(2).flatten(0, 1)
+            for part in (
+                self.covariance(x, x, theta),
+                self.covariance(x, known, theta),
+                self.covariance(known, known, theta),
+                weights,
+            )
+        )
+        learnt = cross @ weights.T
+        return own - learnt - learnt.T + weights @ among @ weights.T

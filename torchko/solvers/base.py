@@ -89,6 +89,11 @@ class Solver(ABC):
     def variance(self, x: Tensor) -> Tensor:
         """Φ(x, x) − k(x)′A⁻¹k(x), `(m,)`."""
 
+    def covariance(self, x: Tensor, prior: Tensor, cross: Tensor) -> Tensor:
+        """The matrix whose diagonal is `variance`, from the kernel's Φ(x, x) and k(x), `(n, m)`."""
+        whitened = self.whiten(cross)
+        return prior - whitened.T @ whitened
+
     def inverse_trace(self, noise: OutputNoise) -> float:
         """tr A⁻¹N, for the `noise` that A was built from."""
         if noise.correlated:

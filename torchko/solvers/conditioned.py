@@ -71,6 +71,9 @@ class Scaled(Solver):
     def variance(self, x: Tensor) -> Tensor:
         return self.merged.variance(x)
 
+    def covariance(self, x: Tensor, prior: Tensor, cross: Tensor) -> Tensor:
+        return self.merged.covariance(x, prior, cross)
+
     def _correlated_trace(self, noise: OutputNoise) -> float:
         return noise.count / self.total_nugget + self.share**2 * self.merged.inverse_trace(noise)
 
@@ -128,6 +131,10 @@ class Downdated(Solver):
     def variance(self, x: Tensor) -> Tensor:
         removed = self._residual_features(x).square().sum(1)
         return (self.base.variance(x) - removed).clamp_min(0)
+
+    def covariance(self, x: Tensor, prior: Tensor, cross: Tensor) -> Tensor:
+        removed = self._residual_features(x)
+        return self.base.covariance(x, prior, cross) - removed @ removed.T
 
     def _correlated_trace(self, noise: OutputNoise) -> float:
         return self.base.inverse_trace(noise) + noise.covariance_of(self.update).trace().item()

@@ -41,7 +41,7 @@ X, Y = wave_data(24)
 def plain(monkeypatch):
     """Further kernels, and the growth beyond the data, have tests of their own."""
     monkeypatch.setattr("torchko.inference.uncertainty.shapes.FAMILIES", [])
-    monkeypatch.setattr("torchko.results.prediction._GROWTH", 0.0)
+    monkeypatch.setattr("torchko.results.predicting._GROWTH", 0.0)
 
 
 @dataclass
@@ -612,12 +612,12 @@ def test_bands_hold_a_fixed_truth():
 
 
 def test_plots_and_the_report_draw_the_adaptive_curve(monkeypatch):
-    from torchko.results import page
+    from torchko.results import report
 
     drawn = []
-    monkeypatch.setattr(page, "as_html", lambda summary, figures, command: drawn.extend(figures))
+    monkeypatch.setattr(report, "_figure", lambda _, figure, caption: drawn.append(figure) or "")
     fit = torchko.calibrate(wave, X, Y, [2, 1.5])
-    export.render_page(fit, "")
+    report.render_page(fit, "")
     least_squares = torchko.calibrate(wave, X, Y, [2, 1.5], method="ls")
     for result, figure in ((fit, drawn[0]), (least_squares, least_squares.plot(adaptive=True))):
         (curve,) = [c for c in figure.axes[0].lines if c.get_label() == "prediction"]

@@ -93,7 +93,7 @@ def test_a_simulator_that_is_right_keeps_its_band_beyond_the_data(monkeypatch):
     x = np.linspace(0, 1, 30)
     fit = torchko.calibrate(ref.slope, x, x + 0.1 * np.random.default_rng(0).normal(size=30), [1])
     found = fit.predict([2.0]).std
-    monkeypatch.setattr("torchko.results.prediction._GROWTH", 0.0)
+    monkeypatch.setattr("torchko.results.predicting._GROWTH", 0.0)
     assert torch.equal(fit.predict([2.0]).std, found)
 
 

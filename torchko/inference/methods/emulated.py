@@ -30,7 +30,9 @@ _LEAST_SCALE_SHARE = 1e-2  # E is too rough an estimate to account for more of t
 
 def can_weigh(solution: Solution, settings: Settings) -> bool:
     problem = solution.problem
-    if settings.method.integrates or all(one.error is None for one in problem.simulators):
+    if settings.method.integrates or problem.parameters.effects:
+        return False
+    if all(one.error is None for one in problem.simulators):
         return False
     return solution.dof > 0 and sum(map(len, problem.data)) <= MOST_VALUES
 

@@ -28,6 +28,7 @@ from torchko._utils.threads import cached_property
 from torchko._utils.wording import option
 from torchko.inference.covariances import initial_covariance
 from torchko.inference.diagnostics.checks import SELDOM_FOUND
+from torchko.inference.joint import Joint
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.optimise.theta import fit_theta
@@ -124,6 +125,10 @@ class L2Solution(Solution, ABC):
         cov = error.propagated(weights, experiment.x, self.problem.tensor(self.theta))
         return {0: cov.cpu().numpy()}
 
+    @cached_property
+    def unseen_directions(self) -> np.ndarray:
+        return np.diag(self.problem.box.scale)[self.unidentified]
+
     def predict(self, index: int, x: Tensor) -> Moments:
         moments = self.curve(self.smoother, x)
         return self._around_simulator(moments, x) if len(x) else moments
@@ -142,6 +147,10 @@ class AdaptiveL2(L2Solution):
     @staticmethod
     def curve(smoother: Solution, x: Tensor) -> Moments:
         return reality.predict(smoother, 0, {0: _average(smoother)}, x)
+
+    def joint(self, index: int, x: Tensor, unseen: bool = False) -> Joint:
+        curve = reality.covariance(self.smoother, 0, {0: _average(self.smoother)}, x)
+        return Joint(curve[:, :0], curve)
 
     @staticmethod
     def _outputs(smoother: Solution) -> Sequence[OutputLikelihood]:
@@ -199,6 +208,9 @@ class KernelL2(L2Solution):
     @staticmethod
     def curve(smoother: Solution, x: Tensor) -> Moments:
         return smoother.predict(0, x)
+
+    def joint(self, index: int, x: Tensor, unseen: bool = False) -> Joint:
+        return self.smoother.joint(0, x)
 
     @staticmethod
     def _outputs(smoother: Solution) -> Sequence[OutputLikelihood]:

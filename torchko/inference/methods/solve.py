@@ -10,6 +10,7 @@ from torchko.inference.methods.coupled import fit_coupled
 from torchko.inference.methods.emulated import can_weigh, with_emulators_weighed
 from torchko.inference.methods.fitting import fit_problem
 from torchko.inference.methods.l2 import fit_l2
+from torchko.inference.methods.mixed import fit_mixed
 from torchko.inference.methods.orthogonal import fit_orthogonal
 from torchko.inference.noise.learning import Estimator, check_learnable, fit_with_noise
 from torchko.inference.problem import Problem
@@ -25,6 +26,11 @@ _ESTIMATORS: dict[Method, Estimator] = {
 def check_supported(problem: Problem, settings: Settings) -> None:
     if _learns_noise(problem):
         check_learnable(problem, settings)
+    if problem.parameters.effects and (problem.couples_outputs or settings.method.integrates):
+        cause = settings.method if settings.method.integrates else "a noise_cov across outputs"
+        raise ValueError(f"A random parameter does not go with {cause}; leave one out.")
+    if problem.experiments[0].dataset.sharing and settings.method.integrates:
+        raise ValueError(f"{option('discrepancy', 'shared')} does not go with {settings.method}.")
     has_series = any(experiment.dataset.series is not None for experiment in problem.experiments)
     if has_series and settings.method.integrates:
         raise ValueError(
@@ -52,6 +58,8 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     estimator = _ESTIMATORS.get(settings.method, fit_problem)
     if problem.couples_outputs:
         estimator = fit_coupled
+    if problem.parameters.effects:
+        estimator = fit_mixed
     if _learns_noise(problem):
         solution = fit_with_noise(estimator, problem, settings)
     else:

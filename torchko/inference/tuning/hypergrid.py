@@ -58,6 +58,10 @@ class Slice(ABC):
         """The sum over the nodes of `weights` times k(x)′A⁻¹, `(m, n)`."""
 
     @abstractmethod
+    def remaining_covariance(self, x: Tensor, weights: Tensor) -> Tensor:
+        """The sum over the nodes of `weights` times Φ(x, x) − k(x)′A⁻¹k(x), `(m, m)`."""
+
+    @abstractmethod
     def outputs(self) -> list[OutputLikelihood]:
         """Each node on its own."""
 
@@ -112,6 +116,11 @@ class SpectralSlice(Slice):
     def smoother(self, x: Tensor, weights: Tensor) -> Tensor:
         return (self._rotated_kernel(x) * (weights @ self.precisions)) @ self.spectrum.basis.T
 
+    def remaining_covariance(self, x: Tensor, weights: Tensor) -> Tensor:
+        rotated = self._rotated_kernel(x)
+        explained = rotated * (weights @ self.precisions) @ rotated.T
+        return weights.sum() * self.covariance.kernel(x, x) - explained
+
     def outputs(self) -> list[OutputLikelihood]:
         return [
             OutputLikelihood(self.data, self.covariance.at(nugget=nugget), self.spectrum(nugget))
@@ -150,6 +159,9 @@ class SolvedSlice(Slice):
 
     def smoother(self, x: Tensor, weights: Tensor) -> Tensor:
         return weights * self.solver.smoother(self.data.x)(x)
+
+    def remaining_covariance(self, x: Tensor, weights: Tensor) -> Tensor:
+        return weights * self.output.remaining_covariance(x)
 
     def outputs(self) -> list[OutputLikelihood]:
         return [self.output]

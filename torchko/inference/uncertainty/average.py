@@ -158,6 +158,17 @@ class Average:
         kriged = self._krige(x, jacobian)
         return self._mixed(kriged.correction, kriged.variance)
 
+    def covariance(self, x: Tensor, jacobian: Tensor) -> Tensor:
+        """That of the correction at `x`, `(m, m)`."""
+        kriged = self._krige(x, jacobian)
+        offsets = kriged.correction - self.weights @ kriged.correction
+        columns = torch.cat([kriged.sensitivity @ self._roots.mT, offsets[..., None]], 2)
+        root = (self.weights.sqrt()[:, None, None] * columns).mT.flatten(0, 1)
+        total = root.T @ root
+        for part, weights in self.nodes.grid.by_slice(self.weights * self.nodes.scale):
+            total += part.remaining_covariance(x, weights)
+        return total
+
     def smoother(self, x: Tensor, jacobian: Tensor) -> Tensor:
         """The weight of each residual in the correction at `x`, `(m, n)`."""
         nodes = self.nodes

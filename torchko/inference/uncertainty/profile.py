@@ -87,7 +87,7 @@ def _inflation(solution: Solution, point: Linearisation) -> np.ndarray:
 def _with_scales_held(solution: Solution) -> Likelihood:
     if solution.weighing is not None:
         return solution.weighing.likelihood
-    return Likelihood(solution.problem, solution.outputs).holding(solution.linearisation.scales)
+    return Likelihood(solution.problem, solution.outputs).holding(solution.fitted_scales)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,6 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchko.inference.experiment import PreparedExperiment
+from torchko.inference.joint import by_output
 from torchko.inference.linearisation import EXACT
 from torchko.inference.optimise.least_squares import rank_cutoff
 from torchko.inference.output_likelihood import OutputLikelihood
@@ -166,13 +168,37 @@ def _correct(
 
     error = experiment.simulator.error
     if error is not None:
-        weights = x.new_zeros(*variance.shape, len(experiment.x), len(experiment.outputs))
-        for column, average in averages.items():
-            seen = experiment.outputs[column].inputs
-            weights[:, column, :, column][:, seen] = average.smoother(x, jacobian[..., column].T)
+        weights = _data_weights(experiment, averages, x, jacobian)
         theta = solution.problem.tensor(solution.theta)
         variance += error.remaining_variance(x, experiment.x, theta, weights)
     return correction, variance
+
+
+def covariance(solution: Solution, index: int, averages: dict[int, Average], x: Tensor) -> Tensor:
+    """That of `predict`, as in `Joint`. It is 0 in the columns that have no average."""
+    experiment = solution.problem.experiments[index]
+    jacobian = solution.linearise_at(index, x)[1][experiment.simulator.places.tolist()]
+    blocks = [x.new_zeros(len(x), len(x)) for _ in experiment.outputs]
+    for column, average in averages.items():
+        blocks[column] = average.covariance(x, jacobian[..., column].T)
+    error = experiment.simulator.error
+    if error is None:
+        return by_output(blocks)
+    weights = _data_weights(experiment, averages, x, jacobian)
+    theta = solution.problem.tensor(solution.theta)
+    return by_output(blocks) + error.remaining_covariance(x, experiment.x, theta, weights)
+
+
+def _data_weights(
+    experiment: PreparedExperiment, averages: dict[int, Average], x: Tensor, jacobian: Tensor
+) -> Tensor:
+    """The weight of each datum in each correction at `x`, `(m, outputs, N, outputs)`."""
+    outputs = len(experiment.outputs)
+    weights = x.new_zeros(len(x), outputs, len(experiment.x), outputs)
+    for column, average in averages.items():
+        seen = experiment.outputs[column].inputs
+        weights[:, column, :, column][:, seen] = average.smoother(x, jacobian[..., column].T)
+    return weights
 
 
 def leave_one_out(solution: Solution, index: int, averages: dict[int, Average]) -> Moments:

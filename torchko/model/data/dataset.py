@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.checks import as_tensor, check_finite, column_names, describe_rows
+from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike
 
 
@@ -17,14 +18,42 @@ class Series:
     Attributes:
         x: Every row, measured or not, `(T, d)`.
         steps: For each row of the dataset, its number among those, `(n,)`.
+        dates: Those of every row in nanoseconds, `(T,)`, if they had a pandas index of dates.
     """
 
     x: Tensor
     steps: Tensor
+    dates: Tensor | None = None
+
+    def part(self, own: Tensor, steps: Tensor) -> "Series":
+        """The series of some of the rows."""
+        return Series(self.x[own], steps, None if self.dates is None else self.dates[own])
 
     def take(self, rows: Tensor) -> Self:
         """The same series, measured at fewer rows."""
         return replace(self, steps=self.steps[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Sharing:
+    """The groups of a table that is one experiment, since they share a discrepancy.
+
+    If their simulators differ, by parameters of their own or as series, the table is run as a
+    series, which keeps equal rows of different groups apart.
+
+    Attributes:
+        codes: The group of each row of that series, or else of the table that was given.
+        arguments: As `ParameterSet.arguments`.
+    """
+
+    labels: tuple[str, ...]
+    codes: Tensor
+    arguments: tuple[tuple[int, ...], ...]
+
+    @cached_property
+    def rows(self) -> list[Tensor]:
+        """Those of each group."""
+        return [(self.codes == code).nonzero()[:, 0] for code in range(len(self.labels))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +71,7 @@ class Dataset:
         origin: Each row's number in the table that the user gave, if rows were omitted from that
             or it was split into groups.
         is_log: Whether `y` holds the logarithms of what the user gave.
+        sharing: Its groups, if they share a discrepancy.
     """
 
     x: Tensor
@@ -55,6 +85,13 @@ class Dataset:
     series: Series | None = None
     origin: Tensor | None = None
     is_log: bool = False
+    sharing: Sharing | None = None
+
+    def rows_of_group(self, group: int) -> Tensor:
+        """A mask, for one of the groups that share a discrepancy."""
+        assert self.sharing is not None
+        numbers = self.row_numbers if self.series is None else self.series.steps
+        return self.sharing.codes[numbers] == group
 
     @property
     def measured(self) -> Tensor:

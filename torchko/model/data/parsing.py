@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -50,14 +51,14 @@ def parse_data(
     """
     dataset = _dataset(x, y, device)
     if series:
-        dataset = _as_series(dataset, nan_policy)
+        dataset = _as_series(dataset, nan_policy, dates_of(device, x, y))
     _check_together(family, weights, noise_std, noise_cov)
     check_indexes(x=x, y=y, weights=weights, noise_std=noise_std, noise_cov=noise_cov)
 
     tables = {"x": dataset.x, "y": dataset.y}
     for name, value in {"weights": weights, "noise_std": noise_std}.items():
         if value is not None:
-            tables[name] = _for_each_value(in_output_order(value, name, y), name, dataset.y)
+            tables[name] = for_each_value(in_output_order(value, name, y), name, dataset.y)
     covariance = None
     if noise_cov is not None:
         covariance = _as_covariance(noise_cov, dataset)
@@ -131,7 +132,7 @@ def _in_logs(dataset: Dataset, transform: object) -> Dataset:
     return replace(dataset, y=dataset.y.log(), is_log=True)
 
 
-def _as_series(dataset: Dataset, nan_policy: str | None) -> Dataset:
+def _as_series(dataset: Dataset, nan_policy: str | None, dates: Tensor | None) -> Dataset:
     check_finite(dataset.x, "x", "from_series runs over every row, so fill the gaps in x.")
     if nan_policy == "raise":
         remedy = (
@@ -140,7 +141,19 @@ def _as_series(dataset: Dataset, nan_policy: str | None) -> Dataset:
         )
         check_finite(dataset.y, "y", remedy)
     steps = torch.arange(len(dataset.x), device=dataset.x.device)
-    return replace(dataset, series=Series(dataset.x, steps))
+    return replace(dataset, series=Series(dataset.x, steps, dates))
+
+
+def dates_of(device: torch.device, *tables: Any) -> Tensor | None:
+    """In nanoseconds of local time, from the first of the `tables` that has an index of dates."""
+    for table in tables:
+        index: Any = getattr(table, "index", None)
+        if getattr(index, "inferred_type", None) == "period":
+            index = table.index.to_timestamp()
+        if getattr(index, "inferred_type", None) == "datetime64":
+            with suppress(ValueError):  # beyond the year 2262
+                return torch.tensor(index.tz_localize(None).as_unit("ns").asi8, device=device)
+    return None
 
 
 def _allows_gaps(tables: dict[str, Tensor], nan_policy: str | None) -> bool:
@@ -194,7 +207,7 @@ def _positive(values: Tensor, name: str, y: Tensor) -> Tensor:
     return values
 
 
-def _for_each_value(value: Any, name: str, y: Tensor) -> Tensor:
+def for_each_value(value: Any, name: str, y: Tensor) -> Tensor:
     """Broadcast a number, or one for each row, output or value, to the shape of y."""
     values = as_tensor(value, name, y.device)
     rows, outputs = y.shape
@@ -405,7 +418,7 @@ def split(
             omitted=0 if groups else dataset.omitted,  # counted once for the whole table
             name=name,
             rows=rows,
-            series=None if dataset.series is None else Series(dataset.series.x[own], steps[origin]),
+            series=None if dataset.series is None else dataset.series.part(own, steps[origin]),
             origin=origin,
         )
         group_noise = noise.take(rows)

@@ -19,6 +19,7 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.threads import cached_property
 from torchko.model.parameters.distributions import bundled
 from torchko.model.parameters.penalty import Penalty
+from torchko.model.parameters.population import Effect
 
 _WIDE_RATIO = 1e-3  # bounds with a smaller low / high say little more than "positive"
 _LEAST_RATIO = 1e-9  # stands in for low / high where low is 0, which has no logarithm
@@ -135,6 +136,7 @@ class ParameterSet:
         arguments: For each experiment, the places in `names` of its simulator's arguments. Empty
             if every simulator takes them all.
         diagnostics: What is doubtful about the way they were stated.
+        effects: The random parameters.
     """
 
     names: tuple[str, ...]
@@ -145,6 +147,7 @@ class ParameterSet:
     penalty: Penalty | None = None
     arguments: tuple[tuple[int, ...], ...] = ()
     diagnostics: tuple[Diagnostic, ...] = ()
+    effects: tuple[Effect, ...] = ()
 
     @classmethod
     def of(cls, box: Box) -> Self:

@@ -13,6 +13,7 @@ from torchko._utils.types import Bounds
 from torchko._utils.wording import option
 from torchko.model.param import Param, Starts
 from torchko.model.parameters.parameter_set import Box, ParameterSet
+from torchko.model.parameters.population import LEAST_GROUPS, Effect
 
 _LOG_MARGIN = 4  # last digits by which a logarithmic bound moves in, so that exp cannot pass it
 
@@ -28,6 +29,7 @@ class Declaration:
 
     Attributes:
         start: None for the middle of the bounds.
+        random: The name of the population that its value is drawn from, if any.
         scale: A typical size of its free coordinate, if something better than the start is known.
         group_starts: By label, the starts of those experiments that have their own.
         unstated: How the message begins if it turns out to need a start.
@@ -40,6 +42,7 @@ class Declaration:
     fixed: bool = False
     log: bool = False
     per_experiment: bool = False
+    random: str | None = None
     scale: float | None = None
     group_starts: Mapping[str, float] = field(default_factory=dict)
     unstated: str = ""
@@ -69,6 +72,14 @@ def expand(
     varying = [declared.name for declared in declarations if declared.per_experiment]
     if not varying:
         return list(declarations), ()
+    for declared in declarations:
+        if declared.random and (declared.is_fixed or len(labels or ()) < LEAST_GROUPS):
+            raise ValueError(
+                f"{declared.name} has {option('random', True)}, which needs room between its "
+                f"bounds, and at least {LEAST_GROUPS} groups in {option('groups')} to show a "
+                f"spread, but there are {len(labels or ())}. With fewer, use "
+                f"{option('per_experiment', True)}."
+            )
     if labels is None:
         raise ValueError(
             f"{', '.join(varying)} is per_experiment, but there is only one experiment here. "
@@ -101,7 +112,12 @@ def build(
     unchosen = frozenset(declared.name for declared in free if declared.start is None)
     free_names = tuple(declared.name for declared in free)
     box = Box(free_names, start, lower, upper, scale, logarithmic, unchosen)
-    return ParameterSet(names, box, fixed, arguments=arguments)
+    populations: dict[str, list[int]] = {}
+    for place, declared in enumerate(free):
+        if declared.random:
+            populations.setdefault(declared.random, []).append(place)
+    effects = tuple(Effect(name, tuple(places)) for name, places in populations.items())
+    return ParameterSet(names, box, fixed, arguments=arguments, effects=effects)
 
 
 def _start(declared: Declaration) -> float:
@@ -273,7 +289,8 @@ def _split_group_starts(
     entries: dict[str, Any], known: Defaults, labels: Sequence[str] | None
 ) -> tuple[dict[str, Any], dict[str, dict[str, float]]]:
     """The parameters' own entries, and the starts of single experiments, by name and by label."""
-    varying = {name for name, entry in entries.items() if getattr(entry, "per_experiment", False)}
+    stated = {name: entry for name, entry in entries.items() if isinstance(entry, Param)}
+    varying = {name for name, param in stated.items() if param.per_experiment or param.random}
     parameters = known.start if known.named else entries
     known_labels = set(labels or ())
     own = {}
@@ -346,7 +363,8 @@ def _declaration(
         high,
         fixed=bool(param.fixed),
         log=bool(param.log),
-        per_experiment=bool(param.per_experiment),
+        per_experiment=bool(param.per_experiment or param.random),
+        random=name if param.random else None,
         group_starts=group_starts,
         unstated=known.unstated(name) if entry is None and pair is None else "",
     )

@@ -17,7 +17,7 @@ from torchko._utils.batching import gradients
 from torchko._utils.linalg import square_root
 from torchko._utils.threads import cached_property
 
-_FLOOR_MARGIN = 1e4  # more than a heavy tail lies below a start's quadratic, and few lost digits
+FLOOR_MARGIN = 1e4  # more than a heavy tail lies below a start's quadratic, and few lost digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +28,14 @@ class LocalPenalty:
         gradient: `(p,)`.
         root: R, where R′R is half the Hessian, less any part that curves downward.
         excess: How far `value` lies above a floor that it cannot reach.
+        is_diagonal: Whether R′R is known to be.
     """
 
     value: float
     gradient: np.ndarray
     root: np.ndarray
     excess: float
+    is_diagonal: bool = False
 
 
 class Penalty(ABC):
@@ -87,7 +89,7 @@ class DensityPenalty(Penalty):
             value, gradient, root = found
             step = np.linalg.lstsq(root.T, gradient / 2, rcond=None)[0]
             lowest = min(lowest, value - step @ step)
-        return float(lowest) - _FLOOR_MARGIN
+        return float(lowest) - FLOOR_MARGIN
 
     @torch.enable_grad()
     def _derivatives(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray] | None:

@@ -94,6 +94,7 @@ def parse_priors(
 
     for index, declared in enumerate(declarations):
         if declared.name in by_name:
+            _refuse_beside_population(declared, declarations)
             declarations[index] = _under_prior(declared, by_name[declared.name])
         elif require_proper and not (declared.is_bounded or declared.is_fixed):
             raise ValueError(
@@ -110,7 +111,7 @@ def for_mode(parameters: ParameterSet) -> ParameterSet:
     priors = parameters.priors
     if parameters.joint_prior is not None:
         priors = {"theta": parameters.joint_prior}
-    if not priors:
+    if not priors and not any(effect.prior_std for effect in parameters.effects):
         return parameters
     box = parameters.free
     medians = box.start.copy()
@@ -142,6 +143,9 @@ def log_prior(parameters: ParameterSet, theta: Tensor) -> Tensor:
     for places, prior in parameters.prior_factors:
         values = physical[..., places if prior.event_shape else places[0]]
         total = total + log_density(prior, values).reshape(total.shape)
+    for effect in parameters.effects:
+        if effect.prior_std:
+            total = total + effect.log_density(theta)
     logarithms = [
         index
         for index, name in enumerate(box.names)
@@ -227,6 +231,14 @@ def _by_expanded_name(
     return by_name
 
 
+def _refuse_beside_population(declared: Declaration, others: Sequence[Declaration]) -> None:
+    if declared.per_experiment and any(other.random for other in others):
+        raise ValueError(
+            f"Beside a random parameter, {option('priors')} may only name parameters that all the "
+            f"groups share, one by one, and {declared.name} is not such. Give it bounds instead."
+        )
+
+
 def _under_prior(declared: Declaration, prior: Distribution) -> Declaration:
     declared = _within_support(declared, *(ends.item() for ends in _support_ends(prior, 1)))
     return _informed_by(declared, draws_within(prior, declared.low, declared.high))
@@ -295,6 +307,7 @@ def _under_joint_prior(
     with contextlib.suppress(NotImplementedError):  # a smoothness prior may be improper
         draws = reference_draws(prior, _JOINT_DRAWS)
     for index, (lower, upper) in enumerate(zip(*_support_ends(prior, size))):
+        _refuse_beside_population(declarations[index], declarations)
         if not declarations[index].is_fixed:
             declared = _within_support(declarations[index], lower, upper)
             column = draws[:, index]

@@ -13,6 +13,7 @@ from torchko._utils.diagnostics import Diagnostic
 from torchko.emulation.emulator import emulator_state
 from torchko.inference.experiment import PreparedExperiment
 from torchko.inference.methods.l2 import AdaptiveL2, L2Solution
+from torchko.inference.methods.mixed import MixedSolution
 from torchko.inference.methods.orthogonal import Orthogonal
 from torchko.inference.output_likelihood import OutputLikelihood
 from torchko.inference.problem import Problem
@@ -22,6 +23,7 @@ from torchko.inference.weighing import Weighing
 from torchko.model.data.dataset import Dataset
 from torchko.model.parameters.parameter_set import ParameterSet
 from torchko.model.parameters.penalty import Penalty
+from torchko.model.parameters.population import PopulationPenalty
 from torchko.results.storage.fingerprint import Fingerprint, pack_kernel
 from torchko.results.storage.versions import FORMAT, VERSION, Stored
 from torchko.results.summary import emulator_of
@@ -33,7 +35,7 @@ def pack_fit(solution: Solution, settings: Settings, command_line: Stored | None
     """The stored form of a fit. `command_line` holds plain values, which are kept as they are."""
     shared = _shared(solution, solution.theta, settings, command_line)
     own = {"fit": _solution(solution), "errors": solution.errors}
-    return shared | own | {"weighing": _weighing(solution.weighing)}
+    return shared | own | {"weighing": _weighing(solution.weighing), "mixed": _mixed(solution)}
 
 
 def pack_posterior(
@@ -102,11 +104,16 @@ def _parameters(parameters: ParameterSet, theta: np.ndarray) -> Stored:
         "fixed": {name: float(value) for name, value in parameters.fixed.items()},
         "arguments": [list(places) for places in parameters.arguments],
         "penalty": _penalty(parameters.penalty, theta),
+        "effects": [
+            {"name": str(one.name), "places": list(one.places), "prior_std": one.prior_std}
+            for one in parameters.effects
+        ],
     }
 
 
 def _penalty(penalty: Penalty | None, theta: np.ndarray) -> Stored | None:
     """A prior is code, so its expansion about θ̂ stands for it."""
+    penalty = penalty.prior if isinstance(penalty, PopulationPenalty) else penalty
     local = None if penalty is None else penalty.around(theta)
     if penalty is None or local is None:
         return None
@@ -147,7 +154,7 @@ def _response(response: Response | None) -> Stored | None:
 
 
 def _dataset(dataset: Dataset) -> Stored:
-    """Only that of a series has the key "series", and only a part of a table "origin"."""
+    """The keys "origin", "series", its "dates" and "sharing" are there only if they apply."""
     stored: Stored = {
         "x": _copy(dataset.x),
         "y": _copy(dataset.y),
@@ -163,6 +170,14 @@ def _dataset(dataset: Dataset) -> Stored:
         stored["origin"] = _copy(dataset.origin)
     if dataset.series is not None:
         stored["series"] = {"x": _copy(dataset.series.x), "steps": _copy(dataset.series.steps)}
+        if dataset.series.dates is not None:
+            stored["series"]["dates"] = _copy(dataset.series.dates)
+    if dataset.sharing is not None:
+        stored["sharing"] = {
+            "labels": list(dataset.sharing.labels),
+            "codes": _copy(dataset.sharing.codes),
+            "arguments": [list(places) for places in dataset.sharing.arguments],
+        }
     return stored
 
 
@@ -203,6 +218,16 @@ def _solution(solution: Solution) -> Stored:
         "covariances": [_covariance(output) for output in solution.outputs],
         "solver_error": float(solution.solver_error),
         "curve_errors": [float(error) for error in solution.curve_errors],
+    }
+
+
+def _mixed(solution: Solution) -> Stored | None:
+    if not isinstance(solution, MixedSolution):
+        return None
+    return {
+        "stds": solution.population.stds.tolist(),
+        "scales": list(solution.held_scales),
+        "deviance": float(solution.marginal_deviance),
     }
 
 

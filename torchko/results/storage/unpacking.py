@@ -12,17 +12,19 @@ from torchko.emulation.emulator import Emulator, emulator_from_state
 from torchko.inference.covariances import Covariance, initial_covariance
 from torchko.inference.methods.coupled import CoupledSolution
 from torchko.inference.methods.l2 import AdaptiveL2, KernelL2, smoothing_problem
+from torchko.inference.methods.mixed import MixedSolution
 from torchko.inference.methods.orthogonal import anchored
 from torchko.inference.noise import noise_from_state
 from torchko.inference.problem import Member, Problem, assemble
 from torchko.inference.settings import KO, METHODS, Settings
 from torchko.inference.solution import Solution
 from torchko.inference.weighing import Weighing, weighed
-from torchko.model.data.dataset import Dataset, Series
+from torchko.model.data.dataset import Dataset, Series, Sharing
 from torchko.model.data.observations import Observations
 from torchko.model.kernels.options import as_kernel
 from torchko.model.parameters.parameter_set import Box, ParameterSet
 from torchko.model.parameters.penalty import LocalPenalty, Penalty, QuadraticPenalty
+from torchko.model.parameters.population import Effect, PopulationPenalty
 from torchko.results.storage.fingerprint import Fingerprint, verified, verify_kernel
 from torchko.results.storage.versions import Stored, upgrade
 from torchko.sampling.sample import PosteriorSample
@@ -47,11 +49,29 @@ def unpack_fit(
     outcome = {"converged": stored["converged"], "diagnostics": _diagnostics(stored)}
     outcome["errors"] = stored["errors"]
     solution = _solution(stored["fit"], problem, settings, **outcome)
+    if (mixed := stored["mixed"]) is not None:
+        solution = _with_population(solution, mixed)
     if (weighing := stored["weighing"]) is not None:
         held = weighed(solution.problem, solution.outputs, np.array(weighing["anchor"]))
         restored = Weighing.of(held.holding(weighing["scales"]), weighing["anchor"], solution.theta)
         solution = replace(solution, weighing=restored)
     return solution, settings
+
+
+def _with_population(plain: Solution, stored: Stored) -> MixedSolution:
+    parameters = plain.problem.parameters
+    population = PopulationPenalty(
+        parameters.effects, np.array(stored["stds"]), None, parameters.penalty
+    )
+    return MixedSolution(
+        replace(plain.problem, parameters=replace(parameters, penalty=population)),
+        replace(plain.linearisation, penalty=population.around(plain.theta)),
+        plain.converged,
+        plain.diagnostics,
+        errors=plain.errors,
+        held_scales=stored["scales"],
+        marginal_deviance=stored["deviance"],
+    )
 
 
 def unpack_posterior(
@@ -123,13 +143,23 @@ def _member(record: Stored, function: SimulatorFunction) -> Member:
         omitted=stored["omitted"],
         name=stored["name"],
         rows=stored["rows"],
-        series=None if series is None else Series(series["x"], series["steps"]),
+        series=None
+        if series is None
+        else Series(series["x"], series["steps"], series.get("dates")),
         origin=stored.get("origin"),
         is_log=stored["is_log"],
+        sharing=_sharing(stored.get("sharing")),
     )
     return Member(
         function, dataset, noise_from_state(record["noise"], pooled=dataset.rows is not None)
     )
+
+
+def _sharing(stored: Stored | None) -> Sharing | None:
+    if stored is None:
+        return None
+    arguments = tuple(map(tuple, stored["arguments"]))
+    return Sharing(tuple(stored["labels"]), stored["codes"], arguments)
 
 
 def _response(stored: Stored | None) -> Response | None:
@@ -160,6 +190,9 @@ def _parameters(stored: Stored) -> ParameterSet:
         fixed=stored["fixed"],
         penalty=_penalty(stored["penalty"]),
         arguments=tuple(map(tuple, stored["arguments"])),
+        effects=tuple(
+            Effect(one["name"], tuple(one["places"]), one["prior_std"]) for one in stored["effects"]
+        ),
     )
 
 

@@ -44,10 +44,11 @@ def _to_version3(old: Stored) -> Stored:
     for one in experiments:
         one["emulator"] = one["emulator"] and one["emulator"] | {"logarithmic": []}
     new = old | {"version": 3, "settings": settings, "experiments": experiments}
+    new["parameters"] = old["parameters"] | {"effects": []}
     if "posterior" in old:
         new["posterior"] = old["posterior"] | {"statistics": {}}
     else:
-        new |= {"errors": "tested", "weighing": None}
+        new |= {"errors": "tested", "weighing": None, "mixed": None}
     return new
 
 
