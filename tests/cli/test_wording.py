@@ -12,19 +12,16 @@ PACKAGE = ROOT / "torchko"
 # The command runs none of these.
 PYTHON_ONLY = (
     *("gp/", "theory.py", "api/calibrate_expensive.py", "api/compare.py", "api/limit_theta.py"),
-    *("api/kernel_ridge.py", "api/design_quality.py"),
+    *("api/kernel_ridge.py", "api/design_quality.py", "results/derived.py"),
+    "results/validation.py",
 )
 # Messages, each by a phrase of its own, that only a call from Python can provoke.
 NEVER_PRINTED = (
     *("Mixing known and unknown", "Give its known size", ' has noise="', "which is the limit of"),
     *("Fit again with that as", "For independent errors", "rows whose own variance is NaN"),
     *("kernel has its own", "A fixed Param", "a start for each parameter), finite", "are empty;"),
-    *(
-        "theta0 has an lmfit",
-        "; give it in theta0",
-        "to fix their order",
-        " is per_experiment, but",
-    ),
+    *("theta0 has an lmfit", "; give it in theta0", "to fix their order", "or random, but"),
+    *("No parameter is random", " is per_experiment, but"),
     *("has one experiment. Leave", "with kernel=, use", "takes no max_runs"),
 )
 NAMES = build_parser().flags.keys() - {"x", "y"}

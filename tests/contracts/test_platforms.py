@@ -43,7 +43,8 @@ def test_no_operation_is_used_that_cuda_cannot_repeat():
     pattern = re.compile(r"\.(?:nan)?median\([^)]|\.index_add_?\(|\.scatter_add|\.histc\(")
     sources = {path.name: path.read_text("utf-8") for path in ROOT.glob("torchko/**/*.py")}
     found = {name for name, text in sources.items() if pattern.search(text.replace("np.", ""))}
-    assert found == {"correlation.py"}  # which adds at most one term that is not 0 to each row
+    # The first adds at most one term that is not 0 to each row, and the second works on the CPU.
+    assert found == {"correlation.py", "mixed.py"}
 
 
 def test_a_full_device_is_not_a_damaged_file(tmp_path, monkeypatch):

@@ -618,7 +618,7 @@ def test_no_prior_or_assignment_moves_a_fixed_parameter():
     ]:
         with pytest.raises(ValueError, match=message):
             model.theta = theta
-    with pytest.raises(ValueError, match="height is per_experiment, but KOModel"):
+    with pytest.raises(ValueError, match="height is per_experiment or random, but KOModel"):
         stated_model(height=torchko.Param(1, per_experiment=True))
 
 

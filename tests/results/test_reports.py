@@ -12,9 +12,9 @@ import torch
 from reference import close, wave, wave_data
 
 import torchko
-from torchko.results.report import render_page
 from torchko._utils.diagnostics import Diagnostic
 from torchko.results import export
+from torchko.results.report import render_page
 
 
 def test_summary_holds_the_estimates():

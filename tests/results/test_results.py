@@ -177,8 +177,11 @@ def test_derive_copes_with_edges_poles_and_single_precision():
     b = fit.params["b"]
     stderr = fit.stderr[1].item()
     gap = stderr / 1000
-    close(fit.derive(lambda t: math.log(t[1] - b + gap)).std, stderr / gap, 1e-5)
-    close(fit.derive(lambda t: 1 / (t[1] - b + gap)).std, stderr / gap**2, 1e-5)
+    with pytest.warns(torchko.CalibrationWarning, match="not finite at 50%"):
+        fit.derive(lambda t: math.log(t[1] - b + gap))
+    low, high = fit.derive(lambda t: 1 / (t[1] - b + gap)).interval(0.5).tolist()
+    quartile = fit.interval(0.5)[1, 1].item() - b  # the pole swaps the middle and the tails
+    close([low, high], [-1 / quartile, 1 / quartile], 0.1)
     close(fit.derive(lambda t: torch.tensor([math.log(t[1])])).std, [stderr / b], 1e-3)
     same = pickle.loads(pickle.dumps(fit.derive(lambda theta: theta)))
     close(same.interval(0.8), fit.interval(0.8))

@@ -101,7 +101,9 @@ def test_a_funnel_that_bends_is_not_called_converged(exact):
 
 def test_divergences_are_counted_and_bar_convergence(monkeypatch):
     # Whether a hard problem diverges hangs on rounding, so an ordinary error in energy counts here.
-    monkeypatch.setattr("torchko.sampling.moves._DIVERGENCE", 0.5)
+    monkeypatch.setattr("torchko.sampling.moves._DIVERGENCE", 0.1)
+    # Shorter steps would cure that.
+    monkeypatch.setattr("torchko.sampling.moves.Move.take_more_care", lambda self: None)
     x = np.linspace(0, 1, 12)
     options = {"bounds": [(0, 2)], "noise_std": 0.1, "method": "ls", "budget": 30_000}
     with pytest.warns(torchko.CalibrationWarning, match="diverged"):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -175,6 +176,7 @@ class InverseInformation:
 def _inverse_factor(gram: np.ndarray) -> np.ndarray | None:
     """L⁻¹ for the Cholesky factor L, if there is one."""
     try:
-        return np.linalg.inv(np.linalg.cholesky(gram))
+        lower = np.linalg.cholesky(gram)
     except np.linalg.LinAlgError:
         return None
+    return scipy.linalg.lapack.dtrtri(lower, lower=True)[0] if len(lower) else lower

@@ -51,6 +51,8 @@ _TOLERANCE = 1e-9  # strong correlations cancel most digits of the gradient
 _TRIAL_DRAWS = 64
 _DRAWS = 4096  # quasi-random, so they place the ends of a 95% interval to about 1%
 _LINEAR = 0.1  # of the error: what the linear approximation may miss, in root mean square
+_NORMAL_WIDTH = 3.92  # of a 95% interval, in standard deviations
+_HEAVY = 2  # times what its interval implies: a larger standard deviation is all in the tails
 _ROUNDINGS = 100
 _FEW_FAILURES = 0.01  # a smaller share of the draws hardly moves an interval
 _UNSEEN = 1e-4  # of its parts: a slope along a direction that no data see, if they all but cancel
@@ -301,7 +303,11 @@ def _spread(
         raise ValueError(
             "function is not finite at the likely values of theta around the estimate."
         )
-    return np.where(is_lost, math.inf, values.std(0, ddof=1)), values
+    std = values.std(0, ddof=1)
+    of_interval = np.ptp(np.quantile(values, equal_tails(0.95), axis=0), axis=0) / _NORMAL_WIDTH
+    # Beside a pole there is no variance, and the draws' own would be that of a few of them.
+    std = np.where((std > _HEAVY * of_interval) & (of_interval > 0), of_interval, std)
+    return np.where(is_lost, math.inf, std), values
 
 
 def _or_nan(function: VectorFunction, theta: np.ndarray, count: int) -> np.ndarray:

@@ -28,7 +28,6 @@ from torchko import Param
 from torchko.inference.tuning.policy import TuningPolicy
 from torchko.inference.uncertainty.average import Average
 from torchko.inference.uncertainty.reality import average_of, smooth_output
-from torchko.results import export
 from torchko.results.fit import solution_of
 from torchko.solvers.choice import SolverSpec
 from torchko.solvers.lowrank import LowRank

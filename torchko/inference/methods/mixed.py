@@ -71,6 +71,16 @@ class MixedSolution(Solution):
     def scales(self) -> list[float]:
         return list(self.held_scales)
 
+    @cached_property
+    def information_root(self) -> np.ndarray:
+        return self.linearisation.information_root(self.scales)
+
+    @cached_property
+    def parameter_count(self) -> float:
+        assert self.linearisation.penalty is not None
+        of_population = self.linearisation.penalty.root @ self.inverse_information.root.T
+        return len(self.theta) - float(np.square(of_population).sum())
+
     @property
     def log_likelihood(self) -> float:
         return -self.marginal_deviance / 2

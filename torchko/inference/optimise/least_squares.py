@@ -161,8 +161,9 @@ def rank_cutoff(point: Linearisation, problem: Problem) -> float:
 
 def _weak_cutoff(point: Linearisation, problem: Problem) -> float | None:
     """The cut-off from J's error, or None if it gives the same rank as `SINGULAR`."""
-    if not len(point.theta) or not isinstance(point.model, Dense):
+    if not len(point.theta) or point.columns.groups:
         return None
+    assert isinstance(point.model, Dense)
     values = point.model.spectrum[0]
     error = problem.jacobian_error
     if values.min() > max(SINGULAR, error_cutoff(error, _MOST_AMPLIFIED)):
