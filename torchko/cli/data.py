@@ -1,5 +1,6 @@
 """The measurements and their noise as the flags describe them, and where they came from."""
 
+import csv
 import re
 from argparse import Namespace
 from collections import Counter
@@ -138,11 +139,14 @@ class Measurements:
 
 def table_layout(arguments: Namespace) -> Layout:
     """What the flags say about the table."""
+    (names,) = csv.reader([arguments.names or ""], skipinitialspace=True)
     return Layout(
         missing=arguments.missing,
         decimal=arguments.decimal,
         separator=arguments.separator,
         encoding=arguments.encoding,
+        comment=arguments.comment,
+        names=[name.strip() for name in names],
         sheet=arguments.sheet,
         lines=arguments.lines,
         member=arguments.member,

@@ -302,6 +302,10 @@ def _add_table(parser: _Parser) -> None:
     group.add("decimal", "the decimal mark", choices=[".", ","], metavar="{.|,}")
     group.add("separator", "one character, or tab or space")
     group.add("encoding", "such as cp1251")
+    group.add_repeatable(
+        "comment", "what starts a comment, in place of # %% ! and //; or none", metavar="SIGN"
+    )
+    group.add_once("names", "of all the columns, in place of any header", metavar="A,B,C")
     group.add_once("sheet", "the name of a workbook's sheet")
     group.add_once("member", "the name of a file in a zip archive")
     group.add(

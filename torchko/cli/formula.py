@@ -17,7 +17,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torchko.cli.tables.names import find_name, find_short_name
+from torchko.cli.tables.names import find_first_words, find_name, find_short_name
 
 _MOST_CHARACTERS = 2000  # a longer model is easier to check as a Python function
 _MOST_DEPTH = 100  # well within Python's limit on recursion
@@ -180,6 +180,8 @@ class _Scope:
         if not found and name in self._aliases:
             return self._aliases[name]
         found = found or find_short_name(name, self._columns)
+        # One letter is likelier a parameter that was not declared, and so gets that message.
+        found = found or (find_first_words(name, self._inputs) if len(name) > 1 else [])
         if not found:
             raise ValueError(self._explain_unknown(name))
         labels = [self._columns[column] for column in found]

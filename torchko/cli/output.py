@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 
 from torchko._utils.diagnostics import CalibrationWarning, Diagnostic
-from torchko._utils.files import write_atomically
+from torchko._utils.files import is_read_only, write_atomically
 from torchko.results.export import json_ready
 
 _FORMATS = {"--report": "HTML", "--output": "CSV or JSON"}
@@ -43,6 +43,8 @@ def check_targets(targets: Mapping[str, str | None], sources: Iterable[str | Non
             raise ValueError(f"{flag} writes {_FORMATS[flag]}, not {path.suffix}.")
         if path.is_dir() or not path.parent.is_dir():
             raise ValueError(f"{flag} {name} must name a file in a folder that exists.")
+        if is_read_only(path):
+            raise ValueError(f"{flag} {name} is read-only.")
         taken.add(path)
 
 

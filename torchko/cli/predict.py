@@ -1,5 +1,6 @@
 """`torchko predict`."""
 
+import unicodedata
 from argparse import Namespace
 from dataclasses import replace
 
@@ -101,13 +102,13 @@ def _predict_rows(result: Result, inputs: Columns, arguments: Namespace) -> pd.D
         options["adaptive"] = True
     outputs = output_labels(result)
     if arguments.new_group:
-        dataset = problem_of(result).experiments[0].dataset
+        first = problem_of(result).experiments[0].dataset
         if not can_predict_new(problem_of(result)):
             raise ValueError(
                 "--new-group needs a fit whose groups differ only in --random parameters, or in "
                 "none under --discrepancy shared."
             )
-        outputs = replace(dataset, name=None).output_labels
+        outputs = replace(first, name=None).output_labels
     lines = inputs.values.index.to_numpy()
     # Times are echoed as the user wrote them.
     echoed = inputs.values.assign(
@@ -118,20 +119,25 @@ def _predict_rows(result: Result, inputs: Columns, arguments: Namespace) -> pd.D
             prediction = result.predict(inputs.values.to_numpy(), **options)
         return _tabulate(echoed, prediction, outputs, arguments)
 
+    datasets = {
+        unicodedata.normalize("NFC", experiment.dataset.name or ""): experiment.dataset
+        for experiment in problem_of(result).experiments
+    }
     labels = inputs.groups.map(label_text)
     tables = []
     for label in labels.unique():
         rows = np.flatnonzero(labels == label)
         x = echoed.iloc[rows].set_axis(rows)
+        dataset = datasets.get(label)
+        name = label if dataset is None else dataset.name
         with rows_as_lines(lines[rows]):
             prediction = result.predict(
-                inputs.values.iloc[rows].to_numpy(), experiment=label, **options
+                inputs.values.iloc[rows].to_numpy(), experiment=name, **options
             )
-        prefix = f"{label}: "
-        own = [output.removeprefix(prefix) for output in outputs if output.startswith(prefix)]
+        own = outputs if dataset is None else replace(dataset, name=None).output_labels
         if labels.name not in x.columns:
             x.insert(0, labels.name, inputs.groups.iloc[rows].to_numpy())
-        tables.append(_tabulate(x, prediction, own or outputs, arguments))
+        tables.append(_tabulate(x, prediction, own, arguments))
     return pd.concat(tables).sort_index()
 
 

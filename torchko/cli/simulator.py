@@ -106,7 +106,14 @@ def _read_runs(arguments: Namespace, columns: list[str], measurements: Measureme
     try:
         return read_columns(arguments.runs, columns, shared, allow_missing=True)
     except ValueError:
+        pass
+    try:
         return read_columns(arguments.runs, columns, plain, allow_missing=True)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} The flags for a table's layout do not apply to --runs, whose header must "
+            "have the names of --x, --y and --param."
+        ) from None
 
 
 class SimulatorFileError(TypeError):

@@ -102,9 +102,11 @@ def test_rows_may_leave_out_their_last_cells():
 
 def test_the_advice_for_a_header_that_lacks_names_works():
     table = "a,b\n" + text_of(ROWS)
-    with pytest.raises(ValueError, match="--lines 2: and the columns by their numbers"):
+    with pytest.raises(ValueError, match="give --names"):
         read(table, ["a", "b"])
-    assert read(table, ["1", "2", "3"], lines="2:").values.to_numpy().tolist() == ROWS
+    found = read(table, ["a", "b", "c"], names=["a", "b", "c"])
+    assert found.values.to_numpy().tolist() == ROWS
+    assert not found.diagnostics
 
 
 @pytest.mark.parametrize("header", ["", "at\n", "Date Time\n"])

@@ -3,6 +3,7 @@
 import functools
 import gzip
 import io
+import lzma
 import random
 import sys
 import zipfile
@@ -94,9 +95,9 @@ def test_a_zip_of_several_files_needs_a_choice(read):
 @pytest.mark.parametrize(
     ("make", "layout", "match"),
     [
-        (lambda: gzip.compress(TABLE)[:-9], {}, "not a readable gz"),
+        (lambda: gzip.compress(TABLE)[:-9], {}, "not a readable.*gz"),
         (lambda: zipped({}), {}, "holds no file"),
-        (lambda: zipped({"a": TABLE})[:-30], {}, "not a readable xlsx, ods or zip"),
+        (lambda: zipped({"a": TABLE})[:-30], {}, "not a readable.*zip"),
         (lambda: parquet()[:-30], {}, "not a readable parquet"),
         (lambda: TABLE, {"member": "a"}, "--member applies to zip"),
         (parquet, {"decimal": ","}, "do not apply to parquet"),
@@ -113,24 +114,21 @@ def test_what_cannot_be_unpacked_is_named(read, make, layout, match):
     [
         gzip.compress,
         lambda rows: zipped({"a": rows}),
-        lambda rows: parquet(pd.read_csv(io.BytesIO(rows))),
+        lzma.compress,
     ],
 )
 def test_unpacking_is_bounded(read, pack):
     limits = ReadingLimits(most_bytes=10_000)
     content = pack(b"x,y\n" + b"1,2\n" * 10_000)
     assert len(content) < limits.most_bytes
-    with pytest.raises(ValueError, match=r"(unpacked|as text), .* larger than the limit"):
+    with pytest.raises(ValueError, match=r"unpacked, .* larger than the limit"):
         read(content, limits=limits)
 
 
-@pytest.mark.parametrize(
-    ("make", "module"), [(parquet, "pyarrow"), (lambda: workbook("odf"), "odf")]
-)
-def test_a_package_that_is_lacking_is_named(read, monkeypatch, make, module):
-    content = make()
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=rf"{module}.*torchko\[tables\]"):
+def test_a_package_that_is_lacking_is_named(read, monkeypatch):
+    content = parquet()
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(ImportError, match=r"pyarrow.*torchko\[tables\]"):
         read(content)
 
 
@@ -153,11 +151,12 @@ def test_a_lack_of_memory_is_one_line(read, monkeypatch):
         read("x,y\n" + "".join(f"{k},2\n" for k in range(3000)))
 
 
-def test_the_advice_for_too_many_cells_works(read):
+@pytest.mark.parametrize("make", [lambda: TABLE, parquet])
+def test_the_advice_for_too_many_cells_works(read, make):
     read = functools.partial(read, limits=ReadingLimits(most_cells=5))
     with pytest.raises(ValueError, match=r"limit of 5 cells.*--lines"):
-        read(TABLE)
-    assert len(read(TABLE, lines=":3").values) == 2
+        read(make())
+    assert read(make(), lines=":3").values.to_numpy().tolist() == VALUES[:2]
 
 
 @pytest.mark.parametrize("mark", ".,")
@@ -260,9 +259,11 @@ def test_reading_plain_lines_in_bulk_changes_no_result_or_message(read, seeds):
         expected = outcome(read, content, arguments)  # so few lines are all split
         in_bulk = arguments | {"limits": ReadingLimits(end_lines=30)}
         assert outcome(read, content, in_bulk) == expected, seed
-        separator = text.detect_separator(content.splitlines()[:30], None)
+        separator = text.detect_separator(content.splitlines()[:30], Layout())
         thinned += any(
-            thinning.plain_stretches(content.replace("\r", "") + "\n", separator, (), 30)
+            thinning.plain_stretches(
+                content.replace("\r", "") + "\n", separator, Layout().comment_sign, 30
+            )
         )
         refused += isinstance(expected, str)
     assert thinned > 0.8 * len(seeds)

@@ -228,10 +228,8 @@ def test_bad_rows_are_not_taken_for_a_layout(read, content, match):
 @pytest.mark.parametrize(
     ("content", "wanted", "then"),
     [
-        ("Drops\n" + PLAIN + "\nOn Mars\nx,y\n1,2\n3,4\n", NAMES, NAMES),
-        ("Drops\n" + PLAIN + "\nx,y\n1,2\n3,4\n", ["1", "2"], ["1", "2"]),
-        ("id,height,time\n" + lines("a{n},{h},{t}") + "Total,15.5,3.63\n", NAMES, NAMES),
-        ("height time of fall\n" + lines("{h} {t}"), NAMES, ["1", "2"]),
+        ("Drops\n" + PLAIN + "\nOn Mars\nx,y\n1,2\n3,4\n5,6\n", NAMES, NAMES),
+        ("Drops\n" + PLAIN + "\nx,y\n1,2\n3,4\n5,6\n", ["1", "2"], ["1", "2"]),
         ("5\n" + lines("{n},{h},{t}"), ["2", "3"], ["2", "3"]),
     ],
 )

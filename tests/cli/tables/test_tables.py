@@ -80,9 +80,6 @@ def test_one_column_with_decimal_commas(read):
         (EUROPEAN.replace("0,33", "0.33"), "marks are mixed: line 2, column time"),
         ("height;time\n1.250;3\n2.500;4\n", "line 2, column height.*--decimal"),
         ("height\ttime\n1,250\t3\n2,500\t4\n", "line 2, column height.*--decimal"),
-        ("id,height,time\na,1,2\nb,2,3\nTotal,3,5\n", "line 4 looks like a summary"),
-        ("id,height,time\na,1,2\nb,2,3\n\nStd dev,0.7,0.7\n", "line 5 looks like a summary"),
-        ("id,height,time\nMean,2,3\nSD,1,1\na,1,2\nb,2,3\nc,3,4\n", "line 2 looks like a summary"),
         ("By,Ann\nAt,21\nheight,seconds\nm,s\n1,2\n", "seem to be .'height', 'seconds'"),
         ("height,time,time\n1,2,3\n", r"columns \[2, 3\]"),
         (CLEAN.replace("time", "seconds"), "no column is named 'time'.*'seconds'"),
@@ -120,6 +117,8 @@ ROWS = "id,height,time\na,1,600\nb,2,700.25\nc,3,820\nd,4,900\n"
     [
         ("id,height,time\ne,5,9\n", "repeated_header", "Line 6 repeats the header"),
         (",10,3020.25\n", "total_row", "Line 6 is the sum"),
+        ("Total,7,9\n", "total_row", "Line 6 has 'Total', but was read"),
+        ("\nMean,2,7\nStd dev,0.7,0.7\n", "skipped_text", "To read on, give --lines :8"),
         ("\n,2.5,755.06\n", "mean_row", "Line 7 is the mean"),
         ("e,5,32767\n", "missing_value_code", "Line 6, column time has 32767"),
         ("#5,5,9\n", "commented_data", "Line 6 holds numbers"),

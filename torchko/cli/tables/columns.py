@@ -1,6 +1,5 @@
 """Reading the columns that were asked for: from bytes to rows, and from cells to values."""
 
-import io
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -9,22 +8,17 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from torchko._utils.diagnostics import Diagnostic, require
+from torchko._utils.diagnostics import Diagnostic
 from torchko.cli.tables.dates.instants import is_time
 from torchko.cli.tables.dates.times import Times, read_times
-from torchko.cli.tables.io.sheets import frame_rows, read_sheet_rows
+from torchko.cli.tables.io.parquet import is_parquet, read_parquet
+from torchko.cli.tables.io.sheets import read_sheet
 from torchko.cli.tables.io.text import Contents, read_text
-from torchko.cli.tables.io.unpacking import (
-    PARQUET_SIGNATURE,
-    ZIP_SIGNATURES,
-    Unpacked,
-    open_zip,
-    parquet_as_csv,
-    read_source,
-)
-from torchko.cli.tables.layout.body import Body, Table, is_rule, refuse_summaries, select_body
+from torchko.cli.tables.io.unpacking import ZIP_SIGNATURE, read_source
+from torchko.cli.tables.layout.body import Body, is_rule, select_body
 from torchko.cli.tables.layout.header import Location, locate
 from torchko.cli.tables.layout.search import Wanted
+from torchko.cli.tables.layout.start import NoDataError
 from torchko.cli.tables.names import column_label, describe_column
 from torchko.cli.tables.options import Layout, Timeline
 from torchko.cli.tables.rows import Row
@@ -33,8 +27,6 @@ from torchko.cli.tables.values.numbers import is_number, read_labels, read_numbe
 from torchko.cli.tables.values.where import select_rows
 
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
-_ODS_MEMBER = "content.xml"
-_MOST_ODS_BYTES = 50 * 2**20  # unpacked; its parser needs some 40 times as much memory
 
 
 class MissingValueError(ValueError):
@@ -97,15 +89,18 @@ def read_columns(
     try:
         text_columns = ([] if group is None else [group]) + layout.where_columns
         source = read_source(path, layout.member, layout.limits.most_bytes)
-        table = _read(source, Wanted(columns, any_unit, text_columns), layout)
-        found = interpret(table, layout, grouped=group is not None)
+        wanted = Wanted(columns, any_unit, text_columns, layout.names)
+        if any(int(column) == 0 for column in wanted.everything if column.isdecimal()):
+            raise ValueError("columns are numbered from 1.")
+        table = _read(source.content, wanted, layout)
+        found = _interpret(table, layout, grouped=group is not None)
     except MemoryError:
         raise ValueError(f"{path}: there is not enough memory to read the file.") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     if not allow_missing:
         refuse_missing(path, found.values)
-    return found
+    return replace(found, part=source.member)
 
 
 def refuse_missing(path: str, values: pd.DataFrame) -> None:
@@ -123,33 +118,71 @@ def refuse_missing(path: str, values: pd.DataFrame) -> None:
     raise MissingValueError(message)
 
 
-def _read(source: Unpacked, wanted: Wanted, layout: Layout) -> Table:
-    contents = read_contents(source.content, layout)
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """The wanted columns of a file, before their cells have a meaning.
+
+    Attributes:
+        cells: Of every row of data, indexed by line. Each is a `Cell`, without space around it.
+        names: Of all the file's columns; empty if it has no header.
+        separator: None unless the file is text.
+        body: The rows of data, unless it is parquet. In a large file, one may stand for many.
+        positions: Of the columns of `cells` in those rows, counting from 0.
+        diagnostics: What was noticed in finding the table.
+    """
+
+    cells: pd.DataFrame
+    names: list[str]
+    separator: str | None = None
+    body: Sequence[Row] = ()
+    positions: Sequence[int] = ()
+    diagnostics: Sequence[Diagnostic] = ()
+
+
+def _read(content: bytes, wanted: Wanted, layout: Layout) -> _Table:
+    if content.startswith(_OLD_EXCEL_SIGNATURE):
+        raise ValueError("this is an old or protected Excel file; save it as xlsx or CSV.")
+    if content.startswith(ZIP_SIGNATURE):
+        if layout.separator or layout.encoding:
+            raise ValueError("--separator and --encoding do not apply to xlsx or ods.")
+        contents = Contents(read_sheet(content, layout))
+    elif layout.sheet is not None:
+        raise ValueError("--sheet applies to xlsx and ods only.")
+    elif is_parquet(content):
+        return _Table(*read_parquet(content, wanted, layout))
+    else:
+        contents = read_text(content, layout)
+
     separator = contents.separator
     rows = [row for row in contents.rows if not is_rule(row)]
-    if all(row.comment for row in rows):
-        raise ValueError("the file has no data.")
-    wants_one = len(set(wanted.everything)) == 1
+    wants_one = len(set(wanted.everything)) == 1 and len(layout.names) <= 1
     if wants_one and separator in (" ", ",") and not layout.separator and _is_one_column(rows):
         with suppress(ValueError):  # the header may show that they are two columns after all
-            return _read(source, wanted, replace(layout, separator="\t"))
-    location = locate(rows, wanted, layout.missing, separator)
+            whole = replace(wanted, first_words=False)
+            return _read(content, whole, replace(layout, separator="\t"))
+    try:
+        location = locate(rows, wanted, layout.missing, separator)
+    except NoDataError:
+        if not layout.comment:
+            with suppress(ValueError):  # the rows may be labelled #1, #2 and so on
+                return _read(content, wanted, replace(layout, comment=["none"]))
+        raise
     has_one_name = location.header is not None and location.header.width == 1
-    if has_one_name and separator == "," and not (layout.separator or layout.decimal):
+    is_stated = layout.separator or layout.decimal or len(layout.names) > 1
+    if has_one_name and separator == "," and not is_stated:
         # One column has no use for a separator, so its commas belong to its numbers.
-        return _read(source, wanted, replace(layout, separator="\t"))
-    body = select_body(location, rows, separator, filtered=bool(layout.where))
+        return _read(content, wanted, replace(layout, separator="\t"))
+    body = select_body(location, rows, separator, layout)
     if _needs_every_line(contents, location, body):
-        contents = contents.in_full()
+        contents = contents.in_full(layout.comment_sign)
         rows = [row for row in contents.rows if not is_rule(row)]
         location = locate(rows, wanted, layout.missing, separator)
-        body = select_body(location, rows, separator, filtered=bool(layout.where))
+        body = select_body(location, rows, separator, layout)
     lines, cells = contents.cells(body.rows, location.positions, layout.limits)
     labels = [column_label(location.names, position) for position in location.positions]
     frame = pd.DataFrame(cells, lines, labels, dtype=object, copy=False)
-    return Table(
-        frame, location, body.rows, location.names, separator, body.diagnostics, source.member
-    )
+    diagnostics = (*body.diagnostics, *unread_rows(location))
+    return _Table(frame, location.names, separator, body.rows, location.positions, diagnostics)
 
 
 def _is_one_column(rows: list[Row]) -> bool:
@@ -171,61 +204,17 @@ def _needs_every_line(contents: Contents, location: Location, body: Body) -> boo
     return may_go_on or any(map(contents.hides, heading))
 
 
-def read_contents(content: bytes, layout: Layout) -> Contents:
-    """The rows that hold anything, from text, parquet, xlsx or ods."""
-    if content.startswith(_OLD_EXCEL_SIGNATURE):
-        raise ValueError("this is an old or protected Excel file; save it as xlsx or CSV.")
-    if content.startswith(ZIP_SIGNATURES):
-        if layout.separator or layout.encoding:
-            raise ValueError("--separator and --encoding do not apply to xlsx or ods.")
-        if _ODS_MEMBER in open_zip(content).namelist():
-            return Contents(_read_ods_rows(content, layout))
-        return Contents(read_sheet_rows(content, layout))
-    if layout.sheet is not None:
-        raise ValueError("--sheet applies to xlsx and ods only.")
-    if is_parquet(content):
-        if layout.separator or layout.encoding or layout.decimal:
-            raise ValueError("--separator, --encoding and --decimal do not apply to parquet.")
-        text = parquet_as_csv(content, layout.limits.most_bytes)
-        return read_text(text, replace(layout, separator=",", encoding="utf-8"))
-    return read_text(content, layout)
-
-
-def is_parquet(content: bytes) -> bool:
-    """Text may start with the signature too, as the name of a column, but has no zero byte."""
-    return content.startswith(PARQUET_SIGNATURE) and b"\0" in content.rstrip(b"\0")
-
-
-def _read_ods_rows(content: bytes, layout: Layout) -> list[Row]:
-    require("odf", "tables")
-    if sum(entry.file_size for entry in open_zip(content).infolist()) > _MOST_ODS_BYTES:
-        raise ValueError(
-            f"the workbook unpacks to more than the limit of {_MOST_ODS_BYTES // 2**20} MiB; "
-            "save it as CSV."
-        )
-    try:
-        sheets = pd.read_excel(
-            io.BytesIO(content), None, engine="odf", header=None, dtype=object, na_filter=False
-        )
-    except MemoryError:
-        raise
-    except Exception as error:  # a damaged archive can fail in any of its parsers
-        raise ValueError(f"this is not a readable ods file ({error}).") from None
-    return frame_rows(sheets, layout)
-
-
-def interpret(table: Table, layout: Layout, grouped: bool) -> Columns:
+def _interpret(table: _Table, layout: Layout, grouped: bool) -> Columns:
     """The values in a table. Its last columns are any of labels, and then those of `where`."""
     codes = set(layout.missing)
     cells = table.cells
-    body = table.body
+    body = list(table.body)
     of_conditions: list[Diagnostic] = []
     if layout.where:
         keep, of_conditions = select_rows(cells.iloc[:, -len(layout.where) :], layout)
         cells = cells.iloc[keep, : -len(layout.where)]
         is_kept = np.isin([row.line for row in body], cells.index)
         body = list(compress(body, is_kept))
-    refuse_summaries(body, table.location)
     groups = None
     if grouped:
         groups = read_labels(cells.iloc[:, -1], codes)
@@ -239,11 +228,10 @@ def interpret(table: Table, layout: Layout, grouped: bool) -> Columns:
     diagnostics = (
         *table.diagnostics,
         *of_conditions,
-        *unread_rows(table.location),
         *odd_rows(body, table.positions[: cells.shape[1]], list(cells.columns)),
         *odd_values(values, numeric),
         *(found for column in times.values() for found in column.diagnostics),
     )
     for place, column in times.items():
         values.insert(place, cells.columns[place], column.elapsed, allow_duplicates=True)
-    return Columns(values, table.names, diagnostics, groups, times, table.part)
+    return Columns(values, table.names, diagnostics, groups, times)

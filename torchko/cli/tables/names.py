@@ -16,7 +16,7 @@ def find_name(name: str, header: Sequence[str]) -> list[int]:
     An exact match comes first, then one without the header's unit. Only if there is neither are
     case and punctuation ignored, so that T and t can be two columns.
     """
-    for normalise in (str.strip, _fold):
+    for normalise in (_composed, _fold):
         wanted = normalise(name)
         if not wanted:
             continue
@@ -32,9 +32,22 @@ def find_short_name(name: str, header: Sequence[str]) -> list[int]:
     return find_name(name, [short_name(cell) for cell in header])
 
 
+def find_first_words(name: str, header: Sequence[str]) -> list[int]:
+    """The positions of the names that start with `name` as whole words."""
+    return [
+        position
+        for position, cell in enumerate(header)
+        if find_name(name, [cell[: gap.start()] for gap in re.finditer(r"\s+", cell)])
+    ]
+
+
 def short_name(name: str) -> str:
     """The "Temp" of "Temp, °C (probe 2)"."""
     return without_unit(name).partition(", ")[0]
+
+
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip())
 
 
 def _fold(name: str) -> str:

@@ -34,6 +34,12 @@ _CONDITION = re.compile(r"((?:\([^()]*\)|\[[^\[\]]*\]|[^=<>])+?)(==|!=|<=|>=|=|<
 _QUOTED = re.compile(r"""(["'`])(.*)\1""")
 _JOINED = re.compile(r"[=<>]")
 
+# A spreadsheet's error values, such as #N/A and #DIV/0!, are cells and start no comment. Nor does
+# a quoted "#" before another name, which is how loggers head the column that counts the rows.
+_USUAL_COMMENT = re.compile(
+    r'\s*(?!"#"[,;\t| ]"?\w)"?(?:#(?!N/A|NV|NA\b|[A-Z/0]+[!?])|[%!]|//)[#%!]*'
+)
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -115,6 +121,13 @@ class ReadingLimits:
     block_characters: int = 2**22
     end_lines: int = 1000
 
+    def check_cells(self, count: int) -> None:
+        if count > self.most_cells:
+            raise ValueError(
+                f"the wanted columns have more than the limit of {self.most_cells:,} cells; "
+                "read a part with --lines, or read the file in Python."
+            )
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -125,7 +138,9 @@ class Layout:
         decimal: The decimal mark, "." or ",".
         separator: One character, "tab" or "space".
         encoding: The name of a text encoding.
-        sheet: The name of an xlsx sheet.
+        comment: What starts a comment, in place of the usual signs; or "none".
+        names: Of all the columns, in place of any header.
+        sheet: The name of a workbook's sheet.
         lines: "FIRST:LAST", counting from 1. Either end may be left out.
         member: The name of a file in a zip archive.
         where: What a row must meet to be read.
@@ -139,6 +154,8 @@ class Layout:
     decimal: str | None = None
     separator: str | None = None
     encoding: str | None = None
+    comment: Sequence[str] = ()
+    names: Sequence[str] = ()
     sheet: str | None = None
     lines: str | None = None
     member: str | None = None
@@ -153,6 +170,14 @@ class Layout:
     def day_order(self) -> str | None:
         """`date_order`, if it is one."""
         return None if self.date_order == "none" else self.date_order
+
+    @property
+    def comment_sign(self) -> re.Pattern[str]:
+        """Matches the start of a comment, with any quotation mark before its sign."""
+        if not self.comment:
+            return _USUAL_COMMENT
+        signs = [re.escape(sign) for sign in self.comment if sign not in ("none", "")]
+        return re.compile(rf'\s*"?(?:{"|".join(signs) or "(?!)"})+')
 
     @property
     def where_columns(self) -> list[str]:

@@ -1,16 +1,11 @@
 """A line of a file, split into cells."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
 Cell: TypeAlias = str | float
 """Text, or a float where a spreadsheet holds a number."""
-
-# A spreadsheet's error values, such as #N/A and #DIV/0!, are cells and start no comment. Nor does
-# a quoted "#" before another name, which is how loggers head the column that counts the rows.
-COMMENT_SIGN = re.compile(r'\s*(?!"#"[,;\t| ]"?\w)"?(#(?!N/A|NV|NA\b|[A-Z/0]+[!?])|%|//)')
 
 ZERO_WIDTH_SPACE = "\u200b"
 

@@ -143,6 +143,12 @@ def _doubts(
             f"{subject}, and the column was read as dates. Give --date-order ymd to confirm that, "
             "or --date-order none if they are numbers.",
         )
+    if _are_seasons(texts.iloc[:_SAMPLED_CELLS]) and not layout.date_order:
+        yield Diagnostic.warning(
+            "numbers_as_dates",
+            f"{subject}, which was read as a year and a month. Give --date-order ymd to confirm "
+            "that. If the cells are seasons, write only the first year of each.",
+        )
     is_time_of_day = has_dates and found.seconds.max() <= DAY
     if found.two_parts and not is_time_of_day:
         yield Diagnostic(
@@ -151,6 +157,12 @@ def _doubts(
             f"{subject}, which was read as hours and minutes. If they are minutes and seconds, "
             "--time-unit min counts those seconds.",
         )
+
+
+def _are_seasons(texts: pd.Series) -> bool:
+    """Whether each cell is a year and the next, as 2001-02 may be."""
+    years = texts.str.extract(r"^\d\d(\d\d)-(\d\d)$").astype(float)
+    return bool((years[1] == years[0] + 1).all())
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from itertools import chain
 
 from torchko.cli.tables.layout.shape import is_value
-from torchko.cli.tables.rows import COMMENT_SIGN, Row
+from torchko.cli.tables.options import Layout
+from torchko.cli.tables.rows import Row
 from torchko.cli.tables.values.numbers import is_number
 
 _MOST_LINES_IN_QUOTES = 20  # a longer cell is more likely a quotation mark left open
@@ -15,16 +16,18 @@ _SAMPLE_HEAD = 1000  # lines from which the separator is detected
 _SAMPLE_TAIL = 100  # and these from the end, in case the head is all preamble
 _SPACE_PERCENT = 90  # spaces also stand inside the cells of other tables, so they must win clearly
 _PRESENCE_SCORE = 0.5  # a separator that merely occurs beats none, and loses to a single digit
+_SIGN_BETWEEN_SPACES = re.compile(" [#!](?= )")  # not %, which may be a unit
 _NAME_AND_UNIT = re.compile(r"\S*[^\s)\]] (?:\([^()]*\)|\[[^\[\]]*\])(?!\S)|\S+")
 
 
-def detect_separator(lines: list[str], decimal: str | None) -> str:
+def detect_separator(lines: list[str], layout: Layout) -> str:
     """The separator under which most of the text becomes numbers."""
     ends = lines[:_SAMPLE_HEAD] + lines[_SAMPLE_HEAD:][-_SAMPLE_TAIL:]
-    sample = [line for line in ends if line.strip() and not COMMENT_SIGN.match(line)]
+    sign = layout.comment_sign
+    sample = [line for line in ends if line.strip() and not sign.match(line)]
     # Only quotation marks let the decimal mark be the separator too.
     quoted = any('"' in line for line in sample)
-    candidates = [separator for separator in SEPARATORS if quoted or separator != decimal]
+    candidates = [separator for separator in SEPARATORS if quoted or separator != layout.decimal]
     return max(candidates, key=lambda separator: _score(sample, separator))
 
 
@@ -48,13 +51,15 @@ def _count_numeric_characters(lines: list[str], separator: str) -> int:
     return count
 
 
-def split_lines(lines: list[str], separator: str, first_line: int = 1) -> list[Row]:
+def split_lines(
+    lines: list[str], separator: str, sign: re.Pattern[str], first_line: int = 1
+) -> list[Row]:
     """The rows that hold anything, from consecutive lines of a file."""
     rows = []
     index = 0
     while index < len(lines):
         line_number = index + first_line
-        written, comment = _strip_comment(lines[index], separator)
+        written, comment = _strip_comment(lines[index], separator, sign)
         text = " ".join(written.split()) if separator == " " else written
         index += 1
         if '"' in text:
@@ -74,16 +79,18 @@ def split_lines(lines: list[str], separator: str, first_line: int = 1) -> list[R
     return rows
 
 
-def _strip_comment(line: str, separator: str) -> tuple[str, bool]:
+def _strip_comment(line: str, separator: str, sign: re.Pattern[str]) -> tuple[str, bool]:
     """The text to split, and whether it stood behind a comment sign, as many headers do."""
-    sign = COMMENT_SIGN.match(line)
-    if sign:
+    start = sign.match(line)
+    if start:
         # A quotation mark that opens before the sign must stay, or the cells after it would shift.
-        opening = '"' if '"' in sign[0] else ""
-        line = opening + line[sign.end() :].lstrip("#%")
+        opening = '"' if '"' in start[0] else ""
+        line = opening + line[start.end() :]
     elif separator == " ":
-        line = line.partition(" # ")[0]
-    return line, sign is not None
+        for remark in _SIGN_BETWEEN_SPACES.finditer(line):
+            if sign.fullmatch(remark[0]):
+                return line[: remark.start()], False
+    return line, start is not None
 
 
 def _split_plain(text: str, separator: str) -> list[str]:

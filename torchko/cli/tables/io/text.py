@@ -1,10 +1,11 @@
 """From the bytes of a text file to its rows."""
 
-import codecs
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
+import chardet
 import numpy as np
 
 from torchko.cli.tables.io.splitting import detect_separator, split_lines
@@ -30,13 +31,9 @@ _LINE_END = re.compile(r"\r*\n|\r")
 _END_PADDING = "\x1a\0"  # the end-of-file mark of DOS, and the unused end of a logger's file
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\W*')  # a first line that Excel understands
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
-_SAMPLE_BYTES = 2000  # enough to show a pattern of zero bytes
-_UTF16_ZERO_SHARE = 0.25  # digits in UTF-16 are half zero bytes, and 8-bit text has none
+# Code pages agree on digits and separators, so to take one for another can only garble a name.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_detect = partial(chardet.detect, include_encodings=_ENCODINGS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +61,11 @@ class Contents:
             for start, stop in self.stretches.values()
         )
 
-    def in_full(self) -> "Contents":
+    def in_full(self, comment: re.Pattern[str]) -> "Contents":
         """With a row for every line."""
         if self.separator is None or not self.stretches:
             return self
-        return _split(self.text, self.separator, self.first_line, [])
+        return _split(self.text, self.separator, comment, self.first_line, [])
 
     def cells(
         self, rows: list[Row], positions: Sequence[int], limits: ReadingLimits
@@ -76,11 +73,7 @@ class Contents:
         """The number of each line that `rows` stand for, and its cells at `positions`."""
         counts = np.array([row.count for row in rows])
         total = int(counts.sum())
-        if total * len(positions) > limits.most_cells:
-            raise ValueError(
-                f"the wanted columns have more than the limit of {limits.most_cells:,} cells; "
-                "read a part with --lines, or read the file in Python."
-            )
+        limits.check_cells(total * len(positions))
         places = counts.cumsum() - counts
         lines = np.arange(total) + np.repeat([row.line for row in rows] - places, counts)
         cells = np.full((total, len(positions)), "", dtype=object)
@@ -119,6 +112,8 @@ class Contents:
 def read_text(content: bytes, layout: Layout) -> Contents:
     """The rows of a text file, within any --lines."""
     text = _with_line_feeds(decode(content, layout.encoding).rstrip(_END_PADDING))
+    if "\0" in text:
+        raise ValueError("this is not a text table: it holds zero bytes. Check --encoding.")
     _check_line_lengths(text)
     separator = _SEPARATOR_NAMES.get(layout.separator or "", layout.separator)
     declared = _DECLARED_SEPARATOR.fullmatch(text, 0, text.index("\n"))
@@ -131,9 +126,9 @@ def read_text(content: bytes, layout: Layout) -> Contents:
     stop = None if wanted.stop is None else skip_lines(text, 0, wanted.stop)
     text = text[skip_lines(text, 0, wanted.start) : stop]
     end_lines = count_end_lines(text, layout.limits.end_lines)
-    separator = separator or detect_separator(_ends(text, end_lines), layout.decimal)
-    plain = plain_stretches(text, separator, layout.missing, end_lines)
-    return _split(text, separator, wanted.start + 1, plain)
+    separator = separator or detect_separator(_ends(text, end_lines), layout)
+    plain = plain_stretches(text, separator, layout.comment_sign, end_lines)
+    return _split(text, separator, layout.comment_sign, wanted.start + 1, plain)
 
 
 def _with_line_feeds(text: str) -> str:
@@ -162,7 +157,11 @@ def _ends(text: str, count: int) -> list[str]:
 
 
 def _split(
-    text: str, separator: str, first_line: int, plain: Iterable[tuple[int, int]]
+    text: str,
+    separator: str,
+    comment: re.Pattern[str],
+    first_line: int,
+    plain: Iterable[tuple[int, int]],
 ) -> Contents:
     """Split all but the `plain` stretches of `text`."""
     rows: list[Row] = []
@@ -179,7 +178,7 @@ def _split(
                 "too many lines differ from the rest for a file this large; "
                 "read a part with --lines, or read the file in Python."
             )
-        rows += split_lines(piece.split("\n")[:-1], separator, line)
+        rows += split_lines(piece.split("\n")[:-1], separator, comment, line)
         plain_count = text.count("\n", start, stop)
         if plain_count:
             rows[-1] = replace(rows[-1], count=1 + plain_count)
@@ -191,29 +190,16 @@ def _split(
 
 def decode(content: bytes, encoding: str | None) -> str:
     """The text without byte order marks. The encoding is detected if it is not given."""
-    encoding = encoding or _detect_wide_encoding(content)
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"--encoding {encoding} is not a known text encoding.") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            message = f"byte {error.start} is not valid {encoding}; give the right --encoding."
-            raise ValueError(message) from None
-        # Code pages agree on digits and separators, so a wrong guess can only garble a name.
-        text = content.decode("cp1252", errors="replace")
-    if "\0" in text.rstrip("\0"):
+    # Without the zero bytes that may pad a logger's file, and in whole characters of any width.
+    sample = content[: len(content.rstrip(b"\0")) // 4 * 4]
+    name = encoding or _detect(sample, max_bytes=len(sample) + 1)["encoding"]
+    if name is None:
         raise ValueError("this is not a text table, nor an xlsx, ods, parquet, gz or zip file.")
-    return text.replace("\ufeff", "")
-
-
-def _detect_wide_encoding(content: bytes) -> str | None:
-    for encoding, marks in _BYTE_ORDER_MARKS.items():
-        if content.startswith(marks):
-            return encoding
-    sample = content[:_SAMPLE_BYTES]
-    even_zeros = sample[0::2].count(0)
-    odd_zeros = sample[1::2].count(0)
-    if max(even_zeros, odd_zeros) <= _UTF16_ZERO_SHARE * len(sample):
-        return None
-    return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
+    try:
+        return content.decode(name, "strict" if encoding else "replace").replace("\ufeff", "")
+    except LookupError:
+        raise ValueError(f"--encoding {name} is not a known text encoding.") from None
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"byte {error.start} is not valid {name}; give the right --encoding."
+        ) from None

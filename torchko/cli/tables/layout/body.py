@@ -1,58 +1,25 @@
-"""The rows below the header: where they end, and refusing those, like totals, that mislead."""
+"""The rows below the header: where they end, and refusing those that would be misread."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import pandas as pd
-
 from torchko._utils.diagnostics import Diagnostic
 from torchko.cli.tables.layout.header import Location
-from torchko.cli.tables.layout.shape import Shape, is_value, is_word
-from torchko.cli.tables.rows import Row
+from torchko.cli.tables.layout.shape import Shape, is_minor, is_value, is_word
+from torchko.cli.tables.options import Layout
+from torchko.cli.tables.rows import Cell, Row
 from torchko.cli.tables.values.numbers import is_missing
 
 _MOST_CHARACTERS_QUOTED = 60  # keeps a message to one line
 _RULE = re.compile(r"[-=_*+:|~\s]{3,}")  # one or two dashes are a missing value
 
-# Summaries stand at either end of a table.
-_SUMMARY_HEAD = 12
-_SUMMARY_TAIL = 6
-_LEAST_PLAIN_ROWS = 3  # after summaries at the top; with fewer, min and max may be categories
-
-SUMMARY_WORDS = (
+_SUMMARY_WORDS = (
     "totals?|sum|summe|mean|average|avg|median|sd|std|stdev|min|max|σ"
     "|gesamt|mittelwert|moyenne|promedio"
 )
-_SUMMARY_LABEL = re.compile(rf"(grand |sub)?({SUMMARY_WORDS})(\W.*)?", re.IGNORECASE)
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """The wanted columns of a file.
-
-    Attributes:
-        cells: Of every row of data, indexed by line. Each is a `Cell`, without space around it.
-        location: Where the table stands.
-        body: The rows of data. In a large file, one may stand for many like it.
-        names: Of all the file's columns; empty if it has no header.
-        separator: None unless the file is text.
-        diagnostics: What was noticed in finding the table.
-        part: The name of the file in a zip archive, if it came from one.
-    """
-
-    cells: pd.DataFrame
-    location: Location
-    body: list[Row]
-    names: list[str]
-    separator: str | None
-    diagnostics: tuple[Diagnostic, ...]
-    part: str | None = None
-
-    @property
-    def positions(self) -> list[int]:
-        """Of the columns of `cells` in the file, counting from 0."""
-        return self.location.positions
+# With a number after it, as in "Std 3", such a word names one of a series.
+_SUMMARY_LABEL = re.compile(rf"(grand |sub)?({_SUMMARY_WORDS})(?!\W*\d)(\W.*)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -99,9 +66,7 @@ def is_rule(row: Row) -> bool:
     return all(isinstance(cell, str) and _RULE.fullmatch(cell) for cell in row.cells if cell != "")
 
 
-def select_body(
-    location: Location, rows: list[Row], separator: str | None, filtered: bool = False
-) -> Body:
+def select_body(location: Location, rows: list[Row], separator: str | None, layout: Layout) -> Body:
     """Find the rows of data, or raise a `ValueError` that names a line that would be misread.
 
     Args:
@@ -109,7 +74,7 @@ def select_body(
         rows: Those of the file. Plain rows of data may be left out, apart from the ends of the
             file and the neighbours of every other row.
         separator: That of the file, or None for a spreadsheet.
-        filtered: Whether rows will be chosen by a condition, so that the others may hold text.
+        layout: Rows that a condition will leave out may hold text.
     """
     heading = [] if location.header is None else [location.header, *location.units]
     repeats = [row.cells for row in heading]
@@ -121,10 +86,14 @@ def select_body(
     if not below:
         raise ValueError("the file has a header but no data.")
     widths = _widths(location, separator)
-    end = _find_end(below, widths)
+    filled = {line for row in rows for line in (row.line, row.line + row.count - 1)}
+    after_blank = {row.line for row in below if row.line - 1 not in filled}
+    end = _find_end(below, widths, after_blank)
+    if layout.line_slice().stop is None and not layout.where:
+        end = _start_of_results(below[:end], location.shape, after_blank)
     body, trailer = below[:end], below[end:]
     cut = [body.pop()] if _ends_cut_short(body, widths) else []
-    _refuse_strays(body, location, widths, filtered)
+    _refuse_strays(body, location, widths, filtered=bool(layout.where))
     diagnostics = (
         *location.diagnostics,
         *_skipped_text(location.units, trailer),
@@ -150,7 +119,7 @@ def _widths(location: Location, separator: str | None) -> _Widths:
     return _Widths(shape, min(shape.width, most), most)
 
 
-def _find_end(below: list[Row], widths: _Widths) -> int:
+def _find_end(below: list[Row], widths: _Widths, after_blank: set[int]) -> int:
     """How many of the rows belong to the table: up to the last good one, and any bad ones next."""
     shape = widths.shape
     if shape.length == 1:
@@ -166,11 +135,28 @@ def _find_end(below: list[Row], widths: _Widths) -> int:
     while end < len(below):
         row = below[end]
         could_be_data = shape.is_complete(row) and 0 not in shape.numeric
-        is_setting = shape.starts_with_word(row) and not widths.fit(row) and not could_be_data
-        if is_setting or shape.is_text(row):
+        is_apart = row.line in after_blank or not (widths.fit(row) or could_be_data)
+        if (is_apart and shape.starts_with_word(row)) or shape.is_text(row):
             break
         end += 1
     return end
+
+
+def _start_of_results(body: list[Row], shape: Shape, after_blank: set[int]) -> int:
+    """Where a short block of the table's own form follows it, or else the length of `body`."""
+    for index, row in enumerate(body):
+        is_apart = row.line in after_blank
+        if shape.is_complete(row):
+            opens = is_apart and is_summary_label(row.cells[0])
+        else:
+            is_header = shape.words(row) > 1 and shape.values(row) == 0
+            opens = (is_header or is_apart) and shape.length > 1 and shape.is_text(row)
+        if opens and index > 0:
+            later = list(filter(shape.is_complete, body[index:]))
+            if is_minor(later, body[:index]):
+                return index
+            break
+    return len(body)
 
 
 def _ends_cut_short(body: list[Row], widths: _Widths) -> bool:
@@ -205,10 +191,9 @@ def _refuse_strays(body: list[Row], location: Location, widths: _Widths, filtere
             message += " Mend it, or check --separator."
             # Between commas, the cells too many may be the halves of numbers with decimal commas.
             if row.width == shape.width > widths.most and "." in row.text:
-                message += (
-                    f" If the header lacks some names, give --lines {row.line}: and the columns "
-                    "by their numbers."
-                )
+                message += " If the header lacks some names, give --names."
+            elif row.width < shape.width:
+                message += f" If it is no measurement, give --names and --lines {row.line + 1}:"
             raise ValueError(message)
 
 
@@ -223,6 +208,8 @@ def _skipped_text(units: list[Row], trailer: list[Row]) -> Iterator[Diagnostic]:
         else:
             continue
         sentences.append(f"{lines}{_quote(rows[0])}.")
+    if trailer and is_summary_label(trailer[0].cells[0]):
+        sentences.append(f"To read on, give --lines :{trailer[-1].line}.")
     if sentences:
         yield Diagnostic.warning("skipped_text", " ".join(sentences))
 
@@ -253,44 +240,6 @@ def _quote(row: Row) -> str:
     return repr(" ".join(row.texts()).strip()[:_MOST_CHARACTERS_QUOTED])
 
 
-def refuse_summaries(body: list[Row], location: Location) -> None:
-    """Refuse a row labelled Total, Mean or the like, unless such labels are categories."""
-    if not body:
-        return
-    ends = body[:_SUMMARY_HEAD] + body[_SUMMARY_HEAD:][-_SUMMARY_TAIL:]
-    for position in _own_columns(ends, location):
-        if _has_summary_label(ends[0], position):
-            if _only_top_is_labelled(ends, position):
-                raise ValueError(
-                    f"line {ends[0].line} looks like a summary, not a measurement. "
-                    "Delete it, or start it with #."
-                )
-            continue
-        for row in ends[-_SUMMARY_TAIL:]:
-            if _has_summary_label(row, position):
-                raise ValueError(
-                    f"line {row.line} looks like a summary, not a measurement. "
-                    f"Leave it out with --lines {location.top_line}:{row.line - 1}."
-                )
-
-
-def _own_columns(rows: list[Row], location: Location) -> Iterator[int]:
-    """The positions up to the first empty column on the right, beyond which are side notes."""
-    for position in range(max(len(location.names), location.shape.width)):
-        is_empty = all(row.cells_at([position]) == [""] for row in rows)
-        if is_empty and position > max(location.positions):
-            return
-        yield position
-
-
-def _has_summary_label(row: Row, position: int) -> bool:
-    (cell,) = row.cells_at([position])
+def is_summary_label(cell: Cell) -> bool:
+    """Whether it is Total, Mean or the like."""
     return _SUMMARY_LABEL.fullmatch(str(cell)) is not None
-
-
-def _only_top_is_labelled(rows: list[Row], position: int) -> bool:
-    labelled = [_has_summary_label(row, position) for row in rows]
-    if all(labelled):
-        return False
-    following = labelled[labelled.index(False) :][:_LEAST_PLAIN_ROWS]
-    return len(following) == _LEAST_PLAIN_ROWS and not any(following)

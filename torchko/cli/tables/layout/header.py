@@ -14,19 +14,21 @@ from torchko.cli.tables.layout.search import (
     MOST_NAMES_SHOWN,
     Wanted,
     counts_rows,
+    explain_unclear_name,
     find_header,
     has_row_names,
     names_among,
-    no_such_column,
     spell,
     split_halves,
     split_stamps,
+    tag_of,
 )
 from torchko.cli.tables.layout.shape import MOST_UNIT_ROWS, Shape, is_unit_row, is_value
-from torchko.cli.tables.layout.start import Start, find_start
+from torchko.cli.tables.layout.start import NoDataError, Start, find_start
 from torchko.cli.tables.rows import Row
 
 _SAMPLED_ROWS = 20  # of data, to which the names are fitted
+_OF_NAMES = ("column_number", "surplus_names", "row_names")
 
 
 @dataclass(frozen=True)
@@ -69,24 +71,24 @@ def locate(
         codes: The user's codes for a missing value.
         separator: That of the file, or None for a spreadsheet.
     """
-    if any(int(column) == 0 for column in wanted.everything if column.isdecimal()):
-        raise ValueError("columns are numbered from 1.")
+    if all(row.comment for row in rows):
+        raise NoDataError("the file has no data.")
+    if wanted.stated:
+        return _locate_stated(rows, wanted, codes, separator)
     names = names_among(wanted.everything, rows)
     if names:
-        index = find_header(rows, wanted, names, separator)
-        start = Start(index, index + 1)
+        start = find_header(rows, wanted, names, separator)
     else:
         numbers = wanted.columns or wanted.labels
         start = find_start(rows, [int(number) - 1 for number in numbers], codes)
     below = rows[start.body :]
     if all(row.comment for row in below):
-        exception = ", apart from lines that start like comments" if below else ""
-        raise ValueError(f"the file has a header but no data{exception}.")
+        raise NoDataError("the file has a header but no data.")
 
     data = _first_data(below)
     has_heading = start.header is not None
     start, spellings = _check_names(rows, start, data, separator, by_name=bool(names))
-    positions, column_names = _resolve(wanted, names, spellings, rows[start.header or 0])
+    positions, column_names = _resolve(wanted, names, spellings)
     shape = Shape.of(below, positions[: len(wanted.columns)], codes)
     header = None if start.header is None else rows[start.header]
     units = _unit_rows(below, shape) if has_heading else []
@@ -103,7 +105,7 @@ def locate(
         names=[_unless_a_position(name, shape.width) for name in column_names],
         units=units,
         shape=shape,
-        top_line=(header or below[0]).line if is_plain else heading[0].line,
+        top_line=(header or data[0]).line if is_plain else heading[0].line,
         diagnostics=start.diagnostics,
     )
     if separator == " ":
@@ -111,6 +113,19 @@ def locate(
     numbers = [column for column in wanted.everything if column not in names]
     doubts = (*_numbers_as_names(numbers, heading, shape), *_row_names(location, data, separator))
     return replace(location, diagnostics=(*location.diagnostics, *doubts))
+
+
+def _locate_stated(
+    rows: list[Row], wanted: Wanted, codes: Collection[str], separator: str | None
+) -> Location:
+    """The data are found by position, and whatever stands above them is passed over."""
+    numbers = [str(position + 1) for position in wanted.positions(wanted.stated)]
+    count = len(wanted.columns)
+    found = locate(rows, Wanted(numbers[:count], labels=numbers[count:]), codes, separator)
+    # Empty cells at the end of the rows need no names.
+    width = min(max(len(wanted.stated), found.shape.length), found.shape.width)
+    doubts = tuple(doubt for doubt in found.diagnostics if doubt.code not in _OF_NAMES)
+    return replace(found, names=wanted.fitted_names(width), diagnostics=doubts)
 
 
 def _first_data(below: list[Row]) -> list[Row]:
@@ -145,14 +160,13 @@ def _check_names(
     header = rows[start.header]
     spellings = spell(rows, start.header, data, separator)
     fits = _names_fit(header, spellings[0], data, separator)
-    if separator not in (None, " "):
-        surplus = _surplus_names(header, spellings[0], data)
+    if separator is not None and (separator != " " or (fits and by_name)):
+        surplus = _surplus_names(header, spellings[0], data, separator)
         start = replace(start, diagnostics=(*start.diagnostics, *surplus))
     if by_name:
         if separator == " " and not fits:
             raise ValueError(
-                f"line {_describe_mismatch(header, data[0])}. Give --lines {data[0].line}: and "
-                "the columns by their numbers in those rows."
+                f"line {_describe_mismatch(header, data[0])}. Give --names, with a name for each."
             )
         return start, spellings
     has_stamps = separator == " " and split_stamps(data[0]) and header.width < data[0].width
@@ -163,21 +177,28 @@ def _check_names(
     return (start, spellings) if fits else (replace(start, header=None), [])
 
 
-def _surplus_names(header: Row, names: list[str], data: list[Row]) -> Iterator[Diagnostic]:
-    """A header wider than its rows, unless it is plain that they only leave out the last cells."""
+def _surplus_names(
+    header: Row, names: list[str], data: list[Row], separator: str
+) -> Iterator[Diagnostic]:
+    """A header whose names may be shifted: by a tag, or by cells that its rows lack."""
     width = max(row.width for row in data)
+    tag = tag_of(header).strip()
     may_be_shifted = header.comment or "" in header.cells
-    if len(header.cells) > width and may_be_shifted:
-        yield Diagnostic.warning(
-            "surplus_names",
-            f"Line {header.line} has {len(header.cells)} cells, but the rows have {width}, which "
-            f"were taken to be {names[:width][:MOST_NAMES_SHOWN]}. If that is wrong, give "
-            f"--lines {data[0].line}: and the columns by their numbers.",
-        )
+    if len(header.cells) > width and may_be_shifted and separator != " ":
+        doubt = f"has {len(header.cells)} cells, but the rows have {width}"
+    elif tag and not names[0].startswith(f"{tag} "):
+        doubt = f"starts with {tag!r}, which may be a tag or a name"
+    else:
+        return
+    yield Diagnostic.warning(
+        "surplus_names",
+        f"Line {header.line} {doubt}. The columns were taken to be "
+        f"{names[:width][:MOST_NAMES_SHOWN]}. If that is wrong, give --names.",
+    )
 
 
 def _resolve(
-    wanted: Wanted, names: list[str], spellings: list[list[str]], header: Row
+    wanted: Wanted, names: list[str], spellings: list[list[str]]
 ) -> tuple[list[int], list[str]]:
     """The position of each wanted column, and the names of all, spelt as they were asked for."""
     column_names = list(spellings[0]) if spellings else []
@@ -188,7 +209,7 @@ def _resolve(
             continue
         found = wanted.find(column, spellings)
         if len(found) != 1:
-            raise ValueError(_explain_unclear_name(column, list(found), spellings, header))
+            raise ValueError(explain_unclear_name(column, list(found), spellings))
         ((position, name),) = found.items()
         column_names += [""] * (position + 1 - len(column_names))
         column_names[position] = name
@@ -275,16 +296,3 @@ def _row_names(location: Location, data: list[Row], separator: str | None) -> It
             "The header has one name too few, and the first column was taken to lack it, as in "
             "R's tables. If another does, name it in the file.",
         )
-
-
-def _explain_unclear_name(
-    name: str, positions: list[int], spellings: list[list[str]], header: Row
-) -> str:
-    if not positions:
-        return no_such_column(name, f"the columns seem to be {spellings[0][:MOST_NAMES_SHOWN]}")
-    numbers = [position + 1 for position in positions]
-    message = f"line {header.line} has {name!r} in columns {numbers}; give its number"
-    fuller = [spellings[-1][position] for position in positions]
-    if len(set(fuller)) == len(fuller) and len(spellings) > 1:
-        return f"{message}, or one of {fuller}."
-    return f"{message}."

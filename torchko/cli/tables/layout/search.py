@@ -3,11 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import zip_longest
+from dataclasses import dataclass, replace
+from itertools import product, zip_longest
 
-from torchko.cli.tables.layout.shape import is_value
-from torchko.cli.tables.names import find_name, find_short_name, short_name, without_unit
+from torchko.cli.tables.layout.shape import is_minor, is_value
+from torchko.cli.tables.layout.start import Start, passed_table
+from torchko.cli.tables.names import (
+    find_first_words,
+    find_name,
+    find_short_name,
+    short_name,
+    without_unit,
+)
 from torchko.cli.tables.rows import Row
 from torchko.cli.tables.values.numbers import is_number
 
@@ -17,6 +24,7 @@ _WIDE_GAP_OR_UNIT = re.compile(r"\s{2,}|\t|(?<=[)\]])\s")
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}")
 _CLOCK = re.compile(r"\d{1,2}:\d\d.*")
 _HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+_TAG = re.compile(r"[A-Z]\s(?![(\[])|[^:]{1,20}:\s")  # as in "#L" or "# Fields:"
 
 _SEARCHED_ROWS = 1000  # longer than the preamble of any instrument met so far
 _HEADER_ROWS = 2  # names, and perhaps units below them
@@ -36,27 +44,32 @@ def spell(rows: list[Row], index: int, data: list[Row], separator: str | None) -
         return [names]
     if header.width == width - 1 == len(names) and has_row_names(data, separator):
         return [["", *names]]
-    if separator not in (None, " ") and len(names) > max(row.width for row in data):
-        proper = _without_padding(names, header.comment)
+    if separator == " ":
+        return [option for option in options if len(option) == width] or [names]
+    if separator is not None and len(names) > max(row.width for row in data):
+        proper = [name for name in names[bool(tag_of(header)) :] if name]  # without padding
         if len(proper) == width:
             return [proper]
-    if separator == " " or index == 0:
+    if index == 0:
         return [names]
     return [names, *with_row_above(names, rows[index - 1])]
 
 
-def _without_padding(names: list[str], is_comment: bool) -> list[str]:
-    """Without the empty cells that align a header, and any lead-in such as "# Columns:"."""
-    has_lead_in = is_comment and names[0].endswith(":")
-    return [name for name in names[has_lead_in:] if name]
+def tag_of(header: Row) -> str:
+    """What may stand between a comment sign and the names, with the space after it, or ""."""
+    match = _TAG.match(header.text) if header.comment else None
+    return match[0] if match else ""
 
 
 def splittings(row: Row, separator: str | None) -> list[list[str]]:
     """The names in a row: its cells and, between spaces, the other ways to split it."""
     found = [row.texts()]
     if separator == " " and row.text and '"' not in row.text:
-        for gap in (_WIDE_GAP, _WIDE_GAP_OR_UNIT):
-            names = [" ".join(name.split()) for name in gap.split(row.text.strip())]
+        ways = [(row.text, _WIDE_GAP), (row.text, _WIDE_GAP_OR_UNIT)]
+        if tag := tag_of(row):
+            ways += [(row.text[len(tag) :], gap) for gap in (_WIDE_GAP, re.compile(r"\s+"))]
+        for text, gap in ways:
+            names = [" ".join(name.split()) for name in gap.split(text.strip())]
             if len(names) > 1:
                 found.append(names)
     return found
@@ -124,11 +137,15 @@ class Wanted:
         columns: Each a name, or a number from 1.
         any_unit: Whether a name also matches a column with another unit or none.
         labels: Further columns, which may hold text.
+        stated: The names of all the columns, if the user gives them.
+        first_words: Whether a name also matches a longer one that starts with it.
     """
 
     columns: Sequence[str]
     any_unit: bool = False
     labels: Sequence[str] = ()
+    stated: Sequence[str] = ()
+    first_words: bool = True
 
     @property
     def everything(self) -> list[str]:
@@ -136,11 +153,29 @@ class Wanted:
 
     def find(self, name: str, spellings: Sequence[Sequence[str]]) -> dict[int, str]:
         """The columns called `name`, by position, in the first of the `spellings` that has any."""
-        for match in (self._match, self._match_short):
+        loose = [find_first_words] if self.first_words and not self.any_unit else []
+        for match in (self._match, self._match_short, *loose):
             for texts in spellings:
                 if found := match(name, texts):
                     return {position: texts[position] for position in found}
         return {}
+
+    def positions(self, names: Sequence[str]) -> list[int]:
+        """Of each wanted column, where the `names` of all are certain."""
+        positions = []
+        for column in self.everything:
+            is_position = column.isdecimal() and int(column) <= len(names)
+            found = [int(column) - 1] if is_position else list(self.find(column, [names]))
+            if len(found) != 1:
+                raise ValueError(explain_unclear_name(column, found, [names]))
+            positions += found
+        return positions
+
+    def fitted_names(self, width: int) -> list[str]:
+        """The `stated` names, if any, which must be one for each column."""
+        if self.stated and len(self.stated) != width:
+            raise ValueError(f"--names gives {len(self.stated)} names for {width} columns.")
+        return list(self.stated)
 
     def _match(self, name: str, texts: Sequence[str]) -> list[int]:
         found = find_name(name, texts)
@@ -179,7 +214,7 @@ def _could_be_header(row: Row) -> bool:
     return not all(map(is_value, row.cells))
 
 
-def find_header(rows: list[Row], wanted: Wanted, names: list[str], separator: str | None) -> int:
+def find_header(rows: list[Row], wanted: Wanted, names: list[str], separator: str | None) -> Start:
     """The row that has all the `names`: by itself if any does, or else with the row above it."""
     top = [index for index, row in enumerate(rows[:_SEARCHED_ROWS]) if _could_be_header(row)]
 
@@ -191,28 +226,37 @@ def find_header(rows: list[Row], wanted: Wanted, names: list[str], separator: st
             return []
         return [rows[index].texts(), *with_row_above(rows[index].texts(), rows[index - 1])]
 
-    for spelt in (alone, merged):
-        candidates = (index for index in top if not wanted.absent(names, spelt(index)))
+    # A title may start with the same words as a name, so whole names are sought first.
+    for sought, spelt in product((replace(wanted, first_words=False), wanted), (alone, merged)):
+        candidates = (index for index in top if not sought.absent(names, spelt(index)))
         chosen = _choose_header(rows, candidates, len(names))
         if chosen is not None:
             return chosen
     raise ValueError(_explain_absent_name(rows[:_SEARCHED_ROWS], wanted, names, separator))
 
 
-def _choose_header(rows: list[Row], candidates: Iterator[int], least_width: int) -> int | None:
-    """The last candidate above the first data, since a title may mention the names too.
+def _choose_header(rows: list[Row], candidates: Iterator[int], least_width: int) -> Start | None:
+    """The last candidate above the first data, since a title or a few results may have the names.
 
     A comment is chosen only if no other row is a candidate.
     """
+
+    def data(start: int, stop: int | None) -> list[Row]:
+        return [row for row in rows[start + 1 : stop] if _looks_like_data(row, least_width)]
+
     chosen = next(candidates, None)
     if chosen is None:
         return None
+    doubts = []
     for later in candidates:
-        if any(_looks_like_data(row, least_width) for row in rows[chosen + 1 : later]):
-            break
+        if above := data(chosen, later):
+            is_repeat = rows[later].cells == rows[chosen].cells
+            if is_repeat or rows[later].comment or not is_minor(above, data(later, None)):
+                break
+            doubts.append(passed_table(rows[chosen], above[-1]))
         if rows[chosen].comment or not rows[later].comment:
             chosen = later
-    return chosen
+    return Start(chosen, chosen + 1, tuple(doubts))
 
 
 def _looks_like_data(row: Row, least_width: int) -> bool:
@@ -243,8 +287,8 @@ def _explain_absent_name(
     if _looks_like_header(closest, usual_width):
         seen = f"the columns seem to be {closest[:MOST_NAMES_SHOWN]}"
     else:
-        seen = "the lines read seem to have no header, which any --lines must take in"
-    message = no_such_column(absent, seen)
+        seen = "the lines read seem to have no header. Any --lines must take it in; or give --names"
+    message = f"no column is named {absent!r}; {seen}."
     if not all(name.isascii() for name in [*closest, absent]):
         message += " If names are garbled, give --encoding."
     if separator == " " and any(sign in name for name in closest for sign in ",;|"):
@@ -252,8 +296,14 @@ def _explain_absent_name(
     return message
 
 
-def no_such_column(name: str, seen: str) -> str:
-    return f"no column is named {name!r}; {seen}. Columns can be given by number, from 1."
+def explain_unclear_name(name: str, found: list[int], spellings: Sequence[Sequence[str]]) -> str:
+    """For a name that was `found` at no position, or at several."""
+    if not found:
+        return f"no column is named {name!r}; the columns are {spellings[0][:MOST_NAMES_SHOWN]}."
+    numbers = [position + 1 for position in found]
+    message = f"{name!r} fits the columns {numbers}; give its number"
+    fuller = [spellings[-1][position] for position in found]
+    return f"{message}, or one of {fuller}." if len(set(fuller)) == len(fuller) else f"{message}."
 
 
 def _looks_like_header(texts: list[str], usual_width: int) -> bool:

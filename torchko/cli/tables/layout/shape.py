@@ -34,6 +34,15 @@ def is_word(cell: Cell, codes: Collection[str] = ()) -> bool:
     return _SPOILT_NUMBER.fullmatch(str(cell)) is None
 
 
+def size_of(rows: Sequence[Row]) -> int:
+    return sum(row.count for row in rows)
+
+
+def is_minor(block: Sequence[Row], table: Sequence[Row]) -> bool:
+    """Whether `block` is so much shorter that it can hardly be the other half of `table`."""
+    return 2 * size_of(block) <= size_of(table)
+
+
 @dataclass(frozen=True)
 class Shape:
     """What the rows of a table have in common.

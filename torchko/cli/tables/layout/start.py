@@ -4,15 +4,18 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from statistics import mode
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko.cli.tables.layout.shape import (
     MOST_UNIT_ROWS,
     Shape,
+    is_minor,
     is_unit_row,
     is_value,
     is_word,
     resembles_units,
+    size_of,
 )
 from torchko.cli.tables.rows import Row
 from torchko.cli.tables.values.numbers import is_missing, is_number, read_number
@@ -22,9 +25,13 @@ _COMPARED_ROWS = 20  # those that a first row is held against
 _LEAST_TABLE_ROWS = 3  # fewer rows under a header do not outrank those above it
 _LEAST_COUNTED_COLUMNS = 3  # 0,1 is often a measurement, and 0,1,2 seldom
 _MOST_CELLS_SHOWN = 6
-_LEAST_ROWS_FOR_RANGE = 10  # fewer say too little about a column's range
+_LEAST_ROWS_FOR_RANGE = 3  # fewer say too little about a column's range
 _FAR = 10  # times the range of the rows below
 _WHOLE_WITH_POINT = re.compile(r"-?\d+[.,]0")
+
+
+class NoDataError(ValueError):
+    """Nothing but comments, if anything, stands where the data should."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,7 @@ def find_start(rows: list[Row], positions: Sequence[int], codes: Collection[str]
     runs = _runs_of_values(rows, positions)
     if not runs:
         numbers = " or ".join(str(position + 1) for position in positions)
-        raise ValueError(f"there are no numbers in column {numbers}.")
+        raise NoDataError(f"there are no numbers in column {numbers}.")
     table = runs[0]
     doubts: list[Diagnostic] = []
     for later in runs[1:]:
@@ -67,74 +74,79 @@ def find_start(rows: list[Row], positions: Sequence[int], codes: Collection[str]
     is_header, about_first = _judge_first_row(rows[first], rows[first + 1 : table.stop], shape)
     if is_header:
         return Start(first, first + 1, (*doubts, *about_first))
+    while first > 0 and rows[first - 1].comment:  # these may be rows that start with a sign
+        first -= 1
     return Start(None, first, (*doubts, *about_first))
 
 
 def _runs_of_values(rows: list[Row], positions: Sequence[int]) -> list[range]:
-    """The stretches of rows between those that have words, and no value, in the wanted columns."""
+    """The stretches of rows with values in the wanted columns, between text or a change of form."""
 
     def has_value(index: int) -> bool:
         return not rows[index].comment and any(map(is_value, rows[index].cells_at(positions)))
 
-    def is_break(index: int) -> bool:
-        row = rows[index]
-        if row.comment or has_value(index):
-            return False
-        return not all(map(is_missing, row.cells_at(positions))) or row.width <= max(positions)
-
     first = next(filter(has_value, range(len(rows))), len(rows))
     searched = range(first, min(first + _SEARCHED_ROWS, len(rows)))
-    stretches = (list(filter(has_value, run)) for _, run in groupby(searched, is_break))
+    forms = [(is_value(rows[k].cells[0]), rows[k].width) for k in filter(has_value, searched)]
+    starts_with_value, width = mode(forms or [(False, 0)])
+
+    def kind(index: int) -> str:
+        row = rows[index]
+        if has_value(index):
+            is_note = starts_with_value and row.width != width and is_word(row.cells[0])
+            return "note" if is_note else "data"
+        is_gap = all(map(is_missing, row.cells_at(positions))) and row.width > max(positions)
+        return "data" if is_gap else "text"
+
+    uncommented = (index for index in searched if not rows[index].comment)
+    stretches = (list(filter(has_value, run)) for _, run in groupby(uncommented, kind))
     return [range(stretch[0], stretch[-1] + 1) for stretch in stretches if stretch]
+
+
+def _complete(rows: list[Row], run: range, positions: Sequence[int]) -> list[Row]:
+    uncommented = (rows[index] for index in run if not rows[index].comment)
+    return [row for row in uncommented if all(map(is_value, row.cells_at(positions)))]
 
 
 def _is_preamble(
     rows: list[Row], run: range, later: range, positions: Sequence[int], codes: Collection[str]
 ) -> bool:
-    """Whether `run` holds settings, and a `later` run under its own header is the table."""
-    ours = [rows[index] for index in run if not rows[index].comment]
-    theirs = [rows[index] for index in later if not rows[index].comment]
-    our_shape = Shape.of(ours, positions, codes)
+    """Whether a `later` run is the table: the larger of the two, or the one under settings."""
+    ours, theirs = _complete(rows, run, positions), _complete(rows, later, positions)
+    if not theirs:
+        return False
     shape = Shape.of(theirs, positions, codes)
-    their_count = sum(map(shape.is_complete, theirs))
-    if their_count == 0 or _header_above(rows, later.start, shape) is None:
-        return False
-    complete = list(filter(shape.is_complete, ours))
-    has_labels = all(map(shape.starts_with_word, ours))
-    are_alike = _pattern(theirs[0]) in map(_pattern, complete)
-    if are_alike and not (has_labels and len(complete) < _LEAST_TABLE_ROWS):
-        return False
-    has_own_header = len(complete) > 1 and _header_above(rows, run.start, our_shape) is not None
-    both_have_labels = has_labels and our_shape.length >= shape.length > len(shape.numeric)
-    if has_own_header and (both_have_labels or not has_labels):
-        return False
-    are_settings = has_labels and not shape.starts_with_word(theirs[0])
-    if are_settings and their_count >= _LEAST_TABLE_ROWS:
+    has_header = _header_above(rows, later.start, shape) is not None
+    if _pattern(theirs[0]) in map(_pattern, ours):  # they may be one table with a line in it
+        return has_header and is_minor(ours, theirs)
+    are_settings = all(map(shape.starts_with_word, ours)) and not shape.starts_with_word(theirs[0])
+    if are_settings and has_header and len(theirs) >= _LEAST_TABLE_ROWS:
         return True
-    return their_count > len(complete)
+    return size_of(theirs) > size_of(ours)
 
 
-def _pattern(row: Row) -> list[bool]:
-    return [is_value(cell) for cell in row.cells]
+def _pattern(row: Row) -> list[int]:
+    return [position for position, cell in enumerate(row.cells) if is_value(cell)]
 
 
 def _passed_numbers(
     rows: list[Row], run: range, later: range, positions: Sequence[int]
 ) -> list[Diagnostic]:
-    """A warning if what is taken for a preamble could be a table as well."""
-    complete = [
-        row for row in rows[run.start : run.stop] if all(map(is_value, row.cells_at(positions)))
-    ]
+    """A warning if what is taken for a preamble could be a table, or a part of this one."""
+    complete = _complete(rows, run, positions)
     pattern = _pattern(rows[later.start])
     like_data = any(is_value(row.cells[0]) or _pattern(row) == pattern for row in complete)
-    if len(complete) < len(later) and not like_data:
-        return []
-    lines = f"{complete[0].line}:{complete[-1].line}"
-    message = (
-        f"The numbers above line {rows[later.start].line} were taken for a preamble. "
-        f"To read them instead, give --lines {lines}."
+    if complete and (like_data or len(complete) >= len(later) or run.stop == later.start):
+        return [passed_table(complete[0], complete[-1])]
+    return []
+
+
+def passed_table(first: Row, last: Row) -> Diagnostic:
+    return Diagnostic.warning(
+        "other_table",
+        f"The numbers up to line {last.line} were passed over, for the table below them. "
+        f"To read them instead, give --lines {first.line}:{last.line}.",
     )
-    return [Diagnostic.warning("other_table", message)]
 
 
 def _first_of_data(rows: list[Row], first_value: int, shape: Shape) -> int:

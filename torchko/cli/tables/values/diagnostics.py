@@ -7,17 +7,21 @@ it, since 0 and 1000 are also set-points, and 99 is also a count.
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import islice, pairwise, takewhile
 
 import numpy as np
 import pandas as pd
 
 from torchko._utils.diagnostics import Diagnostic
-from torchko.cli.tables.io.sheets import FORMATTED_ROWS
+from torchko.cli.tables.layout.body import is_summary_label
 from torchko.cli.tables.layout.header import Location
+from torchko.cli.tables.layout.shape import size_of
 from torchko.cli.tables.names import describe_column, unit_of, without_unit
-from torchko.cli.tables.rows import Row
-from torchko.cli.tables.values.numbers import is_missing, is_number
+from torchko.cli.tables.rows import Cell, Row
+from torchko.cli.tables.values.numbers import is_missing, is_number, read_number
 
+_END_ROWS = 8  # summaries stand at either end of a table
+_OUT_OF_STEP = 2  # times the longest step between the other rows
 _MOST_SETTING_ROWS = 5  # more rows that start with a word are a kind of data
 _LEAST_DATA_PER_SETTING = 2  # rows that start with a digit must clearly be the rule
 
@@ -55,29 +59,45 @@ _SMALL_LIMITS = {2.0**bits - less for bits in (7, 8, 10, 12) for less in (0, 1)}
 
 def unread_rows(location: Location) -> Iterator[Diagnostic]:
     """A second header, and data behind a comment sign."""
-    header = location.header
-    if header is not None:
-        repeats = [row.line for row in location.below if row.cells == header.cells]
-        if repeats:
-            yield Diagnostic.warning(
-                "repeated_header",
-                f"Line {repeats[0]} repeats the header, and all rows were pooled. "
-                "To fit one table, use --lines.",
-            )
+    for row in islice(_later_headers(location), 1):
+        repeats = location.header is not None and row.cells == location.header.cells
+        yield Diagnostic.warning(
+            "repeated_header",
+            f"Line {row.line} {'repeats the header' if repeats else 'looks like a second header'}, "
+            "and all rows were pooled. To fit one table, use --lines.",
+        )
     comments = (row for row in location.below if row.comment)
     lines = [row.line for row in comments if _holds_data(row, location.positions)]
     if lines:
         message = f"Line {lines[0]} holds numbers but starts like a comment, so it was skipped"
         if len(lines) > 1:
             message += f", and so were {len(lines) - 1} more"
-        yield Diagnostic.warning("commented_data", f"{message}.")
+        advice = "To read such lines, give --comment none, or the sign that does start a comment."
+        yield Diagnostic.warning("commented_data", f"{message}. {advice}")
+
+
+def _later_headers(location: Location) -> Iterator[Row]:
+    """Repeats of the header, and comments among the data that have the form of the first one."""
+    header = location.header
+    top = list(takewhile(lambda row: row.comment, location.below))
+    heading = [row for row in (header, *top) if row is not None and _is_commented_words(row)]
+    width = heading[-1].width if heading and heading[-1].width >= location.shape.length > 1 else 0
+    last_line = max(row.line for row in location.below if not row.comment)
+    for row in location.below[len(top) :]:
+        is_repeat = header is not None and row.cells == header.cells
+        if is_repeat or (row.width == width and _is_commented_words(row) and row.line < last_line):
+            yield row
+
+
+def _is_commented_words(row: Row) -> bool:
+    return row.comment and not any(map(is_number, row.cells))
 
 
 def _holds_data(row: Row, positions: list[int]) -> bool:
     return len(row.cells) > 1 and all(map(is_number, row.cells_at(positions)))
 
 
-def odd_rows(body: list[Row], positions: list[int], labels: list[str]) -> Iterator[Diagnostic]:
+def odd_rows(body: list[Row], positions: Sequence[int], labels: list[str]) -> Iterator[Diagnostic]:
     """Rows that were read though hidden, shown as percentages, or labelled unlike the rest."""
     hidden = [row.line for row in body if row.hidden]
     if hidden:
@@ -87,7 +107,7 @@ def odd_rows(body: list[Row], positions: list[int], labels: list[str]) -> Iterat
             f"{hidden[0]}. To leave them out, copy the others to a new sheet.",
         )
     for position, label in zip(positions, labels):
-        lines = [row.line for row in body[:FORMATTED_ROWS] if position in row.percent]
+        lines = [row.line for row in body if position in row.percent]
         if lines:
             yield Diagnostic.warning(
                 "percentages",
@@ -95,6 +115,47 @@ def odd_rows(body: list[Row], positions: list[int], labels: list[str]) -> Iterat
                 "and 1% was read as 0.01.",
             )
     yield from _setting_rows(body)
+    yield from _labelled_summaries(body)
+    yield from _count_line(body)
+
+
+def _labelled_summaries(body: list[Row]) -> Iterator[Diagnostic]:
+    """A row at either end that is called Total, Mean or the like, unless that is a category."""
+    ends = body[:_END_ROWS] + body[_END_ROWS:][-_END_ROWS:]
+    found = [(row, cell) for row in ends for cell in _own_cells(row) if is_summary_label(cell)]
+    labels = [cell for _, cell in found]
+    if found and len(set(labels)) == len(labels) and len(found) < len(ends):
+        row, label = found[0]
+        yield Diagnostic.warning(
+            "total_row",
+            f"Line {row.line} has {label!r}, but was read as a measurement. "
+            "If it is a summary, leave it out with --lines, or start it with #.",
+        )
+
+
+def _own_cells(row: Row) -> Iterator[Cell]:
+    """Without any side note, which a gap after a number sets off."""
+    for before, cell in pairwise(["", *row.cells]):
+        if cell == "" and is_number(before):
+            return
+        yield cell
+
+
+def _count_line(body: list[Row]) -> Iterator[Diagnostic]:
+    """A first row that ends in the number of rows in its block, and is out of step with them."""
+    count = (read_number(body[0].cells[-1], ".") or 0) if body else 0
+    if count < _LEAST_ROWS_COMPARED or count % 1 or size_of(body) % (count + 1):
+        return
+    ends = [row.cells_at([0, len(body[0].cells) - 1]) for row in body[: int(count) + 1]]
+    numbers = np.array([[read_number(cell, ".") for cell in pair] for pair in ends], float)
+    steps = np.abs(np.diff(numbers, axis=0))
+    if (steps[0] > _OUT_OF_STEP * steps[1:].max(0)).any():
+        yield Diagnostic.warning(
+            "numbered_header",
+            f"Line {body[0].line} may only count the {count:g} rows of its block, but was read as "
+            f"a measurement. If so, give --names and --lines {body[1].line}:"
+            f"{body[0].line + int(count)}.",
+        )
 
 
 def _setting_rows(body: list[Row]) -> Iterator[Diagnostic]:

@@ -7,6 +7,7 @@ reads them all and no other gives different values: 1.250 may be 1250.
 import math
 import re
 import shlex
+import unicodedata
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from itertools import product, takewhile
@@ -222,7 +223,7 @@ def _numeric_codes(codes: Collection[str], mark: str) -> list[float]:
 
 def read_labels(cells: pd.Series, codes: Collection[str]) -> pd.Series:
     """The label in each of `cells`, which are indexed by line. None may be missing."""
-    missing = missing_cells(cells, codes)
+    missing = cells.isin(["", *codes]).to_numpy()  # "None" and "Na" are labels like any other
     if missing.any():
         first = missing.argmax()
         raise ValueError(
@@ -230,13 +231,13 @@ def read_labels(cells: pd.Series, codes: Collection[str]) -> pd.Series:
             f"({cells.iloc[first]!r}). Label that row, or delete it."
         )
     places, distinct = pd.factorize(cells.to_numpy())
-    labels = np.array([_label(cell) for cell in distinct], dtype=object)
+    labels = np.array([as_label(cell) for cell in distinct], dtype=object)
     return pd.Series(labels[places], cells.index, name=cells.name, dtype=object)
 
 
-def _label(cell: Cell) -> int | float | str:
+def as_label(cell: Cell) -> int | float | str:
     """2 and 2.0 are one number, and sort as one. 007 and 1.10 stay text, apart from 7 and 1.1."""
-    text = str(cell)
+    text = unicodedata.normalize("NFC", str(cell))
     if _WHOLE_NUMBER.fullmatch(text):
         return int(text.partition(".")[0])
     if _PLAIN_DECIMAL.fullmatch(text) and str(float(text)) == text:

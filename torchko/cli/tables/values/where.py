@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchko.cli.tables.dates.instants import is_time, read_instants, spelt_as_t
 from torchko.cli.tables.dates.times import present_texts
 from torchko.cli.tables.names import describe_column
 from torchko.cli.tables.options import Condition, Layout
-from torchko.cli.tables.values.numbers import missing_cells, read_number
+from torchko.cli.tables.values.numbers import as_label, is_number, missing_cells, read_number
 
 _MOST_VALUES_SHOWN = 12  # keeps a message short
 _PADDED = re.compile(r"0\d+")  # a label such as 007, which is not 7
@@ -27,7 +27,7 @@ _ORDERINGS: dict[str, Callable[[Any, Any], Any]] = {
 
 
 def select_rows(cells: pd.DataFrame, layout: Layout) -> tuple[np.ndarray, list[Diagnostic]]:
-    """Which rows meet all of `layout.where`, and a warning for each != that excludes nothing.
+    """Which rows meet all of `layout.where`, and warnings of those that may miss their aim.
 
     Args:
         cells: A column for each condition, indexed by line.
@@ -50,6 +50,8 @@ def select_rows(cells: pd.DataFrame, layout: Layout) -> tuple[np.ndarray, list[D
         if condition.sign == "!=" and holds.all():
             message = f"--where {condition} leaves out no row; {_seen(column)}."
             diagnostics.append(Diagnostic.warning("idle_condition", message))
+        if condition.sign not in _ORDERINGS:
+            diagnostics += _pooled_labels(condition, column[holds == (condition.sign == "=")])
         keep &= holds | unclear
         doubts.append((condition, column, unclear))
 
@@ -66,26 +68,36 @@ def select_rows(cells: pd.DataFrame, layout: Layout) -> tuple[np.ndarray, list[D
 
 def _judge(condition: Condition, cells: pd.Series, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Where the condition holds, and where a cell is present but cannot be put in order."""
+    is_ordering = condition.sign in _ORDERINGS
+    label = as_label(condition.value)
+    equal = np.array([not is_ordering and as_label(cell) == label for cell in cells], bool)
     excess: np.ndarray | None
-    if is_time(condition.value) and not _is_quoted_cell(condition, cells):
+    if is_time(condition.value) and not equal.any():
         excess = _time_excess(condition, cells, layout)
+        equal = excess == 0
     else:
         excess = _number_excess(condition, cells, layout)
-    if condition.sign in _ORDERINGS:
-        if excess is None:
+    if excess is None:
+        if is_ordering:
             raise ValueError(f"--where {condition} must compare with a number, a date or a time.")
-        unclear = np.isnan(excess) & ~missing_cells(cells, layout.missing)
-        return _ORDERINGS[condition.sign](excess, 0), unclear
-
-    equal = np.zeros(len(cells), bool) if excess is None else excess == 0
-    equal[equal] = [not (_is_padded(cell) or _is_padded(condition.value)) for cell in cells[equal]]
-    equal |= (cells == condition.value).to_numpy()
+    else:
+        is_text = np.isnan(excess) & ~missing_cells(cells, layout.missing)
+        if is_ordering:
+            return _ORDERINGS[condition.sign](excess, 0), is_text
+        if not (is_text.any() or _is_padded(condition.value)):
+            same = np.flatnonzero(excess == 0)
+            equal[same] |= np.array([not _is_padded(cell) for cell in cells.iloc[same]], bool)
     return equal if condition.sign == "=" else ~equal, np.zeros(len(cells), bool)
 
 
-def _is_quoted_cell(condition: Condition, cells: pd.Series) -> bool:
-    """Whether the condition singles out a cell by its text, which then need not be understood."""
-    return condition.sign not in _ORDERINGS and bool((cells == condition.value).any())
+def _pooled_labels(condition: Condition, matched: pd.Series) -> Iterator[Diagnostic]:
+    """Numbers of one value that --group would keep apart, as it does 1.1 and 1.10."""
+    if is_number(condition.value) and len(set(map(as_label, matched.unique()))) > 1:
+        yield Diagnostic.warning(
+            "pooled_labels",
+            f"--where {condition} took several spellings for one number: {_seen(matched)}. "
+            "If they are different labels, put a letter before each.",
+        )
 
 
 def _is_padded(cell: object) -> bool:
