@@ -3,7 +3,7 @@
 import gc
 import sys
 
-from torchko.cli.main import main
+from torchko.cli.main import run_command
 
 _OBJECTS_PER_COLLECTION = 50_000
 
@@ -14,11 +14,17 @@ def run() -> None:
     Importing torch makes very many objects that live to the end. Searching them for garbage, over
     and over and several times at exit, would take longer than most fits.
     """
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    status = main()
+    gc.disable()
+    status = run_command(sys.argv[1:], _collect_only_new_objects)
     gc.collect()  # closes any file that a simulator left open
     gc.freeze()
     sys.exit(status)
+
+
+def _collect_only_new_objects() -> None:
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    gc.enable()
 
 
 if __name__ == "__main__":

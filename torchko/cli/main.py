@@ -4,7 +4,7 @@ import io
 import shlex
 import sys
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from torchko.cli.flags import build_parser, parse_flags
 
@@ -23,14 +23,18 @@ def main(words: Sequence[str] | None = None) -> int:
     Raises:
         SystemExit: After --help or --version, and for flags that cannot be parsed.
     """
-    words = sys.argv[1:] if words is None else list(words)
+    return run_command(sys.argv[1:] if words is None else list(words), lambda: None)
+
+
+def run_command(words: list[str], once_loaded: Callable[[], None]) -> int:
+    """As `main`, and call `once_loaded` between the imports and the work."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a console may lack a user's letters
     parser = build_parser()
     arguments = parse_flags(parser, words)
     try:
-        _run(arguments, shlex.join(["torchko", *words]), parser.flags)
+        _run(arguments, shlex.join(["torchko", *words]), parser.flags, once_loaded)
     except (ValueError, TypeError, OSError, ImportError) as error:
         print("torchko: error:", _one_line(error), file=sys.stderr)
         return 1
@@ -42,17 +46,21 @@ def main(words: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(arguments: Namespace, command: str, flags: Mapping[str, str]) -> None:
+def _run(
+    arguments: Namespace, command: str, flags: Mapping[str, str], once_loaded: Callable[[], None]
+) -> None:
     from torchko._utils.wording import options_as_flags
 
     with options_as_flags(flags):
         if arguments.command == "predict":
             from torchko.cli.predict import predict
 
+            once_loaded()
             predict(arguments)
         else:
             from torchko.cli.estimate import estimate
 
+            once_loaded()
             estimate(arguments, command)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import psutil
-from scipy.spatial import KDTree
+import scipy
 
 from torchko._utils.checks import as_count
 from torchko._utils.diagnostics import Diagnostic
@@ -125,7 +125,7 @@ class _ResultTable:
         rows = np.flatnonzero(np.isfinite(wanted).all(1))
         ranges = np.ptp(wanted[rows], axis=0)
         sizes = np.where(ranges > 0, ranges, np.abs(wanted[rows[0]]).clip(np.finfo(float).tiny))
-        distances, nearest = KDTree(x / sizes).query(wanted[rows] / sizes, p=np.inf)
+        distances, nearest = scipy.spatial.KDTree(x / sizes).query(wanted[rows] / sizes, p=np.inf)
         if distances.max() > _SAME_INPUT:
             line = self.measurements.lines[rows[distances.argmax()]]
             raise ValueError(f"{self.name} has no row at the --x of line {line} of the data.")

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy
 import torch
-from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
 from torchko._utils.threads import ignoring
@@ -108,7 +108,7 @@ def cluster_components(points: Tensor, rng: np.random.Generator) -> list[Compone
 
     standardised = ((points - points.mean(0)) / points.std(0)).cpu().numpy()
     with ignoring():  # an empty cluster is no harm
-        _, labels = kmeans2(standardised, clusters, minit="++", seed=rng)
+        _, labels = scipy.cluster.vq.kmeans2(standardised, clusters, minit="++", seed=rng)
     clouds = [points[np.flatnonzero(labels == label).tolist()] for label in range(clusters)]
     clouds = [one for one in clouds if count_distinct(one) > _LEAST_CLUSTER_POINTS * dimension]
     # Small clusters get more than their share, since chains stick where the mixture is too low.

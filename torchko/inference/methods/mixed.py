@@ -11,8 +11,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize, special
+from scipy import special
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
@@ -272,12 +273,12 @@ class _Marginal:
             # The slope vanishes with the spread, so the search must not start from none.
             logs = (
                 units
-                * optimize.minimize(
+                * scipy.optimize.minimize(
                     deviance,
                     np.r_[old.clip(0), np.zeros(scale_count)] / units,
                     jac=True,
                     method="L-BFGS-B",
-                    bounds=optimize.Bounds(lowest / units, -2 * lowest.min() / units),
+                    bounds=scipy.optimize.Bounds(lowest / units, -2 * lowest.min() / units),
                     options={"ftol": 0, "gtol": _SETTLED / 10},
                 ).x
             )

@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+import scipy
 from torch import Tensor
 
 from torchko._utils.wording import option
@@ -93,7 +93,9 @@ def _best_floor(rows: Rows, power: Tensor) -> float:
     best = int(np.argmin([deviance(log_floor) for log_floor in scanned]))
     around = scanned[max(best - 1, 0) : best + 2]
     bounds = (around[0], around[-1])
-    found = optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": _LOG_TOLERANCE})
+    found = scipy.optimize.minimize_scalar(
+        deviance, bounds=bounds, options={"xatol": _LOG_TOLERANCE}
+    )
     return largest * math.exp(found.x)
 
 

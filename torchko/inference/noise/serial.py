@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic
@@ -128,7 +128,8 @@ def _rho_without_discrepancy(
 
     widest = math.asin(_MOST_RHO)
     options = {"xatol": _ANGLE_TOLERANCE}
-    return math.sin(optimize.minimize_scalar(deviance, bounds=(-widest, widest), options=options).x)
+    best = scipy.optimize.minimize_scalar(deviance, bounds=(-widest, widest), options=options)
+    return math.sin(best.x)
 
 
 def _rho_with_discrepancy(

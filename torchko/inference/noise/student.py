@@ -16,9 +16,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize, special
-from scipy.spatial import KDTree
+from scipy import special
 from torch import Tensor
 
 from torchko._utils.diagnostics import Diagnostic, NotFiniteError
@@ -212,7 +212,7 @@ def _neighbours(dataset: Dataset, rows: Tensor | slice) -> Tensor:
     points = x[rows].cpu().numpy()
     ranges = np.ptp(points, axis=0)
     points = points / np.where(ranges > 0, ranges, 1)
-    _, nearest = KDTree(points).query(points, k=min(_NEIGHBOURS, len(points)))
+    _, nearest = scipy.spatial.KDTree(points).query(points, k=min(_NEIGHBOURS, len(points)))
     return torch.as_tensor(nearest, device=x.device)
 
 
@@ -262,7 +262,9 @@ def _fit_t(squares: np.ndarray, known: float | None, least: float) -> tuple[floa
         return _mean_deviance(squares, variance_at(1 / tail), 1 / tail)
 
     tails = (1 / _MOST_DOF, 1 / _LEAST_DOF)
-    best = optimize.minimize_scalar(deviance, bounds=tails, options={"xatol": _TAIL_TOLERANCE})
+    best = scipy.optimize.minimize_scalar(
+        deviance, bounds=tails, options={"xatol": _TAIL_TOLERANCE}
+    )
     dof = float(1 / best.x)
     return variance_at(dof), dof
 
@@ -277,4 +279,4 @@ def _best_variance(squares: np.ndarray, dof: float, least: float) -> float:
     if excess(lowest) <= 0:
         return least
     highest = math.log(2 * squares.mean())
-    return math.exp(optimize.brentq(excess, lowest, highest, xtol=_LOG_TOLERANCE))
+    return math.exp(scipy.optimize.brentq(excess, lowest, highest, xtol=_LOG_TOLERANCE))

@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.linearisation import Linearisation
@@ -93,16 +93,16 @@ class _Search:
             value, gradient = self._evaluate(theta)
             return value, gradient * units
 
-        self._minimise(objective, optimize.Bounds(lower, upper))
+        self._minimise(objective, scipy.optimize.Bounds(lower, upper))
 
     def _minimise(
         self,
         objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
-        bounds: optimize.Bounds | None = None,
+        bounds: "scipy.optimize.Bounds | None" = None,
     ) -> None:
         options = {"maxcor": _MEMORY, "ftol": _LEVEL, "gtol": self.tolerance}
         zero = np.zeros(len(self.box))
-        optimize.minimize(
+        scipy.optimize.minimize(
             objective, zero, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import optimize
+import scipy
 from torch import Tensor
 
 from torchko._utils.diagnostics import FactorError, NotFiniteError
@@ -224,7 +224,7 @@ class _Minimiser:
         self.surface = surface
         self.found = found
         self.negligible = negligible
-        self.curvature = optimize.BFGS("damp_update", init_scale=1.0)
+        self.curvature = scipy.optimize.BFGS("damp_update", init_scale=1.0)
         self.curvature.initialize(len(surface.bounds), "hess")
         usual = []
         for space in surface.spaces:
@@ -293,7 +293,7 @@ class _Minimiser:
             "jac": lambda _: sides,
         }
         steps = _LEG + len(origin)
-        result = optimize.minimize(
+        result = scipy.optimize.minimize(
             value,
             np.zeros(len(origin)),
             jac=gradient,

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.linalg import SINGULAR, InverseInformation
@@ -213,7 +213,7 @@ class _Walk:
         inside = self._last_inside(outside)
         tolerance = _TOLERANCE**2 * outside
         return float(
-            optimize.brentq(self._excess, inside, outside, xtol=tolerance, rtol=_TOLERANCE)
+            scipy.optimize.brentq(self._excess, inside, outside, xtol=tolerance, rtol=_TOLERANCE)
         )
 
     def _last_inside(self, distance: float) -> float:

@@ -36,8 +36,12 @@ def read_sheet(content: bytes, layout: Layout) -> list[Row]:
     except MemoryError:
         raise
     except Exception as error:  # a damaged archive can fail in any of its parsers
-        kind = "ods" if is_ods else "xlsx"
-        raise ValueError(f"this is not a readable {kind} file ({error}).") from None
+        if is_ods:  # calamine gives one error for damage and for a sheet that is too wide
+            raise ValueError(
+                f"this is not a readable ods file ({error}). If a cell lies very far from the "
+                "rest, delete it, or save the file as xlsx."
+            ) from None
+        raise ValueError(f"this is not a readable xlsx file ({error}).") from None
     rows = sheets[_choose_sheet(sheets, layout.sheet)]
     lines = range(1, rows[-1].line + 1 if rows else 1)[layout.line_slice()]
     width = max((row.width for row in rows), default=0)

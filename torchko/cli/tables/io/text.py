@@ -76,13 +76,14 @@ class Contents:
         limits.check_cells(total * len(positions))
         places = counts.cumsum() - counts
         lines = np.arange(total) + np.repeat([row.line for row in rows] - places, counts)
-        cells = np.full((total, len(positions)), "", dtype=object)
+        cells = np.empty((total, len(positions)), dtype=object)
         cells[places] = np.array([row.cells_at(positions) for row in rows], dtype=object)
 
         leaders = [row for row in rows if row.count > 1]
         if leaders and self.separator is not None:
             present = [k for k, position in enumerate(positions) if position < leaders[0].width]
             unfilled = np.delete(np.arange(total), places)
+            cells[np.ix_(unfilled, np.delete(range(len(positions)), present))] = ""
             for block in self._blocks(leaders, limits.block_characters):
                 plain = read_plain(block, self.separator, [positions[k] for k in present])
                 cells[unfilled[: len(plain), None], present] = plain

@@ -96,7 +96,7 @@ def select_body(location: Location, rows: list[Row], separator: str | None, layo
     _refuse_strays(body, location, widths, filtered=bool(layout.where))
     diagnostics = (
         *location.diagnostics,
-        *_skipped_text(location.units, trailer),
+        *_skipped_text(location.units, trailer, location.shape),
         *_other_table(trailer),
         *(_cut_line(row, widths) for row in cut),
     )
@@ -136,7 +136,8 @@ def _find_end(below: list[Row], widths: _Widths, after_blank: set[int]) -> int:
         row = below[end]
         could_be_data = shape.is_complete(row) and 0 not in shape.numeric
         is_apart = row.line in after_blank or not (widths.fit(row) or could_be_data)
-        if (is_apart and shape.starts_with_word(row)) or shape.is_text(row):
+        is_note = (is_apart and shape.starts_with_word(row)) or is_summary_label(row.cells[0])
+        if is_note or shape.is_text(row):
             break
         end += 1
     return end
@@ -197,7 +198,7 @@ def _refuse_strays(body: list[Row], location: Location, widths: _Widths, filtere
             raise ValueError(message)
 
 
-def _skipped_text(units: list[Row], trailer: list[Row]) -> Iterator[Diagnostic]:
+def _skipped_text(units: list[Row], trailer: list[Row], shape: Shape) -> Iterator[Diagnostic]:
     """One warning for all the lines that were skipped under the header and after the data."""
     sentences = []
     for rows, where in ((units, "under the header"), (trailer, "after the data")):
@@ -208,7 +209,7 @@ def _skipped_text(units: list[Row], trailer: list[Row]) -> Iterator[Diagnostic]:
         else:
             continue
         sentences.append(f"{lines}{_quote(rows[0])}.")
-    if trailer and is_summary_label(trailer[0].cells[0]):
+    if trailer and is_summary_label(trailer[0].cells[0]) and shape.is_complete(trailer[0]):
         sentences.append(f"To read on, give --lines :{trailer[-1].line}.")
     if sentences:
         yield Diagnostic.warning("skipped_text", " ".join(sentences))

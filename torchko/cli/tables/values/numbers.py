@@ -116,7 +116,7 @@ def read_numbers(
     """
     every_cell = cells.to_numpy(dtype=object).ravel()
     is_present = ~missing_cells(pd.Series(every_cell, dtype=object, copy=False), codes)
-    present = every_cell[is_present]
+    present = every_cell if is_present.all() else every_cell[is_present]
 
     def describe(index: int) -> str:
         row, column = divmod(np.flatnonzero(is_present)[index], cells.shape[1])
