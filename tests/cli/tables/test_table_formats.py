@@ -161,13 +161,12 @@ def test_the_advice_for_too_many_cells_works(read, make):
 
 @pytest.mark.parametrize("mark", ".,")
 def test_a_large_table_keeps_every_digit_and_line(read, mark):
-    read = functools.partial(read, limits=ReadingLimits(block_characters=10_000))
     rng = np.random.default_rng(1)
     values = rng.normal(size=(12_000, 2)) * 10.0 ** rng.integers(-300, 300, (12_000, 2))
     lines = ["x;y", *(f"{x!r};{y!r}".replace(".", mark) for x, y in values.tolist())]
     lines.insert(6000, "# checked")
     content = "\r\n".join(lines)
-    assert len(text.read_text(content.encode(), Layout()).rows) < 2100
+    assert len(text.read_text(content.encode(), Layout())[0]) < 2100
     found = read(content).values
     np.testing.assert_array_equal(found, values)
     assert found.index.tolist() == [*range(2, 6001), *range(6002, 12_003)]
@@ -282,3 +281,17 @@ def test_a_header_of_numbers_is_noticed_again_among_plain_lines(read):
     found = read(f",0,1\n{rows},0,1\n{rows}", ["2", "3"])
     assert len(found.values) == 6000
     assert any("Line 3002 repeats the header" in note.message for note in found.diagnostics)
+
+
+def test_most_rows_of_a_large_table_may_leave_out_a_wanted_cell(read):
+    rows = (f"{k},7\n" if k == 2500 else f"{k}\n" for k in range(5000))
+    found = read("n,x,y\n" + "".join(f"1,{row}" for row in rows))
+    assert found.values.dropna().to_numpy().tolist() == [[2500, 7]]
+    assert len(found.values) == 5000
+
+
+@pytest.mark.parametrize("name", ["MZ", "BM", "ID3", "GIF89a", "OggS"])
+def test_a_name_may_start_as_a_binary_file_does(read, name):
+    assert (
+        read(TABLE.replace(b"x", name.encode()), [name, "y"]).values.to_numpy().tolist() == VALUES
+    )

@@ -13,11 +13,13 @@ from torchko.cli.tables.dates.instants import is_time
 from torchko.cli.tables.dates.times import Times, read_times
 from torchko.cli.tables.io.parquet import is_parquet, read_parquet
 from torchko.cli.tables.io.sheets import read_sheet
-from torchko.cli.tables.io.text import Contents, read_text
+from torchko.cli.tables.io.text import read_text
+from torchko.cli.tables.io.thinning import cells_of
 from torchko.cli.tables.io.unpacking import ZIP_SIGNATURE, read_source
 from torchko.cli.tables.layout.body import Body, is_rule, select_body
 from torchko.cli.tables.layout.header import Location, locate
 from torchko.cli.tables.layout.search import Wanted
+from torchko.cli.tables.layout.shape import is_value, size_of
 from torchko.cli.tables.layout.start import NoDataError
 from torchko.cli.tables.names import column_label, describe_column
 from torchko.cli.tables.options import Layout, Timeline
@@ -139,22 +141,21 @@ class _Table:
     diagnostics: Sequence[Diagnostic] = ()
 
 
-def _read(content: bytes, wanted: Wanted, layout: Layout) -> _Table:
+def _read(content: bytes, wanted: Wanted, layout: Layout, in_full: bool = False) -> _Table:
     if content.startswith(_OLD_EXCEL_SIGNATURE):
         raise ValueError("this is an old or protected Excel file; save it as xlsx or CSV.")
     if content.startswith(ZIP_SIGNATURE):
         if layout.separator or layout.encoding:
             raise ValueError("--separator and --encoding do not apply to xlsx or ods.")
-        contents = Contents(read_sheet(content, layout))
+        rows, separator = read_sheet(content, layout), None
     elif layout.sheet is not None:
         raise ValueError("--sheet applies to xlsx and ods only.")
     elif is_parquet(content):
         return _Table(*read_parquet(content, wanted, layout))
     else:
-        contents = read_text(content, layout)
+        rows, separator = read_text(content, layout, in_full)
 
-    separator = contents.separator
-    rows = [row for row in contents.rows if not is_rule(row)]
+    rows = [row for row in rows if not is_rule(row)]
     wants_one = len(set(wanted.everything)) == 1 and len(layout.names) <= 1
     if wants_one and separator in (" ", ",") and not layout.separator and _is_one_column(rows):
         with suppress(ValueError):  # the header may show that they are two columns after all
@@ -173,14 +174,11 @@ def _read(content: bytes, wanted: Wanted, layout: Layout) -> _Table:
         # One column has no use for a separator, so its commas belong to its numbers.
         return _read(content, wanted, replace(layout, separator="\t"))
     body = select_body(location, rows, separator, layout)
-    if _needs_every_line(contents, location, body):
-        contents = contents.in_full(layout.comment_sign)
-        rows = [row for row in contents.rows if not is_rule(row)]
-        location = locate(rows, wanted, layout.missing, separator)
-        body = select_body(location, rows, separator, layout)
-    lines, cells = contents.cells(body.rows, location.positions, layout.limits)
-    labels = [column_label(location.names, position) for position in location.positions]
-    frame = pd.DataFrame(cells, lines, labels, dtype=object, copy=False)
+    if _needs_every_line(rows, location, body):
+        return _read(content, wanted, layout, in_full=True)
+    layout.limits.check_cells(size_of(body.rows) * len(location.positions))
+    frame = cells_of(body.rows, location.positions, separator)
+    frame.columns = [column_label(location.names, position) for position in location.positions]
     diagnostics = (*body.diagnostics, *unread_rows(location))
     return _Table(frame, location.names, separator, body.rows, location.positions, diagnostics)
 
@@ -196,12 +194,16 @@ def _is_one_column(rows: list[Row]) -> bool:
     return all(map(is_one_value, uncommented[len(uncommented) // 2 :]))
 
 
-def _needs_every_line(contents: Contents, location: Location, body: Body) -> bool:
+def _needs_every_line(rows: list[Row], location: Location, body: Body) -> bool:
     """Whether lines that passed for plain may repeat a header of numbers, or continue the table."""
     heading = [] if location.header is None else [location.header, *location.units]
-    after = (row for row in contents.rows if row.count > 1 and row.line > body.last_line)
-    may_go_on = any(row.width == location.shape.width for row in after)
-    return may_go_on or any(map(contents.hides, heading))
+    numbered = [f"\n{row.text}\n" for row in heading if any(map(is_value, row.cells))]
+    return any(
+        (row.line > body.rows[-1].line and row.width == location.shape.width)
+        or any(text in f"\n{row.text}\n{row.plain}" for text in numbered)
+        for row in rows
+        if row.plain
+    )
 
 
 def _interpret(table: _Table, layout: Layout, grouped: bool) -> Columns:

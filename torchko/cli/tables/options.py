@@ -112,13 +112,11 @@ class ReadingLimits:
     Attributes:
         most_bytes: Of a table once it is unpacked. In memory it takes many times as much.
         most_cells: In the wanted columns.
-        block_characters: How many are read at once, which bounds the size of the copies.
         end_lines: The plain lines at either end of a large file that are still split one by one.
     """
 
     most_bytes: int = 200 * 2**20
     most_cells: int = 25_000_000
-    block_characters: int = 2**22
     end_lines: int = 1000
 
     def check_cells(self, count: int) -> None:

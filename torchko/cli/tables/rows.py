@@ -22,7 +22,8 @@ class Row:
         hidden: Whether a spreadsheet hides it or filters it out.
         percent: The positions of the cells that a spreadsheet shows as percentages.
         text: The line as it stands in a text file, after any comment sign.
-        count: The lines that it stands for: itself, and any plain ones after it that were left out.
+        plain: In a large file, the lines after it that were not split, each with its line feed.
+        count: The lines that it stands for: itself, and those.
     """
 
     line: int
@@ -32,6 +33,7 @@ class Row:
     hidden: bool = False
     percent: tuple[int, ...] = ()
     text: str = ""
+    plain: str = ""
     count: int = 1
 
     @classmethod

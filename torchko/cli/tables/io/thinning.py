@@ -1,9 +1,10 @@
-"""Telling the plain lines of a large file, which can be read in bulk, from those that need a look.
+"""Reading the plain lines of a large file in bulk, apart from those that need a look.
 
 A plain line has as many cells as most have, a number among them, and starts as most do. The rules
 for headers and notes see every other line, with its neighbours, and both ends of the file.
 """
 
+import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,10 +12,11 @@ from contextlib import suppress
 from itertools import islice
 
 import numpy as np
+import pandas as pd
 
 from torchko.cli.tables.io.splitting import SEPARATORS, split_lines
 from torchko.cli.tables.layout.shape import is_word
-from torchko.cli.tables.rows import ZERO_WIDTH_SPACE
+from torchko.cli.tables.rows import ZERO_WIDTH_SPACE, Row
 from torchko.cli.tables.values.numbers import MISSING_SIGNS
 
 MOST_ODD_LINES = 3_000_000  # no file with more can be read, so the search stops there
@@ -133,21 +135,33 @@ def _plain_line(sample: list[list[str]], separator: str, comment: re.Pattern[str
     return rf"(?m)^(?!{comment.pattern}){start}{has_number}{cells}\n"
 
 
-def read_plain(text: str, separator: str, positions: Sequence[int]) -> np.ndarray:
-    """The cells at `positions` of plain lines, as text without space around it.
+def cells_of(rows: list[Row], positions: Sequence[int], separator: str | None) -> pd.DataFrame:
+    """The cells at `positions` of each line that `rows` stand for, indexed by that line."""
+    counts = np.array([row.count for row in rows])
+    places = counts.cumsum() - counts
+    lines = np.arange(counts.sum()) + np.repeat([row.line for row in rows] - places, counts)
+    cells = np.empty((len(lines), len(positions)), dtype=object)
+    cells[places] = np.array([row.cells_at(positions) for row in rows], dtype=object)
+    for place, row in zip(places, rows):
+        if row.plain:
+            # Rows may leave out their last cells.
+            block = cells[place + 1 : place + row.count]
+            block[:] = _read_plain(row.plain, separator, np.minimum(positions, row.width - 1))
+            block[:, np.greater_equal(positions, row.width)] = ""
+    return pd.DataFrame(cells, lines, dtype=object, copy=False)
 
-    They stay text, so that one rule reads the numbers of every line. NumPy's parser makes text
-    several times as fast as that of pandas.
-    """
+
+def _read_plain(text: str, separator: str | None, positions: np.ndarray) -> np.ndarray:
+    """They stay text, so that one rule reads the numbers of every line."""
     if separator != " " and ' "' in text:
         text = re.sub(' +"', '"', text)  # NumPy sees a quotation mark only at the start of a cell
-    cells = np.loadtxt(
-        text.split("\n")[:-1],
+    cells = np.loadtxt(  # which makes text several times as fast as pandas does
+        io.StringIO(text),
         dtype=object,
         delimiter=None if separator == " " else separator,
         comments=None,
         quotechar='"',
-        usecols=positions,
+        usecols=positions.tolist(),
         ndmin=2,
     )
     for column in cells.T:

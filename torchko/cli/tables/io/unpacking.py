@@ -101,18 +101,10 @@ def _choose_member(names: list[str], wanted: str | None) -> str:
     ]
     if not files:
         raise ValueError("the archive holds no file.")
-    found = files
-    if wanted is not None:
-        found = [name for name in files if name == wanted]
-        found = found or [name for name in files if PurePosixPath(name).name == wanted]
-    if not found:
-        raise ValueError(
-            f"the archive has no file {wanted!r}; "
-            f"give one of {files[:_MOST_MEMBERS_SHOWN]} to --member."
-        )
-    if len(found) > 1:
-        raise ValueError(
-            f"the archive holds {len(found)} files; "
-            f"choose one of {found[:_MOST_MEMBERS_SHOWN]} with --member."
-        )
+    found = [name for name in files if wanted in (None, name)]
+    found = found or [name for name in files if PurePosixPath(name).name == wanted]
+    if len(found) != 1:
+        cause = f"holds {len(found)} files" if found else f"has no file {wanted!r}"
+        choices = (found or files)[:_MOST_MEMBERS_SHOWN]
+        raise ValueError(f"the archive {cause}; choose one of {choices} with --member.")
     return found[0]

@@ -34,11 +34,6 @@ class Body:
     rows: list[Row]
     diagnostics: tuple[Diagnostic, ...]
 
-    @property
-    def last_line(self) -> int:
-        """Where the data end, with the lines that their last row stands for."""
-        return self.rows[-1].line + self.rows[-1].count - 1
-
 
 @dataclass(frozen=True)
 class _Widths:
@@ -81,7 +76,7 @@ def select_body(location: Location, rows: list[Row], separator: str | None, layo
     below = [
         row
         for row in rows
-        if row.line >= location.first_line and not row.comment and row.cells not in repeats
+        if row.line >= location.below[0].line and not row.comment and row.cells not in repeats
     ]
     if not below:
         raise ValueError("the file has a header but no data.")

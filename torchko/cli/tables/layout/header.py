@@ -55,10 +55,6 @@ class Location:
     top_line: int
     diagnostics: tuple[Diagnostic, ...]
 
-    @property
-    def first_line(self) -> int:
-        return self.below[0].line
-
 
 def locate(
     rows: list[Row], wanted: Wanted, codes: Collection[str] = (), separator: str | None = None
