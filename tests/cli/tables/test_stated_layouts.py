@@ -65,7 +65,7 @@ def test_rows_that_were_skipped_are_read_once_they_are_asked_for():
     assert values(read(table, lines=advised_lines(read(table)))) == [*VALUES, [8, 9]]
 
     for header in ("id,x,y\n", ""):
-        table = header + lines("a{x},{x},{y}").replace("a0", "#0")
+        table = header + lines("a{x},{x},{y}").replace("a0", "#a0")
         assert "--comment none" in read(table, "23").diagnostics[0].message
         assert values(read(table, "23", comment=["none"])) == VALUES
 
@@ -119,6 +119,8 @@ def test_a_second_header_behind_a_comment_sign(wanted):
         "x,y\n{}\nResults\n2,1.25\n",
         "x,y\n{}\nslope,2\noffset,1.25\n",
         "x,y,n\n3.5,8.25,8\n\nx,y\n{}",
+        "Gain,10\nOffset,0.5\n\nx,y\n{}\nThe end\n",
+        "x,y,,Results\n{},,,F,33\n,,,df,4\n",
         "y,x\n8.25,3.5\nx,y\n{}",
     ],
 )
@@ -126,6 +128,41 @@ def test_the_largest_table_is_the_one(table, wanted):
     found = read(table.format(lines()), wanted)
     assert values(found) == VALUES
     assert {"other_table", "skipped_text"} & set(codes(found))
+
+
+def test_rows_are_not_given_up_for_a_line_among_them():
+    first, rest = "0,1.25\n1,3.25\n", lines().split("\n", 2)[2]
+    assert values(read(f"x,y\n{first}x,y\n{rest}", "12")) == VALUES
+    for table in (f"x,y\n{first}heater,on\n{rest}", f"x,y\n{rest}heater,off\n{first}"):
+        with pytest.raises(ValueError, match="interrupts"):
+            read(table.replace(",", " "), "12")
+        with pytest.raises(ValueError, match="interrupts"):
+            read(table, "12", lines="1:10")
+    stated = read(lines("{x},{x},{y}").replace("0,", "Blank,", 1), names="sxy", lines="1:")
+    assert values(stated) == VALUES
+
+
+def test_what_may_be_another_table_is_pointed_out():
+    table = "s,x,y\n" + lines("S{x},{x},{y}") + "\nslope,2,0.05\n"
+    assert values(read(table, lines=advised_lines(read(table)))) == VALUES
+    table = "x raw,y raw\n" + lines() + "\nx,y\n0.1,3\n"
+    assert values(read(table, lines=advised_lines(read(table)))) == VALUES
+    assert codes(read(",1,2\n" + lines("A{x},{x},{y}"), "23")) == ["numbered_header"]
+
+
+@pytest.mark.parametrize(
+    ("table", "wanted"),
+    [
+        ("x, y\n" + lines("{x}, {y}"), "xy"),
+        ("# Fields: x, y\n" + lines(), "xy"),
+        ("x_s,y/V\n" + lines(), "xy"),
+        ("Gain,10\nOffset,0.5\n\n" + lines(), "12"),
+        ("s,x,y\n" + lines("#{x},{x},{y}") + "# done\n\nMean,3.5,8\n", "23"),
+        (lines("{x} {y} 0 0") + "! noise\n4 0.7 3\n18 2.7 4\n", "12"),
+    ],
+)
+def test_ordinary_files_need_no_flag(table, wanted):
+    assert values(read(table, wanted)) == VALUES
 
 
 def test_notes_that_hold_numbers_are_not_the_table():

@@ -121,7 +121,7 @@ ROWS = "id,height,time\na,1,600\nb,2,700.25\nc,3,820\nd,4,900\n"
         ("\nMean,2,7\nStd dev,0.7,0.7\n", "skipped_text", "To read on, give --lines :8"),
         ("\n,2.5,755.06\n", "mean_row", "Line 7 is the mean"),
         ("e,5,32767\n", "missing_value_code", "Line 6, column time has 32767"),
-        ("#5,5,9\n", "commented_data", "Line 6 holds numbers"),
+        ("#e,5,9\n", "commented_data", "Line 6 holds numbers"),
         ("e,5,9.9E+37\n", "missing_value_code", "Line 6, column time has 9.9e+37"),
         ("Measured indoors\n", "skipped_text", "Line 6, after the data, was skipped"),
     ],

@@ -16,11 +16,10 @@ from torchko.cli.tables.io.sheets import read_sheet
 from torchko.cli.tables.io.text import read_text
 from torchko.cli.tables.io.thinning import cells_of
 from torchko.cli.tables.io.unpacking import ZIP_SIGNATURE, read_source
-from torchko.cli.tables.layout.body import Body, is_rule, select_body
+from torchko.cli.tables.layout.body import is_rule, select_body
 from torchko.cli.tables.layout.header import Location, locate
 from torchko.cli.tables.layout.search import Wanted
 from torchko.cli.tables.layout.shape import is_value, size_of
-from torchko.cli.tables.layout.start import NoDataError
 from torchko.cli.tables.names import column_label, describe_column
 from torchko.cli.tables.options import Layout, Timeline
 from torchko.cli.tables.rows import Row
@@ -161,26 +160,33 @@ def _read(content: bytes, wanted: Wanted, layout: Layout, in_full: bool = False)
         with suppress(ValueError):  # the header may show that they are two columns after all
             whole = replace(wanted, first_words=False)
             return _read(content, whole, replace(layout, separator="\t"))
-    try:
-        location = locate(rows, wanted, layout.missing, separator)
-    except NoDataError:
-        if not layout.comment:
-            with suppress(ValueError):  # the rows may be labelled #1, #2 and so on
-                return _read(content, wanted, replace(layout, comment=["none"]))
-        raise
+    if not layout.comment and _has_signed_labels(rows):
+        with suppress(ValueError):
+            return _read(content, wanted, replace(layout, comment=["# ", "%", "!", "//"]))
+    location = locate(rows, wanted, layout, separator)
     has_one_name = location.header is not None and location.header.width == 1
     is_stated = layout.separator or layout.decimal or len(layout.names) > 1
     if has_one_name and separator == "," and not is_stated:
         # One column has no use for a separator, so its commas belong to its numbers.
         return _read(content, wanted, replace(layout, separator="\t"))
-    body = select_body(location, rows, separator, layout)
+    body, skipped = select_body(location, rows, separator, layout)
     if _needs_every_line(rows, location, body):
         return _read(content, wanted, layout, in_full=True)
-    layout.limits.check_cells(size_of(body.rows) * len(location.positions))
-    frame = cells_of(body.rows, location.positions, separator)
+    layout.limits.check_cells(size_of(body) * len(location.positions))
+    frame = cells_of(body, location.positions, separator)
     frame.columns = [column_label(location.names, position) for position in location.positions]
-    diagnostics = (*body.diagnostics, *unread_rows(location))
-    return _Table(frame, location.names, separator, body.rows, location.positions, diagnostics)
+    diagnostics = (*skipped, *unread_rows(location, body[-1].line))
+    return _Table(frame, location.names, separator, body, location.positions, diagnostics)
+
+
+def _has_signed_labels(rows: list[Row]) -> bool:
+    """Whether #1 and #2 stand in a column of labels, where a row that is put aside has a word."""
+    plain = [row for row in rows if not row.comment]
+    return not any(is_value(row.cells[0]) for row in plain) and any(
+        (row.text or str(row.cells[0])[1:])[:1].isdigit() and len(row.cells) > 1
+        for row in rows
+        if row.comment
+    )
 
 
 def _is_one_column(rows: list[Row]) -> bool:
@@ -194,12 +200,12 @@ def _is_one_column(rows: list[Row]) -> bool:
     return all(map(is_one_value, uncommented[len(uncommented) // 2 :]))
 
 
-def _needs_every_line(rows: list[Row], location: Location, body: Body) -> bool:
+def _needs_every_line(rows: list[Row], location: Location, body: list[Row]) -> bool:
     """Whether lines that passed for plain may repeat a header of numbers, or continue the table."""
     heading = [] if location.header is None else [location.header, *location.units]
     numbered = [f"\n{row.text}\n" for row in heading if any(map(is_value, row.cells))]
     return any(
-        (row.line > body.rows[-1].line and row.width == location.shape.width)
+        (row.line > body[-1].line and row.width == location.shape.width)
         or any(text in f"\n{row.text}\n{row.plain}" for text in numbered)
         for row in rows
         if row.plain

@@ -37,7 +37,7 @@ def find_first_words(name: str, header: Sequence[str]) -> list[int]:
     return [
         position
         for position, cell in enumerate(header)
-        if find_name(name, [cell[: gap.start()] for gap in re.finditer(r"\s+", cell)])
+        if find_name(name, [cell[: gap.start()] for gap in re.finditer(r"[\s_/]+", cell)])
     ]
 
 

@@ -12,8 +12,6 @@ from torchko.cli.tables.values.numbers import is_number
 
 _MOST_LINES_IN_QUOTES = 20  # a longer cell is more likely a quotation mark left open
 SEPARATORS = "\t;,| "  # the first wins a tie
-_SAMPLE_HEAD = 1000  # lines from which the separator is detected
-_SAMPLE_TAIL = 100  # and these from the end, in case the head is all preamble
 _SPACE_PERCENT = 90  # spaces also stand inside the cells of other tables, so they must win clearly
 _PRESENCE_SCORE = 0.5  # a separator that merely occurs beats none, and loses to a single digit
 _SIGN_BETWEEN_SPACES = re.compile(" [#!](?= )")  # not %, which may be a unit
@@ -22,9 +20,8 @@ _NAME_AND_UNIT = re.compile(r"\S*[^\s)\]] (?:\([^()]*\)|\[[^\[\]]*\])(?!\S)|\S+"
 
 def detect_separator(lines: list[str], layout: Layout) -> str:
     """The separator under which most of the text becomes numbers."""
-    ends = lines[:_SAMPLE_HEAD] + lines[_SAMPLE_HEAD:][-_SAMPLE_TAIL:]
     sign = layout.comment_sign
-    sample = [line for line in ends if line.strip() and not sign.match(line)]
+    sample = [line for line in lines if line.strip() and not sign.match(line)]
     # Only quotation marks let the decimal mark be the separator too.
     quoted = any('"' in line for line in sample)
     candidates = [separator for separator in SEPARATORS if quoted or separator != layout.decimal]
@@ -47,7 +44,9 @@ def _count_numeric_characters(lines: list[str], separator: str) -> int:
     for line in lines:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         if len(cells) > 1:
-            count += sum(len("".join(cell.split())) for cell in cells if is_value(cell))
+            # In "1, 2.5" the comma is no decimal mark.
+            values = (cell for cell in cells if is_value(cell) and not cell.endswith(","))
+            count += sum(len("".join(cell.split())) for cell in values)
     return count
 
 

@@ -23,19 +23,6 @@ _SUMMARY_LABEL = re.compile(rf"(grand |sub)?({_SUMMARY_WORDS})(?!\W*\d)(\W.*)?",
 
 
 @dataclass(frozen=True)
-class Body:
-    """The data of a table.
-
-    Attributes:
-        rows: Without comments, repeats of the header, and whatever follows the table.
-        diagnostics: What was skipped or is doubtful, from the header on.
-    """
-
-    rows: list[Row]
-    diagnostics: tuple[Diagnostic, ...]
-
-
-@dataclass(frozen=True)
 class _Widths:
     """How many cells a row of text may have. A cell too many or too few shifts those after it."""
 
@@ -61,8 +48,10 @@ def is_rule(row: Row) -> bool:
     return all(isinstance(cell, str) and _RULE.fullmatch(cell) for cell in row.cells if cell != "")
 
 
-def select_body(location: Location, rows: list[Row], separator: str | None, layout: Layout) -> Body:
-    """Find the rows of data, or raise a `ValueError` that names a line that would be misread.
+def select_body(
+    location: Location, rows: list[Row], separator: str | None, layout: Layout
+) -> tuple[list[Row], tuple[Diagnostic, ...]]:
+    """The rows of data and what was skipped, or a `ValueError` that names a line at fault.
 
     Args:
         location: Where the table starts.
@@ -84,8 +73,10 @@ def select_body(location: Location, rows: list[Row], separator: str | None, layo
     filled = {line for row in rows for line in (row.line, row.line + row.count - 1)}
     after_blank = {row.line for row in below if row.line - 1 not in filled}
     end = _find_end(below, widths, after_blank)
+    doubts: list[Diagnostic] = []
     if layout.line_slice().stop is None and not layout.where:
-        end = _start_of_results(below[:end], location.shape, after_blank)
+        end = _start_of_results(below[:end], location.shape, after_blank, separator)
+        doubts += _labelled_tail(below[:end], location, after_blank)
     body, trailer = below[:end], below[end:]
     cut = [body.pop()] if _ends_cut_short(body, widths) else []
     _refuse_strays(body, location, widths, filtered=bool(layout.where))
@@ -93,9 +84,10 @@ def select_body(location: Location, rows: list[Row], separator: str | None, layo
         *location.diagnostics,
         *_skipped_text(location.units, trailer, location.shape),
         *_other_table(trailer),
+        *doubts,
         *(_cut_line(row, widths) for row in cut),
     )
-    return Body(body, diagnostics)
+    return body, diagnostics
 
 
 def _widths(location: Location, separator: str | None) -> _Widths:
@@ -132,27 +124,45 @@ def _find_end(below: list[Row], widths: _Widths, after_blank: set[int]) -> int:
         could_be_data = shape.is_complete(row) and 0 not in shape.numeric
         is_apart = row.line in after_blank or not (widths.fit(row) or could_be_data)
         is_note = (is_apart and shape.starts_with_word(row)) or is_summary_label(row.cells[0])
-        if is_note or shape.is_text(row):
+        is_beside = all(cell == "" for cell in row.cells[: max(shape.wanted) + 1])
+        is_other = not widths.fit(row) and row.line > below[end - 1].line + 1
+        if is_note or is_beside or is_other or shape.is_text(row):
             break
         end += 1
     return end
 
 
-def _start_of_results(body: list[Row], shape: Shape, after_blank: set[int]) -> int:
+def _start_of_results(
+    body: list[Row], shape: Shape, after_blank: set[int], separator: str | None
+) -> int:
     """Where a short block of the table's own form follows it, or else the length of `body`."""
     for index, row in enumerate(body):
         is_apart = row.line in after_blank
         if shape.is_complete(row):
-            opens = is_apart and is_summary_label(row.cells[0])
-        else:
-            is_header = shape.words(row) > 1 and shape.values(row) == 0
-            opens = (is_header or is_apart) and shape.length > 1 and shape.is_text(row)
-        if opens and index > 0:
+            label = str(row.cells[0])
+            if index > 0 and is_apart and is_summary_label(label) and " " not in label:
+                return index if len(body) <= 2 * index else len(body)
+            continue
+        is_header = separator != " " and shape.words(row) > 1 and shape.values(row) == 0
+        if index > 0 and (is_header or is_apart) and shape.length > 1 and shape.is_text(row):
             later = list(filter(shape.is_complete, body[index:]))
-            if is_minor(later, body[:index]):
-                return index
-            break
+            return index if is_minor(later, body[:index]) else len(body)
     return len(body)
+
+
+def _labelled_tail(
+    body: list[Row], location: Location, after_blank: set[int]
+) -> Iterator[Diagnostic]:
+    """A few labelled rows after the table's only blank line, which may be results."""
+    breaks = [index for index, row in enumerate(body) if index and row.line in after_blank]
+    if len(breaks) == 1:
+        above, tail = body[: breaks[0]], body[breaks[0] :]
+        if is_minor(tail, above) and is_word(tail[0].cells[0]):
+            yield Diagnostic.warning(
+                "other_table",
+                f"A blank line sets off {_quote(tail[0])} and what follows, but it was read as "
+                f"data. To leave it out, give --lines {location.top_line}:{tail[0].line - 1}.",
+            )
 
 
 def _ends_cut_short(body: list[Row], widths: _Widths) -> bool:
@@ -178,7 +188,8 @@ def _refuse_strays(body: list[Row], location: Location, widths: _Widths, filtere
         if has_data and shape.length > 1 and shape.is_text(row) and (has_only_words or not fits):
             raise ValueError(
                 f"line {row.line} interrupts the table: {_quote(row)}. To read on, start it with "
-                f"#; to read what is above it, give --lines {location.top_line}:{last_line}."
+                f"#; to read what is above it, give --lines {location.top_line}:{last_line}, or "
+                f"for what is below it, --lines {row.line}:"
             )
         if not fits:
             message = f"line {row.line} has {row.width} cells where {widths.most} are expected."
@@ -220,7 +231,8 @@ def _other_table(trailer: list[Row]) -> Iterator[Diagnostic]:
         yield Diagnostic.warning(
             "other_table",
             f"Another table seems to follow, with numbers from line {first.line}. "
-            f"To read it instead, give --lines {trailer[0].line}:",
+            f"To read it instead, give --lines {trailer[0].line}: and any --names. If it continues "
+            "this one, start the text between them with #.",
         )
 
 

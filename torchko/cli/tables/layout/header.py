@@ -5,7 +5,7 @@ If any column is wanted by name, `search` finds a row that holds all the names. 
 unless the table has too few for it: then it can only be a name, such as a wavelength.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -24,7 +24,8 @@ from torchko.cli.tables.layout.search import (
     tag_of,
 )
 from torchko.cli.tables.layout.shape import MOST_UNIT_ROWS, Shape, is_unit_row, is_value
-from torchko.cli.tables.layout.start import NoDataError, Start, find_start
+from torchko.cli.tables.layout.start import Start, find_start
+from torchko.cli.tables.options import Layout
 from torchko.cli.tables.rows import Row
 
 _SAMPLED_ROWS = 20  # of data, to which the names are fitted
@@ -56,30 +57,23 @@ class Location:
     diagnostics: tuple[Diagnostic, ...]
 
 
-def locate(
-    rows: list[Row], wanted: Wanted, codes: Collection[str] = (), separator: str | None = None
-) -> Location:
-    """Find the table, or raise a `ValueError` that says which column is lacking or ambiguous.
-
-    Args:
-        rows: Those of a file, or only its head.
-        wanted: The columns to read.
-        codes: The user's codes for a missing value.
-        separator: That of the file, or None for a spreadsheet.
-    """
+def locate(rows: list[Row], wanted: Wanted, layout: Layout, separator: str | None) -> Location:
+    """Find the table, or raise a `ValueError` that says which column is lacking or ambiguous."""
     if all(row.comment for row in rows):
-        raise NoDataError("the file has no data.")
+        raise ValueError("the file has no data.")
     if wanted.stated:
-        return _locate_stated(rows, wanted, codes, separator)
+        return _locate_stated(rows, wanted, layout, separator)
+    codes = layout.missing
     names = names_among(wanted.everything, rows)
     if names:
         start = find_header(rows, wanted, names, separator)
     else:
         numbers = wanted.columns or wanted.labels
-        start = find_start(rows, [int(number) - 1 for number in numbers], codes)
+        start = find_start(rows, [int(number) - 1 for number in numbers], layout, separator)
     below = rows[start.body :]
     if all(row.comment for row in below):
-        raise NoDataError("the file has a header but no data.")
+        advice = ", apart from comments. To read those, give --comment none" if below else ""
+        raise ValueError(f"the file has a header but no data{advice}.")
 
     data = _first_data(below)
     has_heading = start.header is not None
@@ -112,12 +106,12 @@ def locate(
 
 
 def _locate_stated(
-    rows: list[Row], wanted: Wanted, codes: Collection[str], separator: str | None
+    rows: list[Row], wanted: Wanted, layout: Layout, separator: str | None
 ) -> Location:
     """The data are found by position, and whatever stands above them is passed over."""
     numbers = [str(position + 1) for position in wanted.positions(wanted.stated)]
     count = len(wanted.columns)
-    found = locate(rows, Wanted(numbers[:count], labels=numbers[count:]), codes, separator)
+    found = locate(rows, Wanted(numbers[:count], labels=numbers[count:]), layout, separator)
     # Empty cells at the end of the rows need no names.
     width = min(max(len(wanted.stated), found.shape.length), found.shape.width)
     doubts = tuple(doubt for doubt in found.diagnostics if doubt.code not in _OF_NAMES)

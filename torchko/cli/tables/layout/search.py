@@ -50,9 +50,7 @@ def spell(rows: list[Row], index: int, data: list[Row], separator: str | None) -
         proper = [name for name in names[bool(tag_of(header)) :] if name]  # without padding
         if len(proper) == width:
             return [proper]
-    if index == 0:
-        return [names]
-    return [names, *with_row_above(names, rows[index - 1])]
+    return [*options, *(with_row_above(names, rows[index - 1]) if index else [])]
 
 
 def tag_of(header: Row) -> str:
@@ -72,6 +70,8 @@ def splittings(row: Row, separator: str | None) -> list[list[str]]:
             names = [" ".join(name.split()) for name in gap.split(text.strip())]
             if len(names) > 1:
                 found.append(names)
+    elif (tag := tag_of(row)) and found[0][0].startswith(tag.lstrip()):
+        found.append([found[0][0].removeprefix(tag.lstrip()), *found[0][1:]])
     return found
 
 
@@ -256,6 +256,9 @@ def _choose_header(rows: list[Row], candidates: Iterator[int], least_width: int)
             doubts.append(passed_table(rows[chosen], above[-1]))
         if rows[chosen].comment or not rows[later].comment:
             chosen = later
+    above = [row for row in data(-1, chosen) if is_value(row.cells[0])]
+    if above and not doubts and is_minor(data(chosen, None), above):
+        doubts.append(passed_table(rows[max(rows.index(above[0]) - 1, 0)], above[-1]))
     return Start(chosen, chosen + 1, tuple(doubts))
 
 

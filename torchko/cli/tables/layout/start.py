@@ -1,7 +1,7 @@
 """Where a table starts, and which row names its columns, when they are all wanted by number."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from statistics import mode
@@ -17,6 +17,7 @@ from torchko.cli.tables.layout.shape import (
     resembles_units,
     size_of,
 )
+from torchko.cli.tables.options import Layout
 from torchko.cli.tables.rows import Row
 from torchko.cli.tables.values.numbers import is_missing, is_number, read_number
 
@@ -28,10 +29,6 @@ _MOST_CELLS_SHOWN = 6
 _LEAST_ROWS_FOR_RANGE = 3  # fewer say too little about a column's range
 _FAR = 10  # times the range of the rows below
 _WHOLE_WITH_POINT = re.compile(r"-?\d+[.,]0")
-
-
-class NoDataError(ValueError):
-    """Nothing but comments, if anything, stands where the data should."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +46,19 @@ class Start:
     diagnostics: tuple[Diagnostic, ...] = ()
 
 
-def find_start(rows: list[Row], positions: Sequence[int], codes: Collection[str]) -> Start:
+def find_start(
+    rows: list[Row], positions: Sequence[int], layout: Layout, separator: str | None
+) -> Start:
     """Pass over the preamble, and look for a header above the first data."""
+    codes = layout.missing
     runs = _runs_of_values(rows, positions)
     if not runs:
         numbers = " or ".join(str(position + 1) for position in positions)
-        raise NoDataError(f"there are no numbers in column {numbers}.")
+        raise ValueError(f"there are no numbers in column {numbers}.")
     table = runs[0]
     doubts: list[Diagnostic] = []
     for later in runs[1:]:
-        if _is_preamble(rows, table, later, positions, codes):
+        if _is_preamble(rows, table, later, positions, layout, separator):
             doubts = doubts or _passed_numbers(rows, table, later, positions)
             table = later
 
@@ -71,6 +71,8 @@ def find_start(rows: list[Row], positions: Sequence[int], codes: Collection[str]
     ):
         return Start(header, header + 1, tuple(doubts))
     _refuse_numbers_above(rows, first, shape)
+    if layout.names and layout.lines:
+        return Start(None, first, tuple(doubts))
     is_header, about_first = _judge_first_row(rows[first], rows[first + 1 : table.stop], shape)
     if is_header:
         return Start(first, first + 1, (*doubts, *about_first))
@@ -93,7 +95,12 @@ def _runs_of_values(rows: list[Row], positions: Sequence[int]) -> list[range]:
     def kind(index: int) -> str:
         row = rows[index]
         if has_value(index):
-            is_note = starts_with_value and row.width != width and is_word(row.cells[0])
+            # A word in a wanted column may also head it, if the data follow at once.
+            heads = any(
+                is_value(r.cells[0]) and r.line == row.line + 1 for r in rows[index + 1 : index + 2]
+            )
+            is_unlike = row.width != width or (0 in positions and not heads)
+            is_note = starts_with_value and is_unlike and is_word(row.cells[0])
             return "note" if is_note else "data"
         is_gap = all(map(is_missing, row.cells_at(positions))) and row.width > max(positions)
         return "data" if is_gap else "text"
@@ -109,18 +116,27 @@ def _complete(rows: list[Row], run: range, positions: Sequence[int]) -> list[Row
 
 
 def _is_preamble(
-    rows: list[Row], run: range, later: range, positions: Sequence[int], codes: Collection[str]
+    rows: list[Row],
+    run: range,
+    later: range,
+    positions: Sequence[int],
+    layout: Layout,
+    separator: str | None,
 ) -> bool:
     """Whether a `later` run is the table: the larger of the two, or the one under settings."""
     ours, theirs = _complete(rows, run, positions), _complete(rows, later, positions)
     if not theirs:
         return False
-    shape = Shape.of(theirs, positions, codes)
-    has_header = _header_above(rows, later.start, shape) is not None
+    shape = Shape.of(theirs, positions, layout.missing)
+    header = _header_above(rows, later.start, shape)
     if _pattern(theirs[0]) in map(_pattern, ours):  # they may be one table with a line in it
-        return has_header and is_minor(ours, theirs)
+        if header is None or layout.lines or rows[header].cells == rows[run.start - 1].cells:
+            return False
+        # Between spaces, any remark splits into words as a header does.
+        is_apart = separator != " " or rows[run.stop].line > rows[run.stop - 1].line + 1
+        return is_apart and is_minor(ours, theirs)
     are_settings = all(map(shape.starts_with_word, ours)) and not shape.starts_with_word(theirs[0])
-    if are_settings and has_header and len(theirs) >= _LEAST_TABLE_ROWS:
+    if are_settings and header is not None and len(theirs) >= _LEAST_TABLE_ROWS:
         return True
     return size_of(theirs) > size_of(ours)
 
@@ -228,7 +244,7 @@ def _judge_first_row(row: Row, later: list[Row], shape: Shape) -> tuple[bool, li
         if all(is_value(other.cells_at([position])[0]) for other in below)
     ]
     cells = row.cells_at(always_values)
-    has_corner = row.cells[0] == "" and 0 in always_values
+    has_corner = row.cells[0] == "" and all(other.cells[0] != "" for other in below)
     shown = ", ".join(row.texts()[:_MOST_CELLS_SHOWN]).strip(", ")
     if _counts_columns(row) and has_corner:
         message = f"Line {row.line} ({shown}) numbers the columns, and was taken as the header."

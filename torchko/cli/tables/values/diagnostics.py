@@ -7,7 +7,7 @@ it, since 0 and 1000 are also set-points, and 99 is also a count.
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice, pairwise, takewhile
+from itertools import pairwise, takewhile
 
 import numpy as np
 import pandas as pd
@@ -57,9 +57,10 @@ _INTEGER_LIMITS = {2.0**bits - less for bits in (15, 16, 23, 24, 31, 32, 63) for
 _SMALL_LIMITS = {2.0**bits - less for bits in (7, 8, 10, 12) for less in (0, 1)}
 
 
-def unread_rows(location: Location) -> Iterator[Diagnostic]:
+def unread_rows(location: Location, last_line: int) -> Iterator[Diagnostic]:
     """A second header, and data behind a comment sign."""
-    for row in islice(_later_headers(location), 1):
+    row = next(_later_headers(location), None)
+    if row is not None and row.line < last_line:
         repeats = location.header is not None and row.cells == location.header.cells
         yield Diagnostic.warning(
             "repeated_header",
@@ -82,10 +83,9 @@ def _later_headers(location: Location) -> Iterator[Row]:
     top = list(takewhile(lambda row: row.comment, location.below))
     heading = [row for row in (header, *top) if row is not None and _is_commented_words(row)]
     width = heading[-1].width if heading and heading[-1].width >= location.shape.length > 1 else 0
-    last_line = max(row.line for row in location.below if not row.comment)
     for row in location.below[len(top) :]:
         is_repeat = header is not None and row.cells == header.cells
-        if is_repeat or (row.width == width and _is_commented_words(row) and row.line < last_line):
+        if is_repeat or (row.width == width and _is_commented_words(row)):
             yield row
 
 

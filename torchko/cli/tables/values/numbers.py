@@ -11,7 +11,6 @@ import unicodedata
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from itertools import product, takewhile
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -93,13 +92,6 @@ def missing_cells(column: pd.Series, codes: Collection[str]) -> np.ndarray:
     return column.isin([*_MISSING_SPELLINGS, *codes, math.nan]).to_numpy()
 
 
-class _Reading(NamedTuple):
-    """The values of cells under one decimal mark, as far as the first that has none."""
-
-    values: np.ndarray
-    complete: bool
-
-
 def read_numbers(
     cells: pd.DataFrame, codes: Collection[str], decimal: str | None, separator: str | None
 ) -> pd.DataFrame:
@@ -126,7 +118,7 @@ def read_numbers(
     marks = _possible_marks(present, decimal, separator)
     readings = {mark: _read_cells(present, mark) for mark in marks}
     mark = _choose_mark(present, readings, describe)
-    numbers = readings[mark].values
+    numbers = readings[mark]
     infinite = np.isinf(numbers)
     if infinite.any():
         raise ValueError(f"{describe(int(infinite.argmax()))}, which is too large.")
@@ -158,7 +150,8 @@ def _possible_marks(cells: np.ndarray, decimal: str | None, separator: str | Non
     return ["."]
 
 
-def _read_cells(cells: np.ndarray, mark: str) -> _Reading:
+def _read_cells(cells: np.ndarray, mark: str) -> np.ndarray:
+    """Their values under one decimal mark, as far as the first that has none."""
     values = np.empty(len(cells))
     count = 0
     for block in _blocks(cells):
@@ -166,8 +159,8 @@ def _read_cells(cells: np.ndarray, mark: str) -> _Reading:
         values[count : count + len(numbers)] = numbers
         count += len(numbers)
         if len(numbers) < len(block):
-            return _Reading(values[:count], complete=False)
-    return _Reading(values, complete=True)
+            break
+    return values[:count]
 
 
 def _read_block(block: list[Cell], mark: str) -> np.ndarray:
@@ -186,12 +179,12 @@ def _read_block(block: list[Cell], mark: str) -> np.ndarray:
 
 
 def _choose_mark(
-    cells: np.ndarray, readings: dict[str, _Reading], describe: Callable[[int], str]
+    cells: np.ndarray, readings: dict[str, np.ndarray], describe: Callable[[int], str]
 ) -> str:
     """The one of `readings` that has a value for every cell."""
-    complete = [mark for mark, reading in readings.items() if reading.complete]
+    complete = [mark for mark, reading in readings.items() if len(reading) == len(cells)]
     if not complete:
-        stops = {mark: len(reading.values) for mark, reading in readings.items()}
+        stops = {mark: len(reading) for mark, reading in readings.items()}
         furthest = max(stops.values())
         cell = cells[furthest]
         if all(read_number(cell, mark) is None for mark in readings):
@@ -200,7 +193,7 @@ def _choose_mark(
         with_comma = describe(stops["."])
         raise ValueError(f"the decimal marks are mixed: {with_point}, but {with_comma}.")
     if len(complete) > 1:
-        ambiguous = readings["."].values != readings[","].values
+        ambiguous = readings["."] != readings[","]
         if ambiguous.any():
             raise ValueError(
                 f"{describe(int(ambiguous.argmax()))}, where the mark may be decimal or group "
