@@ -434,3 +434,22 @@ def test_a_plot_reaches_new_inputs_and_a_series_goes_by_its_dates(tmp_path, post
         assert axes.get_xlabel() == "date"
         assert axes.lines[-1].get_xdata()[-1] == np.datetime64(f"2024-03-{days}")
     pyplot.close("all")
+
+
+def test_held_out_scores_of_a_log_fit_are_those_of_a_fit_to_the_logarithms():
+    y = np.exp(0.5 + X + 0.4 * np.sin(40 * X))
+    held_out = np.exp(0.5 + NEW + np.array([0.8, -0.8, 0.1, 0.5, -0.3]))
+
+    def growth(x, offset, slope):
+        return torch.exp(line(x, offset, slope))
+
+    of_log = calibrate(growth, X, y, [0, 1], transform="log", method="ls").validate(NEW, held_out)
+    plain = calibrate(line, X, np.log(y), [0, 1], method="ls").validate(NEW, np.log(held_out))
+    close(of_log.scores, plain.scores, 1e-5)
+
+
+def test_mean_indices_count_each_input_by_its_variance():
+    # The variances at the two inputs are 1 + 0 and 1 + 9, so the offset has 2 parts of 11.
+    found = torchko.sensitivity(line, [0, 3], bounds=[(0, 1), (0, 1)])
+    (row,) = (text for text in str(found).splitlines() if text.startswith("offset"))
+    close(float(row.split()[1]), 2 / 11, atol=0.02)

@@ -287,3 +287,16 @@ def test_a_failed_write_names_the_file_and_keeps_the_old_one(monkeypatch, capsys
     assert "--save kept is read-only" in capsys.readouterr().err
     assert sorted(os.listdir()) == ["kept", "table"]
     assert Path("kept").read_text() == "old"
+
+
+def test_predict_finds_a_group_that_was_saved_with_a_decomposed_accent():
+    name = unicodedata.normalize("NFD", "é")
+    x, groups = np.array([1.0, 2, 1, 2]), [name, name, "b", "b"]
+    Path("line.py").write_text("def line(x, a):\n    return a * x\n")
+    start = {"a": torchko.Param(1, per_experiment=True)}
+    y = [3.02, 5.99, 1.02, 1.99]
+    torchko.calibrate(lambda x, a: a * x, x, y, start, groups=groups, method="ls").save("fit")
+    Path("table").write_text("g,x\né,10\n", "utf-8")
+    flags = "--simulator line.py:line --x x --group g --output out.csv"
+    assert main(f"predict fit table {flags}".split()) == 0
+    assert pd.read_csv("out.csv")["mean"].tolist() == pytest.approx([30])
