@@ -128,7 +128,7 @@ def test_the_bytes_of_the_log_are_those_of_version_2_and_version_1_is_read(tmp_p
     )
     header = (
         '{"format": "torchko runs", "version": 2, "x": [[1.0], [2.0]], "y": [[3.0], [4.0]], '
-        '"bounds": [["rate", 0.0, 2.0]], "theta0": null}'
+        '"bounds": [["rate", 0.0, 2.0]], "theta0": null, "program": null}'
     )
     assert path.read_text().splitlines() == [header, *expected.splitlines()[1:]]
     assert RunLog(path, dataset, parameters).records == records[::-1]

@@ -214,7 +214,7 @@ def test_the_command_line_matches_rows_by_x_and_predicts(data, capsys):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("--budget 20", "", "needs --result"),
+        ("--budget 20", "", "needs --budget"),
         ("--json", "--group time", "--group does not go with --command"),
         ("--command './solver deck.in'", "--model height*rate", "--template needs --command"),
         ("runs.jsonl", "deck.tpl", "would overwrite"),
@@ -266,3 +266,19 @@ def test_on_the_processes_of_a_dask_cluster(program, tmp_path):
         fit = calibrate_expensive(sent, X, Y, theta0=START, budget=20, **options)
         assert not any(dask.run(lambda: "torch" in sys.modules).values())
     assert_exact(fit.theta, fit.stderr)
+
+
+def test_a_log_is_refused_once_a_template_or_the_command_has_changed(program):
+    def fit(command=("./solver", "deck.in")):
+        simulator = from_command(command, {"deck.in": "deck.tpl"}, read=read)
+        return calibrate_expensive(simulator, X, Y, **options)
+
+    options = {"theta0": START, "budget": 20, "method": "ls", "log": "runs.jsonl"}
+    close(fit().theta, fit().theta, 0)
+    before = Path("runs.jsonl").read_bytes()
+    with pytest.raises(ValueError, match="another command or other templates"):
+        fit(["./solver", "deck.in", "--fine"])
+    Path("deck.tpl").write_text("{{height}}e-1\n{{ rate }}\n")
+    with pytest.raises(ValueError, match="another command or other templates"):
+        fit()
+    assert Path("runs.jsonl").read_bytes() == before

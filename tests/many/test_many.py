@@ -341,3 +341,14 @@ def test_the_command_writes_a_row_for_each_label(tmp_path, capsys, labels):
     close(found[["a_stderr", "k_stderr"]].to_numpy(), expected.stderr, 1e-4)
     assert main([*words, "--report", str(tmp_path / "page.html")]) != 0
     assert "--report" in capsys.readouterr().err
+
+
+def test_a_stuck_sensor_does_not_know_its_rate():
+    def with_offset(x, height, rate, offset):
+        return decay(x, height, rate) + offset
+
+    y = np.repeat([[3.0], [1], [5], [20.5], [0.1], [255]], len(X), 1)
+    with warnings.catch_warnings(action="ignore"):  # rounding decides which are unidentifiable
+        fits = torchko.calibrate_many(with_offset, X, y, START | {"offset": 0.5}, method="ls")
+    # A rate of 0 fits too, and then the height cannot be told from the offset.
+    assert ((fits.stderr[:, 1] > 1) | fits.stderr[:, 0].isinf()).all()

@@ -453,3 +453,10 @@ def test_mean_indices_count_each_input_by_its_variance():
     found = torchko.sensitivity(line, [0, 3], bounds=[(0, 1), (0, 1)])
     (row,) = (text for text in str(found).splitlines() if text.startswith("offset"))
     close(float(row.split()[1]), 2 / 11, atol=0.02)
+
+
+def test_a_positional_argument_that_is_named_like_a_parameter_is_pointed_out():
+    fit = calibrate(line, X, 1 + 2 * X + 0.01 * np.sin(40 * X), [0, 1], method="ls")
+    with pytest.warns(CalibrationWarning, match=r"lambda \*, slope:"):
+        fit.derive(lambda slope: 1 / slope)
+    close(fit.derive(lambda slope: 1 / slope[1]).mean, 1 / fit.params["slope"])

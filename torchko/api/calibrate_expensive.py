@@ -137,7 +137,8 @@ def calibrate_expensive(
         problem = assemble(parameters, [member])
         _check_solvable(problem, settings)
         design = sequential.SequentialDesign(problem, settings, budget, batch_size, is_local)
-        run_log = RunLog(log, member.dataset, parameters, is_local)
+        fingerprint = None if program is None else program.fingerprint
+        run_log = RunLog(log, member.dataset, parameters, is_local, fingerprint)
         emit([*parameters.diagnostics, *_misnamed(run, parameters)])
 
         function = program or as_simulator(run, parameters.names)

@@ -46,8 +46,10 @@ def check_program_flags(arguments: Namespace) -> None:
     for name in _NOT_WITH_PROGRAM if arguments.program else _PROGRAM_FLAGS:
         if getattr(arguments, name) not in (None, [], False):
             raise ValueError(f"--{name.replace('_', '-')} {relation} --command.")
-    if arguments.program and (arguments.result is None or arguments.budget is None):
-        raise ValueError("--command needs --result, the table that it writes, and --budget.")
+    if arguments.program and arguments.result is None:
+        raise ValueError("--command needs --result, the table that it writes.")
+    if arguments.program and arguments.budget is None:
+        raise ValueError("--command needs --budget, the most runs that it may make.")
     if arguments.program and has_numbered_columns(arguments):
         raise ValueError("--command takes --x and --y by name, to find them in --result too.")
 

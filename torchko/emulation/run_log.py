@@ -3,12 +3,13 @@
 The file has a line of JSON that identifies the problem, and then one for each run as it ends:
 
     {"format": "torchko runs", "version": 2, "x": [[1.0], [2.0]], "y": [[0.3], [null]],
-     "bounds": [[name, low, high]], "theta0": [1.5]}
+     "bounds": [[name, low, high]], "theta0": [1.5], "program": null}
     {"index": 0, "theta": [1.5], "y": [[0.2], [0.4]], "error": null}
 
 θ and the bounds are physical values, with a place for every parameter; a fixed one has low = high.
-A gap in y, an open bound and a search without a start are null. Version 1 had no "theta0", and
-SHA-256 hashes in place of x and y.
+A gap in y, an open bound and a search without a start are null. "program" is a hash of the command
+and the templates of an external program. Version 1 had neither that nor "theta0", and SHA-256
+hashes in place of x and y.
 
 Lines are only ever appended, so a crash or a full disk can tear none but the last, which is cut off
 before the next is written.
@@ -70,13 +71,14 @@ class RunLog:
         dataset: Dataset,
         parameters: ParameterSet,
         has_start: bool = False,
+        program: str | None = None,
     ) -> None:
         # Resolved now, since the simulator may change the working folder.
         self.path = None if path is None else Path(path).resolve()
         self._records: dict[int, Record] = {}
         self._unwritten: list[Record] = []
         if self.path is not None:
-            self._header = _header(dataset, parameters, has_start)
+            self._header = _header(dataset, parameters, has_start) | {"program": program}
             self._records = {record.index: record for record in _read(self.path, self._header)}
             if not self._records:
                 self._write(self.path)
@@ -250,4 +252,10 @@ def _check_header(path: Path, found: dict[str, Any], expected: dict[str, Any]) -
         raise ValueError(
             f"{path} is the log of another problem, with other {' and '.join(differing)}. "
             f"Give the log another path."
+        )
+    programs = found.get("program"), expected["program"]
+    if None not in programs and programs[0] != programs[1]:
+        raise ValueError(
+            f"{path} holds the runs of another command or other templates. "
+            "Give the log another path."
         )

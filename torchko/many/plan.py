@@ -283,7 +283,8 @@ class Plan:
 
         nugget = batch.nugget[members]
         dof = count - rank
-        scale = 1 / nugget if self.is_known else (gram[:, 0, 0] / dof).where(dof > 0, math.inf)
+        misfit = gram[:, 0, 0].maximum(batch.rounding[members].square())
+        scale = 1 / nugget if self.is_known else (misfit / dof).where(dof > 0, math.inf)
         variance = (variance * scale[:, None]).nan_to_num(math.inf, math.inf)
         outcome = torch.where(
             variance.isfinite().all(1), Outcome.CONVERGED.value, Outcome.UNIDENTIFIABLE.value

@@ -160,7 +160,7 @@ def derive_from_solution(
         )
     with listening():
         stds, draws = _spread(lambda theta: at(theta).ravel(), centre.ravel(), solution)
-    diagnostics = list(dict.fromkeys(of_emulators))
+    diagnostics = [*dict.fromkeys(of_emulators), *quantity.doubts(centre.shape)]
     mean, std = problem.tensor(centre), problem.tensor(stds).reshape(centre.shape)
     if draws is None:
         return Derived(mean, std, solution.dof), diagnostics
@@ -178,8 +178,9 @@ def derive_from_sample(
     sample: PosteriorSample, function: Quantity
 ) -> tuple[Derived, list[Diagnostic]]:
     parameters = sample.problem.parameters
+    quantity = _Quantity(function, parameters)
     with listening() as of_emulators:
-        values = list(map(_Quantity(function, parameters), sample.physical_theta))
+        values = list(map(quantity, sample.physical_theta))
     shapes = sorted({tuple(value.shape) for value in values})
     if len(shapes) > 1:
         raise ValueError(f"function must give one shape at every draw, but gives {shapes}.")
@@ -191,7 +192,8 @@ def derive_from_sample(
             f"function must be finite at every draw, but is not at {int(failed.sum()):,} of "
             f"{len(draws):,}, such as {example}. Change it, or exclude such values by bounds."
         )
-    return Derived(draws.mean(0), draws.std(0), _draws=draws), list(dict.fromkeys(of_emulators))
+    diagnostics = [*dict.fromkeys(of_emulators), *quantity.doubts(shapes[0])]
+    return Derived(draws.mean(0), draws.std(0), _draws=draws), diagnostics
 
 
 class _Quantity:
@@ -228,6 +230,18 @@ class _Quantity:
         kind = getattr(value, "dtype", type(value))
         self.is_event = kind is bool or str(kind) in ("bool", "torch.bool")
         return as_tensor(value, "The result of function", theta.device)
+
+    def doubts(self, shape: tuple[int, ...]) -> list[Diagnostic]:
+        """A function of all of θ, with a result of this `shape`, that seems meant for one entry."""
+        code = getattr(self._function, "__code__", None)
+        name = code.co_varnames[0] if code is not None and code.co_argcount else None
+        if name not in stems(self._names) or shape != (len(self._names),) or shape == (1,):
+            return []
+        message = (
+            f"function's argument {name} was given all the parameters, {list(self._names)}. "
+            f"To take that one alone, put a star before it, as in lambda *, {name}: ..."
+        )
+        return [Diagnostic.warning("derive_argument", message)]
 
     def _on_either(self, theta: Tensor) -> Any:
         """NumPy code that mixes θ with its own arrays fails on a tensor, and then gets an array."""

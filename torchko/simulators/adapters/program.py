@@ -1,5 +1,7 @@
 """Running an external program once, in a folder of its own. Workers need no torch for this."""
 
+import hashlib
+import json
 import os
 import re
 import shutil
@@ -52,6 +54,13 @@ class Program:
         """The placeholders, in the order in which they first appear."""
         texts = [*(text for text, _ in self.files.values()), *self.command[1:]]
         return tuple(dict.fromkeys(name for text in texts for name in PLACEHOLDER.findall(text)))
+
+    @property
+    def fingerprint(self) -> str:
+        """Of the command and the templates, without the folder in which the program was found."""
+        texts = {name: text for name, (text, _) in self.files.items()}
+        parts = [os.path.basename(self.command[0]), *self.command[1:], texts]
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
     def __call__(self, x: object, theta: Sequence[float]) -> np.ndarray:
         """What `read` finds after a run at `theta`. The program knows its own inputs.
