@@ -64,7 +64,7 @@ class Setting:
         m, d = self.nu + self.d / 2, self.d
         if meets:
             return -m / (4 * m + d), -2 * m / (4 * m + d), -2 * m / (4 * m + d)
-        return np.nan, -2 * m / (2 * m + d), -m / (2 * m + d)
+        return None, -2 * m / (2 * m + d), -m / (2 * m + d)
 
 
 class Design:
@@ -148,7 +148,8 @@ if __name__ == "__main__":
         setting = Setting(nu, d, nodes, arguments.device)
         found = measure(setting, sizes, repeats)
         for colour, (truth, meets) in enumerate(TRUTHS.items()):
-            theta, lam, l2 = (f"{exponent:.2f}" for exponent in setting.exponents(meets))
+            exponents = setting.exponents(meets)
+            theta, lam, l2 = ("none" if one is None else f"{one:.2f}" for one in exponents)
             s = {name: slope(sizes, values) for (of, name), values in found.items() if of == truth}
             cells = [theta, s["Sobol"], s["random"], lam, s["GCV"], s["best"], l2, s["L2"]]
             ratios = found[truth, "random"].mean(0) / found[truth, "Sobol"].mean(0)
