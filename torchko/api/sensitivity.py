@@ -88,9 +88,9 @@ class Sensitivity(Table):
             >>> len(found.plot().axes)
             1
         """
-        from torchko.results import charts  # matplotlib is slow to import
+        from torchko.results import charts, panels  # matplotlib is slow to import
 
-        varying = (self._x.amax(0) > self._x.amin(0)).nonzero()[:, 0].tolist()
+        varying = panels.varying_columns(self._x)
         if len(varying) != 1:
             return charts.plot_index_bars(self._means, self.names)
         varies = self._variance[..., None] > 0

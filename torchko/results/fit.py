@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -20,7 +21,7 @@ from torchko.inference.solution import Solution
 from torchko.results import goodness, storage
 from torchko.results.derived import Derived, Quantity, derive_from_solution
 from torchko.results.estimates import Estimates, interval_of, parameter_frame
-from torchko.results.next_inputs import NextInputs, check_request, choose
+from torchko.results.next_inputs import NextInputs, next_inputs
 from torchko.results.population import Population, population_of
 from torchko.results.predicting import (
     joint_for_design,
@@ -419,14 +420,14 @@ class Fit(Versioned):
         """
         subject = find_subject(self._solution, experiment)
 
-        def predictions(variance: Tensor | None) -> tuple[Prediction, Prediction]:
-            noise = True if variance is None else variance
-            prediction, diagnostics = predict_reality(subject, self._settings, x, noise, adaptive)
-            emit(diagnostics)
-            return prediction, predict_simulator(subject, self._settings, x, noise)
-
-        with torch.no_grad():
-            return validate(subject.experiment, x, y, noise_std, predictions)
+        return validate(
+            subject.experiment,
+            x,
+            y,
+            noise_std,
+            partial(predict_reality, subject, self._settings, x, adaptive=adaptive),
+            partial(predict_simulator, subject, self._settings, x),
+        )
 
     def next_inputs(
         self,
@@ -461,13 +462,8 @@ class Fit(Versioned):
             [1]
         """
         subject = find_subject(self._solution, experiment)
-        dataset = subject.experiment.dataset
-        with torch.inference_mode(False), torch.no_grad():
-            x = dataset.new_inputs(candidates)
-            check_request(x, count, goal)
-            emit(subject.experiment.extrapolation(x))
-            joint, noise = joint_for_design(subject, self._settings, x)
-            return choose(dataset, x, joint, noise, count, goal)
+        joint_at = partial(joint_for_design, subject, self._settings)
+        return next_inputs(subject.experiment, candidates, count, goal, joint_at)
 
     @cached_property
     def population(self) -> Population:

@@ -5,6 +5,7 @@ gives ½ log det(T + N) − ½ log det(R + N) nats of information on θ. After e
 covariances are conditioned on it, which needs no measured value.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,8 +13,11 @@ import torch
 from torch import Tensor
 
 from torchko._utils.checks import all_finite, as_choice, as_count
+from torchko._utils.diagnostics import emit
 from torchko._utils.numerics import TINY
-from torchko.inference.joint import Joint
+from torchko._utils.types import ArrayLike
+from torchko.inference.experiment import PreparedExperiment
+from torchko.inference.joint import Joint, check_joint_size
 from torchko.model.data.dataset import Dataset
 from torchko.results.table import Table, frame
 
@@ -97,14 +101,27 @@ class NextInputs(Table):
         return f"Next inputs; the gain is the {GAINS[self._goal]}"
 
 
-def check_request(candidates: Tensor, count: int, goal: str) -> None:
-    as_count(count, "count")
-    as_choice(goal, "goal", GAINS)
-    if not len(candidates):
-        raise ValueError("candidates is empty; give the inputs that could be measured.")
+def next_inputs(
+    experiment: PreparedExperiment,
+    candidates: ArrayLike,
+    count: int,
+    goal: str,
+    joint_at: Callable[[Tensor], tuple[Joint, Tensor]],
+) -> NextInputs:
+    """Check a user's request, and choose. `joint_at` gives reality's `Joint`, and the noise."""
+    dataset = experiment.dataset
+    with torch.inference_mode(False), torch.no_grad():
+        x = dataset.new_inputs(candidates)
+        as_count(count, "count")
+        as_choice(goal, "goal", GAINS)
+        if not len(x):
+            raise ValueError("candidates is empty; give the inputs that could be measured.")
+        emit(experiment.extrapolation(x))
+        check_joint_size(len(x) * dataset.y.shape[1], x.device)
+        return _choose(dataset, x, *joint_at(x), count, goal)
 
 
-def choose(
+def _choose(
     dataset: Dataset, candidates: Tensor, joint: Joint, noise: Tensor, count: int, goal: str
 ) -> NextInputs:
     """From the `joint` uncertainty of reality at the candidates, and their `noise`, `(m, k)`."""

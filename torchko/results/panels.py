@@ -11,6 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchko.results.prediction import Prediction
 from torchko.sampling.sample import PosteriorSample
@@ -112,6 +113,10 @@ def label_axes(axes: Axes, x: str, y: str) -> None:
     # Users' names are text, even when they hold a $.
     axes.set_xlabel(x, parse_math=False)
     axes.set_ylabel(textwrap.fill(y, _LABEL_LETTERS, break_long_words=False), parse_math=False)
+
+
+def varying_columns(x: Tensor) -> list[int]:
+    return (x.amax(0) > x.amin(0)).nonzero()[:, 0].tolist()
 
 
 def spans_decades(x: np.ndarray) -> bool:

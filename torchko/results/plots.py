@@ -36,6 +36,7 @@ from torchko.results.panels import (
     draw_without_inputs,
     label_axes,
     spans_decades,
+    varying_columns,
 )
 from torchko.results.prediction import Prediction
 from torchko.sampling.sample import PosteriorSample
@@ -82,7 +83,7 @@ class _Shown:
 
     @cached_property
     def inputs(self) -> list[int]:
-        return _varying(self.dataset.x)
+        return varying_columns(self.dataset.x)
 
     @cached_property
     def is_in_line(self) -> bool:
@@ -92,7 +93,8 @@ class _Shown:
         if (series := self.dataset.series) is not None:
             return torch.equal(self.new[: len(series.x)], series.x)
         return (
-            len(self.inputs) == 1 and _varying(torch.cat([self.dataset.x, self.new])) == self.inputs
+            len(self.inputs) == 1
+            and varying_columns(torch.cat([self.dataset.x, self.new])) == self.inputs
         )
 
     @property
@@ -139,10 +141,6 @@ def _parts(subject: Subject, x: ArrayLike | None) -> list[_Shown]:
         part = replace(dataset.take(rows), name=label, series=kept)
         parts.append(_Shown(Subject(in_group(subject.result, group)), part, rows, new))
     return parts
-
-
-def _varying(x: Tensor) -> list[int]:
-    return (x.amax(0) > x.amin(0)).nonzero()[:, 0].tolist()
 
 
 def _draw_experiment(grid: PanelGrid, part: _Shown, drawing: Drawing) -> list[Diagnostic]:
@@ -217,7 +215,7 @@ def _draw_new_inputs(
     """A panel for each output, at inputs that do not lie along the axis of the data."""
     dataset = part.dataset
     days = dates_of(x.device, drawing.x)
-    if dataset.series is None and len(varying := _varying(x)) == 1:
+    if dataset.series is None and len(varying := varying_columns(x)) == 1:
         x, days = x[x[:, varying[0]].argsort()], None
     prediction, diagnostics = drawing.predictor(part.subject, x)
     positions, label = _axis_of_rows(x, days, dataset.input_labels)

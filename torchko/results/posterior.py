@@ -17,19 +17,18 @@ from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike, FilePath
 from torchko.inference.covariances import initial_covariance
 from torchko.inference.groups import Subject, find_subject
-from torchko.inference.joint import check_joint_size
 from torchko.inference.settings import Settings
 from torchko.results import storage
 from torchko.results.derived import Derived, Quantity, derive_from_sample
 from torchko.results.estimates import correlations, parameter_frame
-from torchko.results.next_inputs import NextInputs, check_request, choose
+from torchko.results.next_inputs import NextInputs, next_inputs
 from torchko.results.population import Population, population_of
 from torchko.results.posterior_prediction import (
     PosteriorPrediction,
     equal_tails,
     predict_from_draws,
 )
-from torchko.results.prediction import Prediction, dropped_gradient
+from torchko.results.prediction import dropped_gradient
 from torchko.results.summary import (
     Summary,
     describe_convergence,
@@ -287,14 +286,15 @@ class Posterior(Versioned):
         """
         subject = find_subject(self._sample, experiment)
 
-        def predictions(variance: Tensor | None) -> tuple[Prediction, Prediction]:
-            noise = True if variance is None else variance
-            prediction, diagnostics = self._predict(subject, x, noise)
-            emit(diagnostics)
-            return prediction, self._predict(subject, x, noise, alone=True)[0]
-
-        with torch.no_grad():
-            return validate(subject.experiment, x, y, noise_std, predictions)
+        predict = partial(self._predict, subject, x)
+        return validate(
+            subject.experiment,
+            x,
+            y,
+            noise_std,
+            predict,
+            lambda noise: predict(noise, alone=True)[0],
+        )
 
     def next_inputs(
         self,
@@ -329,14 +329,13 @@ class Posterior(Versioned):
             [1]
         """
         subject = find_subject(self._sample, experiment)
-        dataset = subject.experiment.dataset
-        with torch.inference_mode(False), torch.no_grad():
-            x = dataset.new_inputs(candidates)
-            check_request(x, count, goal)
-            emit(subject.experiment.extrapolation(x))
-            check_joint_size(len(x) * dataset.y.shape[1], x.device)
-            joint, noise = self._predictive(subject).joint(x)
-            return choose(dataset, x, joint, noise, count, goal)
+        return next_inputs(
+            subject.experiment,
+            candidates,
+            count,
+            goal,
+            lambda x: self._predictive(subject).joint(x),
+        )
 
     @cached_property
     def population(self) -> Population:

@@ -23,7 +23,7 @@ from torchko.inference.groups import (
     typical_group,
     typical_joint,
 )
-from torchko.inference.joint import Joint, check_joint_size, normal_draws, with_variances
+from torchko.inference.joint import Joint, normal_draws, with_variances
 from torchko.inference.likelihood import Likelihood
 from torchko.inference.output_likelihood import HeldOutput, OutputLikelihood
 from torchko.inference.settings import Settings
@@ -115,7 +115,6 @@ def joint_for_design(
     where one shows, the best node of the average stands in.
     """
     solution = subject.result
-    check_joint_size(len(x) * len(subject.experiment.outputs), x.device)
     if not settings.method.has_likelihood:
         solution = Solution(solution.problem, solution.linearisation)
     elif solution.errors == "averaged" and type(solution) is Solution:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchko._utils.checks import as_table, check_finite, column_names
+from torchko._utils.diagnostics import Diagnostic, emit
 from torchko._utils.types import ArrayLike
 from torchko.inference.experiment import PreparedExperiment
 from torchko.model.data.parsing import check_indexes, for_each_value, in_output_order
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 
 LEVEL = 0.95
 
-Predictor = Callable[[Tensor | None], tuple[Prediction, Prediction]]
 """From the noise's variance, or None for the fit's own, to the predictions of new measurements:
 with the discrepancy, and by the simulator alone."""
 
@@ -144,22 +144,30 @@ def validate(
     x: ArrayLike | None,
     y: ArrayLike,
     noise_std: ArrayLike | None,
-    predictor: Predictor,
+    predict: Callable[[bool | Tensor], tuple[Prediction, list[Diagnostic]]],
+    predict_alone: Callable[[bool | Tensor], Prediction],
 ) -> Validation:
-    """Check a user's held-out data, and score the `predictor`, which knows their x."""
+    """Check a user's held-out data, and score the predictions of reality and of the simulator.
+
+    Each knows their x, and is given the variance of the noise, or True for that of the fit.
+    """
     dataset = experiment.dataset
     check_indexes(x=x, y=y, noise_std=noise_std)
     measured = _held_out_values(y, experiment, len(dataset.new_inputs(x)))
-    variance = None
+    order = _column_order(y, experiment)
+    noise: bool | Tensor = True
     if noise_std is not None:
         std = for_each_value(in_output_order(noise_std, "noise_std", y), "noise_std", measured)
         if not ((std > 0) | measured.isnan()).all():
             raise ValueError("noise_std must be positive wherever y is measured.")
-        variance = std.nan_to_num().square()[:, _column_order(y, experiment)]
-    return scored(experiment, measured[:, _column_order(y, experiment)], *predictor(variance))
+        noise = std.nan_to_num().square()[:, order]
+    with torch.no_grad():
+        prediction, diagnostics = predict(noise)
+        emit(diagnostics)
+        return _scored(experiment, measured[:, order], prediction, predict_alone(noise))
 
 
-def scored(
+def _scored(
     experiment: PreparedExperiment, y: Tensor, prediction: Prediction, alone: Prediction
 ) -> Validation:
     """From `y`, `(m, k)`, and the two predictions of it as new measurements."""

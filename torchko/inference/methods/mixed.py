@@ -271,17 +271,15 @@ class _Marginal:
 
         with one_torch_thread(), torch.enable_grad(), torch.device("cpu"):
             # The slope vanishes with the spread, so the search must not start from none.
-            logs = (
-                units
-                * scipy.optimize.minimize(
-                    deviance,
-                    np.r_[old.clip(0), np.zeros(scale_count)] / units,
-                    jac=True,
-                    method="L-BFGS-B",
-                    bounds=scipy.optimize.Bounds(lowest / units, -2 * lowest.min() / units),
-                    options={"ftol": 0, "gtol": _SETTLED / 10},
-                ).x
+            found = scipy.optimize.minimize(
+                deviance,
+                np.r_[old.clip(0), np.zeros(scale_count)] / units,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=scipy.optimize.Bounds(lowest / units, -2 * lowest.min() / units),
+                options={"ftol": 0, "gtol": _SETTLED / 10},
             )
+            logs = units * found.x
             value, steps = self._deviance(torch.from_numpy(logs))
             without = [np.where(np.arange(len(logs)) == j, lowest, logs) for j in range(count)]
             rises = [self._deviance(torch.from_numpy(one))[0] - value for one in without]
