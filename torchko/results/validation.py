@@ -22,9 +22,6 @@ if TYPE_CHECKING:
 
 LEVEL = 0.95
 
-"""From the noise's variance, or None for the fit's own, to the predictions of new measurements:
-with the discrepancy, and by the simulator alone."""
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation(Table):

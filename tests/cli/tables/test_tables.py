@@ -1,5 +1,7 @@
 """Tables as people save them."""
 
+import zipfile
+
 import openpyxl
 import pytest
 import reference as ref
@@ -200,6 +202,19 @@ def test_xlsx(read, tmp_path):
         read((tmp_path / "book.xlsx").read_bytes())
     found = read((tmp_path / "book.xlsx").read_bytes(), sheet="Data")
     assert found.values.index.tolist() == [4, 5, 6]
+
+    # Only the sheet that is named is parsed.
+    with (
+        zipfile.ZipFile(tmp_path / "book.xlsx") as whole,
+        zipfile.ZipFile(tmp_path / "damaged.xlsx", "w") as damaged,
+    ):
+        for name in whole.namelist():
+            content = whole.read(name)
+            is_first = name.endswith("sheet1.xml")
+            damaged.writestr(name, content.replace(b"<v>1<", b"<v>?<") if is_first else content)
+    close(read((tmp_path / "damaged.xlsx").read_bytes(), sheet="Data").values, VALUES, 0)
+    with pytest.raises(ValueError, match="not a readable xlsx"):
+        read((tmp_path / "damaged.xlsx").read_bytes(), sheet="Sheet")
 
 
 @pytest.mark.parametrize(

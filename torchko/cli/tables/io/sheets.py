@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 from torchko.cli.tables.names import find_name
 from torchko.cli.tables.options import Layout
@@ -32,7 +33,12 @@ def read_sheet(content: bytes, layout: Layout) -> list[Row]:
     is_ods = _ODS_MEMBER in archive.namelist()
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles that are skipped
-            sheets = dict(_ods_sheets(content) if is_ods else _xlsx_sheets(content, archive))
+            found = _ods_sheets(content) if is_ods else _xlsx_sheets(content, archive)
+            # A sheet's rows are parsed as they are listed, so the others cost nothing.
+            sheets = {
+                name: list(rows) if layout.sheet is None or find_name(layout.sheet, [name]) else []
+                for name, rows in found
+            }
     except MemoryError:
         raise
     except Exception as error:  # a damaged archive can fail in any of its parsers
@@ -53,43 +59,44 @@ def read_sheet(content: bytes, layout: Layout) -> list[Row]:
     ]
 
 
-def _xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> Iterator[tuple[str, list[Row]]]:
+def _xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> list[tuple[str, Iterator[Row]]]:
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()  # or each row is padded to the furthest cell of any
-        # openpyxl's streaming reader drops this, and its other reader needs many times the memory.
-        xml = archive.read(sheet._worksheet_path)  # noqa: SLF001 (it has no public name)
-        hidden = set(map(int, _HIDDEN_ROW.findall(xml)))
-        rows = []
-        for line, cells in enumerate(sheet.iter_rows(), 1):
-            row = _row(line, (cell.value for cell in cells))
-            percent = tuple(
-                position
-                for position, cell in enumerate(cells)
-                if cell.value is not None and _PERCENT_FORMAT.search(cell.number_format or "")
-            )
-            if row.cells:
-                rows.append(replace(row, hidden=line in hidden, percent=percent))
-        yield sheet.title, rows
+    return [(sheet.title, _xlsx_rows(sheet, archive)) for sheet in book.worksheets]
 
 
-def _ods_sheets(content: bytes) -> Iterator[tuple[str, list[Row]]]:
+def _xlsx_rows(sheet: Any, archive: zipfile.ZipFile) -> Iterator[Row]:
+    sheet.reset_dimensions()  # or each row is padded to the furthest cell of any
+    # openpyxl's streaming reader drops this, and its other reader needs many times the memory.
+    xml = archive.read(sheet._worksheet_path)  # noqa: SLF001 (it has no public name)
+    hidden = set(map(int, _HIDDEN_ROW.findall(xml)))
+    for line, cells in enumerate(sheet.iter_rows(), 1):
+        row = _row(line, (cell.value for cell in cells))
+        percent = tuple(
+            position
+            for position, cell in enumerate(cells)
+            if cell.value is not None and _PERCENT_FORMAT.search(cell.number_format or "")
+        )
+        if row.cells:
+            yield replace(row, hidden=line in hidden, percent=percent)
+
+
+def _ods_sheets(content: bytes) -> list[tuple[str, Iterator[Row]]]:
     from python_calamine import CalamineWorkbook
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    for name in book.sheet_names:
-        sheet = book.get_sheet_by_name(name)
-        if sheet.start is None:
-            continue
-        margin = [""] * sheet.start[1]
-        rows = [
-            _row(line, margin + values)
-            for line, values in enumerate(sheet.iter_rows(), 1)
-            if values.count("") < len(values)
-        ]
-        yield name, [row for row in rows if row.cells]
+    return [(name, _ods_rows(book, name)) for name in book.sheet_names]
+
+
+def _ods_rows(book: Any, name: str) -> Iterator[Row]:
+    sheet = book.get_sheet_by_name(name)
+    if sheet.start is None:
+        return
+    margin = [""] * sheet.start[1]
+    for line, values in enumerate(sheet.iter_rows(), 1):
+        if values.count("") < len(values) and (row := _row(line, margin + values)).cells:
+            yield row
 
 
 def _row(line: int, values: Iterable[object]) -> Row:
