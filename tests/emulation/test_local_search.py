@@ -14,7 +14,8 @@ from torch.distributions import Gamma, Normal
 
 import torchko
 from torchko import CalibrationWarning, Param, calibrate_expensive
-from torchko.emulation import local_model
+from torchko.emulation import local_model, local_search
+from torchko.model.parameters.parameter_set import Box
 
 X = np.linspace(0, 3, 24)
 Y = 2 * np.exp(-0.8 * X) + 0.3 + 0.02 * np.random.default_rng(0).normal(size=24)
@@ -197,6 +198,17 @@ def test_replicates_gaps_and_outputs_in_other_units():
     exact = torchko.calibrate(torchko.from_numpy(two), x, y, START, method="ls", nan_policy="omit")
     close((fit.theta - exact.theta) / exact.stderr, 0, atol=0.25)
     close(fit.stderr, exact.stderr, 0.15)
+
+
+def test_the_curvature_of_the_expected_misfit_against_differences():
+    thetas = np.vstack([np.zeros(2), np.random.default_rng(0).normal(size=(5, 2))])
+    residuals = np.sin(thetas @ [[1, 2, 0.5], [2, -1, 1]])  # 0 at the best run
+    box = Box(("a", "b"), np.zeros(2), np.full(2, -9.0), np.full(2, 9.0), np.ones(2))
+    around = local_search.Neighbourhood.of(box, None, thetas, residuals, best=0)
+    steps = 1e-5 * np.eye(2)
+    slopes = [[around.model.expected_misfit(sign * step)[1] for step in steps] for sign in (1, -1)]
+    floor = around.policy.least_information * np.eye(2)
+    close(around._curvature, np.subtract(*slopes) / 4e-5 + floor, 1e-5)
 
 
 def test_the_models_gradients_against_differences():

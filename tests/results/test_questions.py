@@ -235,6 +235,10 @@ def test_validation_against_its_definitions(posterior):
     variance = np.diag(jacobian @ fit.cov.numpy() @ jacobian.T) + fit.noise_std**2
     close(found.simulator_rmse, np.nanmean(alone**2) ** 0.5)
     np.testing.assert_allclose(found.simulator_scores, alone / variance**0.5)
+    shifted = fit.validate(x, y + 0.3)
+    is_inside = abs(alone + 0.3) <= stats.t.ppf(0.975, len(X) - 2) * variance**0.5
+    assert 0 < is_inside.sum() < 29
+    close(shifted.simulator_coverage, is_inside.sum() / 29)
     known = fit.validate(x, y, noise_std=1 + x).scores
     np.testing.assert_allclose(known, errors / np.hypot(fit.predict(x).std.numpy(), 1 + x))
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
