@@ -3,6 +3,7 @@
 import ast
 import re
 import sys
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -26,8 +27,8 @@ def dense_fit(device, quick):
     return {f"a dense fit, n = {count:,}": seconds}, fit.theta, fit.stderr
 
 
-def adam_step(device, quick):
-    count, repeats = (60, 1) if quick else (2000, 5)
+def adam_step(device, quick, count=2000):
+    count, repeats = (count // 30, 1) if quick else (count, 5)
     x, y = three_inputs(count, device)
     model = torchko.KOModel(x, y, simulator, START)
     times = {
@@ -80,6 +81,7 @@ if __name__ == "__main__":
     device = torch.device(given.device)
     card = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
     print(hardware(device) + card)
-    gaps = [compare(job, device, given.quick) for job in (dense_fit, adam_step, many, pde)]
+    jobs = (dense_fit, adam_step, partial(adam_step, count=10_000), many, pde)
+    gaps = [compare(job, device, given.quick) for job in jobs]
     if not all(gap <= AGREEMENT for gap in gaps):
         sys.exit(f"The results on {device} differ from the CPU's.")

@@ -1,6 +1,7 @@
 """The public API gives the CPU's values on the second device, and leaves its results there."""
 
 import pickle
+from functools import cache
 
 import gpytorch
 import numpy as np
@@ -11,6 +12,7 @@ from torch.distributions import LogNormal, Uniform
 import torchko
 from second_device.comparison import (
     BOUNDS,
+    IS_STAND_IN,
     NEW,
     X,
     Y,
@@ -249,16 +251,20 @@ def test_emulate(tmp_path):
 
 
 def test_calibrate_expensive():
-    def task(device):
-        fit = torchko.calibrate_expensive(
+    @cache
+    def search(device):
+        return torchko.calibrate_expensive(
             lambda x, theta: 2 * np.exp(-theta[0] * x),
             *on(device, X[::3], Y[::3]),
             bounds=[(0.1, 2)],
             budget=7,
         )
-        return [fit.runs.theta, fit.runs.y, *essentials(fit)]
 
-    assert_same(task)
+    assert_same(lambda device: essentials(search(device)))
+    # A run lies at a flat maximum of the acquisition, which other rounding moves: even two CPUs
+    # differ by 2e-6. The stand-in rounds as the CPU does.
+    rtol = 1e-6 if IS_STAND_IN else 1e-4
+    assert_same(lambda device: [search(device).runs.theta, search(device).runs.y], rtol)
 
 
 @pytest.mark.parametrize("solver", ["dense", "statespace", "lowrank"])

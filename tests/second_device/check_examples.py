@@ -100,7 +100,7 @@ def test_the_benchmark_of_devices(tmp_path, monkeypatch, capsys):
     words = [str(script), "--device", str(DEVICE), "--out", str(tmp_path), "--quick"]
     monkeypatch.setattr(sys, "argv", words)
     runpy.run_path(str(script), run_name="__main__")  # exits if the results differ
-    assert capsys.readouterr().out.count(f"s on {DEVICE}:") == 5
+    assert capsys.readouterr().out.count(f"s on {DEVICE}:") == 7
 
 
 def test_the_page_on_a_pde(check):
