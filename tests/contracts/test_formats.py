@@ -63,9 +63,10 @@ def assert_same(found, expected, rtol, where="value"):
 
 
 @pytest.fixture
-def fit_as_released(monkeypatch):
-    """An emulator is observed through a new fit, whose likelihood had no emulator's error in it."""
-    monkeypatch.setattr("torchko.inference.methods.emulated.MOST_VALUES", 0)
+def fit_as_released(path, monkeypatch):
+    """An emulator is observed through a new fit. Up to 0.2.0, that left out its error."""
+    if path.relative_to(FORMATS).parts[0] in ("1", "2"):
+        monkeypatch.setattr("torchko.inference.methods.emulated.MOST_VALUES", 0)
 
 
 class Recording(pickle.Unpickler):
@@ -93,8 +94,7 @@ def through_a_new_pickle(value):
 
 def test_every_released_version_has_files():
     """A new release must bring files of the version that it writes."""
-    released = {"0.1.0": 1, "0.2.0": 2}.get(torchko.__version__, VERSION)
-    for version in range(1, released + 1):
+    for version in range(1, VERSION + 1):
         assert list((FORMATS / str(version)).glob("*.torchko"))
 
 
@@ -108,7 +108,7 @@ def test_a_stored_result_opens_and_predicts_as_it_did(path, band_as_released, mo
     close(result.interval(), expected["theta"], 1e-5)
     close(prediction.interval(), expected["prediction"], 1e-5)
     heights = ["a[first]", "a[second]"] if path.stem == "groups" else ["a"]
-    assert list(result.params) == [*heights, "b"]
+    assert list(result.params) == expected.get("names", [*heights, "b"])
     monkeypatch.undo()
     close(result.predict([0.5, 2.0], **options).mean, prediction.mean, 1e-12)
 
@@ -116,13 +116,23 @@ def test_a_stored_result_opens_and_predicts_as_it_did(path, band_as_released, mo
 @ignore_warnings
 @frozen("runs.jsonl")
 def test_a_stored_log_resumes(path, tmp_path):
-    x, bounds = np.arange(1, 7) / 2, {"a": (1, 3), "b": (1.3, 1.7)}
-    log = shutil.copy(path, tmp_path)
-    y = [1.4, 2.0, 1.6, 0.3, -1.1, -2.0]
-    fit = torchko.calibrate_expensive(
-        lambda x, t: pytest.fail("ran"), x, y, bounds=bounds, budget=6, log=log
-    )
+    fit = objects.search_from_bounds(shutil.copy(path, tmp_path), lambda x, t: pytest.fail("ran"))
+    x = np.arange(1, 7) / 2
     close(fit.runs.y, [wave_numpy(x, theta) for theta in fit.runs.theta.numpy()])
+
+
+@ignore_warnings
+@frozen("program.jsonl")
+def test_the_stored_log_of_a_program_resumes(path, tmp_path):
+    _, *records = map(json.loads, path.read_text("utf-8").splitlines())
+    fit = objects.search_of_a_program(shutil.copy(path, tmp_path), lambda _: pytest.fail("ran"))
+    close(fit.runs.theta, [record["theta"] for record in records])
+
+
+@ignore_warnings
+@frozen("many/*.torchko")
+def test_many_stored_fits_give_what_they_gave(path):
+    assert_same(objects.observe(torchko.load(path, wave)), expected_of(path), 1e-5)
 
 
 @frozen("command_line/*.torchko")

@@ -1,7 +1,10 @@
 """One small example of every public object, and what it gives. Only public names are used."""
 
+import contextlib
 import functools
 import itertools
+import tempfile
+from pathlib import Path
 
 import gpytorch
 import numpy as np
@@ -69,6 +72,74 @@ def grouped_fit():
 def stated_posterior():
     theta0 = {"a": torchko.Param(2.0, fixed=True), "b": torchko.Param(bounds=(1.3, 1.7), log=True)}
     return torchko.sample_posterior(ref.wave, X, Y, theta0, draws=64)
+
+
+def positive_fit(counts=False, **options):
+    x = np.linspace(0.2, 1.8, 12)
+    signal = ref.wave_numpy(x, [2, 1.5]) + 0.1 * np.cos(7 * x)
+    y = (30 * signal).round() if counts else signal
+    return torchko.calibrate(ref.wave, x, y, {"a": y.max(), "b": 1.5}, **options)
+
+
+def population(task=torchko.calibrate, **options):
+    x, y = ref.wave_data(24)
+    groups = np.tile(["first", "second", "third"], 8)
+    theta0 = {"a": torchko.Param(2.0, random=True), "b": 1.5}
+    heights = np.tile([0.8, 1, 1.3], 8)
+    return task(ref.wave, x, heights * y, theta0, bounds=BOUNDS, groups=groups, **options)
+
+
+@functools.cache
+def local_fit():
+    theta0 = {"a": torchko.Param(2.2, log=True), "b": 1.45}
+    return torchko.calibrate_expensive(ref.wave_numpy, X, Y, theta0=theta0, budget=20)
+
+
+def many_fits(**options):
+    y = np.outer([1, 1.2, 0.9, np.nan], Y)
+    y[1, 3] = np.nan
+    table = pd.DataFrame(y, index=["A1", "A2", "B1", "B2"])
+    return torchko.calibrate_many(ref.wave, X, table, START, nan_policy="omit", **options)
+
+
+def ragged_fits():
+    groups = ["A1"] * 5 + ["B1"] * 7
+    return torchko.calibrate_many(ref.wave, X, Y, START, groups=groups, method="ls", noise_std=0.1)
+
+
+def dated_series_fit():
+    days = pd.date_range("2024-02-26", periods=len(X))
+    x, y = pd.Series(X, days), pd.Series(Y, days).mask(days < days[2])
+    return torchko.calibrate(torchko.from_series(ref.wave), x, y, START, nan_policy="omit")
+
+
+def correlated_outputs_fit():
+    y = np.column_stack([Y, 2 + 1.5 * X + 0.1 * np.cos(5 * X)])
+    return torchko.calibrate(
+        ref.wave_and_line, X, y, START, noise_cov=[[0.01, 0.005], [0.005, 0.02]]
+    )
+
+
+def read_wave(folder):
+    return ref.wave_numpy(X_NEW.numpy(), np.loadtxt(folder / "stdout.txt"))
+
+
+def program(read=read_wave):
+    """It prints its deck. It is built in the root folder, so that its pickle names no other."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir("/"):
+        deck = Path(folder, "deck.tpl")
+        deck.write_text("{{a}} {{b}}\n", "utf-8")
+        return torchko.from_command(["/bin/cat", "deck.in"], {"deck.in": deck}, read=read)
+
+
+def search_from_bounds(log, run=ref.wave_numpy):
+    x, y = np.arange(1, 7) / 2, [1.4, 2.0, 1.6, 0.3, -1.1, -2.0]
+    return torchko.calibrate_expensive(run, x, y, bounds=BOUNDS, budget=6, log=log)
+
+
+def search_of_a_program(log, read=read_wave):
+    options = {"theta0": START, "budget": 5, "method": "ls", "noise_std": 0.05, "log": log}
+    return torchko.calibrate_expensive(program(read), X_NEW, [1.4, 0.3], **options)
 
 
 def two_output_fit():
@@ -150,12 +221,33 @@ SAVED = {
     "emulator": lambda: fit(scattered_emulator()),
     "expensive_emulator": expensive_fit,
     "posterior": lambda: torchko.sample_posterior(ref.wave, X, Y, bounds=BOUNDS, draws=64),
+    "poisson": lambda: positive_fit(counts=True, noise="poisson"),
+    "log": lambda: positive_fit(transform="log"),
+    "max_runs": lambda: fit(max_runs=500),
+    "shared": lambda: fit(groups=[0, 1] * 6, discrepancy="shared"),
+    "random": population,
+    "random_shared": lambda: population(discrepancy="shared"),
+    "posterior_random": lambda: population(torchko.sample_posterior, method="ls", draws=64),
+    "local_emulator": local_fit,
 }
+
+SAVED_MANY = {"array": many_fits, "ragged": ragged_fits}
 
 PICKLED = {
     **{f"fit_{name}": make for name, make in SAVED.items() if "posterior" not in name},
     "fit_numpy": lambda: fit(torchko.from_numpy(ref.wave_numpy)),
     "fit_two_outputs": two_output_fit,
+    "fit_correlated_outputs": correlated_outputs_fit,
+    "fit_dated_series": dated_series_fit,
+    **{f"many_{name}": make for name, make in SAVED_MANY.items()},
+    "derived": lambda: fit().derive(lambda theta: theta[0] * theta[1]),
+    "derived_by_draws": lambda: fit().derive(lambda theta: (theta[0] - 2) ** 2),
+    "validation": lambda: fit().validate(X_NEW, [1.4, 0.3]),
+    "next_inputs": lambda: fit().next_inputs(np.linspace(0, 3, 7), count=2),
+    "population": lambda: population().population,
+    "sensitivity": lambda: torchko.sensitivity(ref.wave, X_NEW, bounds=BOUNDS, draws=64),
+    "param": lambda: torchko.Param(2.0, bounds=(1, 3), log=True, per_experiment=True),
+    "diagnostic": lambda: two_output_fit().diagnostics[-1],
     "posterior": SAVED["posterior"],
     "posterior_stated": stated_posterior,
     "comparison": lambda: torchko.compare(ref.wave, X, Y, START, folds=2),
@@ -174,7 +266,14 @@ PICKLED = {
     "adapter_module": lambda: torchko.from_module(ref.WaveModule()),
     "adapter_ode": lambda: torchko.from_ode(ref.relaxation, [0.5], -1, rtol=1e-9, stops=[1.0]),
     "adapter_ode_start": lambda: torchko.from_ode(ref.relaxation, ref.relaxation_start),
+    "adapter_ode_doses": lambda: torchko.from_ode(
+        ref.relaxation, [0.5], doses=[(1.0, 0, 2.0, 0.5)]
+    ),
+    "adapter_series": lambda: torchko.from_series(ref.wave),
+    "adapter_command": program,
     "model_fresh": model,
+    "model_series": lambda: trained_model(simulator=torchko.from_series(ref.wave)),
+    "model_exact_gradient": lambda: trained_model(exact_gradient=True),
     **{
         f"model_{kind}": functools.partial(trained_model, bounds=bounds)
         for kind, bounds in BOUND_KINDS.items()
@@ -240,6 +339,23 @@ def observe_fit(value):
     }
 
 
+def observe_fits(value):
+    """The last data set may be empty."""
+    table = value.to_frame()
+    return {
+        "labels": list(table.index),
+        "status": value.status,
+        "theta": value.theta[value.converged],
+        "stderr": value.stderr[value.converged],
+        "mean": value.predict(X_NEW).mean[value.converged],
+        "member": observe_fit(value["B1"]),
+    }
+
+
+def observe_table(value):
+    return value.to_frame().to_dict("split")
+
+
 def observe_comparison(value):
     fits = {method: observe(fit) for method, fit in value.fits.items()}
     return {"fits": fits, "cv_error": value.cv_error, "refused": list(value.refused)}
@@ -277,7 +393,12 @@ def observe_model(value):
 
 OBSERVERS = {
     "Fit": observe_fit,
+    "Fits": observe_fits,
     "Posterior": observe_posterior,
+    "Derived": lambda value: read(value, "mean std") | {"interval": value.interval(0.9)},
+    **dict.fromkeys(["Validation", "NextInputs", "Population", "Sensitivity"], observe_table),
+    "Param": lambda value: read(value, "start bounds fixed log per_experiment"),
+    "Diagnostic": lambda value: read(value, "code severity"),
     "Comparison": observe_comparison,
     "Prediction": observe_prediction,
     "PosteriorPrediction": observe_prediction,

@@ -23,12 +23,20 @@ EXAMPLES = {
     "Ridge": objects.PICKLED["ridge_dense"],
     "Limit": objects.PICKLED["limit"],
     "DesignQuality": objects.PICKLED["design_quality"],
+    "Derived": objects.PICKLED["derived"],
+    "Fits": objects.many_fits,
+    "Predictions": lambda: objects.many_fits().predict(objects.X_NEW),
+    "Validation": objects.PICKLED["validation"],
+    "NextInputs": objects.PICKLED["next_inputs"],
+    "Population": objects.PICKLED["population"],
+    "Sensitivity": objects.PICKLED["sensitivity"],
 }
 # The reference lists only some members of these classes, and all public members of the others.
 LISTED_MEMBERS = {
     "Emulator": ["__call__", "cv_error", "cv_coverage", "dropped"],
     "KOModel": ["theta", "set_train_data"],
     "SimulatorMean": ["theta"],
+    "Population": ["to_frame", "plot"],
 }
 # Functions make these, so their constructors are private.
 RESULTS = ("Fit", "Posterior", "Emulator", "CalibrationWarning")

@@ -1,7 +1,8 @@
 """Freeze what the installed release writes, so that later releases are tested against it.
 
-In the folder `tests`, run `python -m formats.write formats/N [PART ...]`; by default it writes all
-the parts. A part that exists is never written again.
+In the folder `tests/contracts`, with `PYTHONPATH=..`, run
+`python -m formats.write formats/N [PART ...]`. By default it writes all the parts. A part that
+exists is never written again.
 """
 
 import contextlib
@@ -34,10 +35,27 @@ def write_saved(folder):
         result.save(folder / f"{name}.torchko")
         options = objects.PREDICT_OPTIONS.get(name, {})
         expected[name] = {
+            "names": list(result.params),
             "theta": result.interval().tolist(),
             "prediction": result.predict(objects.X_NEW, **options).interval().tolist(),
         }
     write_json(folder / "expected.json", expected)
+
+
+def write_many(folder):
+    folder = folder / "many"
+    folder.mkdir()
+    expected = {}
+    for name, make in objects.SAVED_MANY.items():
+        fits = make()
+        fits.save(folder / f"{name}.torchko")
+        expected[name] = objects.observe(fits)
+    write_json(folder / "expected.json", expected)
+
+
+def write_logs(folder):
+    objects.search_from_bounds(folder / "runs.jsonl")
+    objects.search_of_a_program(folder / "program.jsonl")
 
 
 def write_pickles(folder):
@@ -93,6 +111,8 @@ def write_surface(folder):
 
 PARTS = {
     "saved": write_saved,
+    "many": write_many,
+    "logs": write_logs,
     "pickles": write_pickles,
     "state_dicts": write_state_dicts,
     "command_line": write_command_line,
