@@ -1,7 +1,7 @@
 """The public API gives the CPU's values on the second device, and leaves its results there."""
 
 import pickle
-from functools import cache
+from functools import partial
 
 import gpytorch
 import numpy as np
@@ -250,21 +250,22 @@ def test_emulate(tmp_path):
     assert_same(task)
 
 
-def test_calibrate_expensive():
-    @cache
-    def search(device):
-        return torchko.calibrate_expensive(
+def test_calibrate_expensive(tmp_path):
+    def task(device, log=None):
+        fit = torchko.calibrate_expensive(
             lambda x, theta: 2 * np.exp(-theta[0] * x),
             *on(device, X[::3], Y[::3]),
             bounds=[(0.1, 2)],
             budget=7,
+            log=log,
         )
+        return [fit.runs.theta, fit.runs.y, *essentials(fit)]
 
-    assert_same(lambda device: essentials(search(device)))
-    # A run lies at a flat maximum of the acquisition, which other rounding moves: even two CPUs
+    # The device resumes from the CPU's runs.
+    assert_same(partial(task, log=tmp_path / "runs.jsonl"))
+    # Its own lie at flat maxima of the acquisition, which other rounding moves: even two CPUs
     # differ by 2e-6. The stand-in rounds as the CPU does.
-    rtol = 1e-6 if IS_STAND_IN else 1e-4
-    assert_same(lambda device: [search(device).runs.theta, search(device).runs.y], rtol)
+    assert_same(task, 1e-6 if IS_STAND_IN else 1e-4)
 
 
 @pytest.mark.parametrize("solver", ["dense", "statespace", "lowrank"])
