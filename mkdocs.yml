@@ -5,8 +5,9 @@ theme:
 nav:
   - Start here:
       - index.md
+      - concepts.md
       - curve-fit.md
-      - lmfit.md
+      - gpytorch.md
       - upgrading.md
   - Worked examples:
       - example-ode.md
@@ -15,37 +16,27 @@ nav:
   - Stating the problem:
       - simulators.md
       - ode.md
-      - series.md
       - data.md
       - parameters.md
       - noise.md
       - choosing.md
-      - kernels.md
   - Using the result:
       - results.md
       - predictions.md
       - questions.md
-      - intervals.md
       - posterior.md
-      - saving.md
-  - GPyTorch and BoTorch:
-      - gpytorch.md
-      - simulator-mean.md
-      - botorch.md
   - Without Python:
       - command-line.md
       - tables.md
-      - dates.md
   - Large and slow problems:
       - solvers.md
       - many.md
       - expensive.md
-      - programs.md
       - devices.md
-      - performance.md
   - Reference:
       - troubleshooting.md
       - limits.md
+      - performance.md
       - accuracy.md
       - maths.md
       - paper.md
