@@ -1,6 +1,7 @@
 """What BoTorch asks of a model: posteriors, conditioning, and arguments from a data set.
 
-BoTorch builds the posterior of several outputs from independent parts, so this is added afterwards.
+BoTorch builds the posterior of several outputs from independent parts, so what θ's uncertainty adds
+to it, which joins them, is added afterwards.
 """
 
 import copy

@@ -295,8 +295,8 @@ class Fit(Versioned):
 
         Raises:
             ValueError: If `method` is not "ko", or the fit has several experiments, `groups`,
-                `priors`, a series, correlations in `noise_cov`, a `noise` other than "normal", or
-                gaps in one of several outputs.
+                `priors`, a `transform`, correlations in `noise_cov`, a `noise` other than "normal",
+                or gaps in one of several outputs.
         """
         # Importing BoTorch changes GPyTorch's settings.
         from torchko.gp.conversion import model_from_solution

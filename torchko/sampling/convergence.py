@@ -6,6 +6,10 @@ Rank-normalization, folding, and localization: an improved R-hat.
 Many short chains can look alike for no better reason than that they started alike. So the
 effective size is that of the single chains, which is large only if each has crossed the posterior
 many times. R-hat compares the single chains, and also the early and late halves of a few runs.
+
+A stage passes if R-hat is under 1.01 between those halves and under 1.1 between chains, the bulk
+and tail sizes of θ are those that `schedule.py` wants, all else that is sampled has 400 effective
+draws, and at most 1% of the trajectories diverge.
 """
 
 import os

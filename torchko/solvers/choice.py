@@ -2,6 +2,11 @@
 
 An exact solver is used wherever it is fast. Elsewhere a fit starts at a low rank, measures its
 error, and moves down the list of fallbacks until that error is small.
+
+The rank doubles first. Then, under "auto" and if n is moderate, comes the dense solver, and else
+conjugate gradients, which make θ̂, its errors and the predicted mean exact. On cells the rank
+rises, then the cells get finer, and last a high rank is tried without them. `SolverLimits` has the
+sizes.
 """
 
 from dataclasses import dataclass

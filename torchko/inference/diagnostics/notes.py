@@ -1,4 +1,9 @@
-"""Notes for the summary. They are worked out only when asked for, so a fit does not pay."""
+"""Notes for the summary. They are worked out only when asked for, so a fit does not pay.
+
+A rule's λ is rejected if another lowers the REML criterion by the 99% point of χ²₁, or if the best
+λ at 1/6 or 1/32 of ℓ lowers it by that of χ²₂. The test runs on a sample of large data. If it finds
+nothing there, it tries two smaller λ on a larger sample. It decides no interval.
+"""
 
 import math
 from collections.abc import Iterator

@@ -2,6 +2,10 @@
 
 A wrong simulator or an oversmoothed discrepancy would look like any of the three. So each row is
 compared with what the others predict under the ℓ and λ that suit the data best.
+
+Each output and group is tested alone, so many groups bring more false alarms. The tests are skipped
+with fewer than eight spare values, after a fit that did not converge, at λ = 0, and where the
+residuals are rounding.
 """
 
 import math

@@ -4,6 +4,8 @@ Only the fits of θ run the simulator, and they follow the user's own settings. 
 on the linearised simulator, under a flexible discrepancy whose λ and ℓ the data choose, or under
 none for least squares. The user's own λ may smooth far too much, and what it leaves of a wrong
 simulator would pass for outliers or correlation.
+
+The turns end once no parameter moves by a twentieth of its standard error.
 """
 
 from collections.abc import Callable, Sequence

@@ -2,6 +2,14 @@
 
 Where Jacobians are costly, gradient_descent.py goes most of the way first. A tolerance bounds the
 share of ‖r‖ that a Gauss–Newton step would explain.
+
+A descent that has not ended after 600 evaluations starts again twice, with longer and with shorter
+first steps.
+
+The rank of J is judged with columns of unit length. A direction is unseen if its singular value is
+under three times the Jacobian's measured error, as the whitening magnifies it. A very weak one
+counts only if a full step along it reaches an optimum. That holds for a line against Unix time, and
+not for a time constant that runs off to infinity.
 """
 
 import math

@@ -2,6 +2,10 @@
 
 For least squares, g = J′r and H = J′J. Every array has the batch as its first axis. They are all
 NumPy's, which is quickest for a few members, or all torch's, on any device.
+
+Where there are many parameters, most of them one group's own, each group keeps a small triangle and
+is eliminated by a Schur complement. Without priors, a step's work then grows only as the number of
+groups.
 """
 
 import math

@@ -4,6 +4,14 @@ Many points are screened by value alone. Starts then alternate between the lowes
 narrow wells, and the farthest from all earlier starts, for distant ones. They descend in two
 batches. A descent ends as soon as it is heading for a known optimum, and the second batch is spared
 if the first all agree.
+
+A long descent that strays far and leaves a pattern in the residuals, as when a peak starts outside
+the data, gets second chances near its start. A stated number of starts is run exactly.
+`SearchPolicy` has the thresholds.
+
+On large data the starts run on narrow bins of one input, or else on a random sample, and only the
+best optima are refined on all the data. The sample also serves if bins would hide a pattern, or if
+all the data put the optimum more than a standard error away.
 """
 
 from collections.abc import Iterable, Iterator, Sequence

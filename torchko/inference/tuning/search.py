@@ -1,6 +1,11 @@
 """Choosing λ and ℓ from the data: a scan over a grid, descent from its minima, and the edges.
 
 Large data are explored on a subsample, and ever larger ones then descend from its choice.
+
+The grid holds the simulator linear about up to three optima in θ, and is computed again at the θ
+where the descent ends. A fit that learns both λ and ℓ begins on a small pilot. The full grid
+follows if that shows no clear discrepancy, ends on an edge, or fits about as well at a much shorter
+ℓ. `TuningPolicy` has the sizes.
 """
 
 from collections.abc import Iterator, Sequence

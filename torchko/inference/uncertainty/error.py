@@ -9,6 +9,10 @@ at each node, and the rule's own step b,
 Outputs keep their own averages. With the information I = J′A⁻¹J/σ̂² of each, the curvature P of any
 prior, and the nominal covariance C = (Σ I + P)⁻¹, they combine in the sandwich C (Σ IMI + P) C.
 Under the rule M is I⁻¹, and the sandwich is C.
+
+Above 1,000 inputs the average is that of a sample, if the sample shows a discrepancy, and else that
+of a few nodes on all the data. For the orthogonal method, M is the distance from the θ that is
+closest to reality.
 """
 
 import math

@@ -2,11 +2,9 @@
 
 Over all rows, let P = A⁻¹ − A⁻¹J(J′A⁻¹J)⁻¹J′A⁻¹. The other rows predict row i with the error
 (Pr)ᵢ/Pᵢᵢ, whose variance is σ²/Pᵢᵢ. Both are those of a known trend, divided by 1 − leverage.
+Deleting a row takes a matrix of rank one from P, so it costs one solve.
 
 Source: Dubrule (1983), Cross validation of kriging in a unique neighborhood.
-
-P is the matrix of held_out.py. Deleting a row takes a matrix of rank one from P, so it costs one
-solve.
 """
 
 from dataclasses import dataclass

@@ -8,6 +8,11 @@ grid covers both, and the prior counts rows from the nearer one.
 On few inputs every node is scored. On more, a random sample of them says where to start, and the
 search spreads from there over all the data, as far as a fixed amount of work allows. η = τ²/σ²
 belongs to the model and not to n, so a sample's η needs no scaling.
+
+The rows run from −5 to 6, or lower on dense designs, and η from 10⁻⁹ to 1000 n. Noise of the kind
+AR(1) has up to five correlations as variants. Nodes with under a hundredth of the largest weight
+are dropped. Where one eigendecomposition cannot serve a row, at most 60 nodes are visited, and at a
+million inputs only one is kept.
 """
 
 import math

@@ -1,6 +1,6 @@
 """The kernel Φ of the discrepancy, and the Matérn function. Another is a subclass of `Kernel`.
 
-That is M_ν(z) = 2^(1−ν) z^ν K_ν(z) / Γ(ν), for any ν > 0. The recurrence of the Bessel function K_ν
+Matérn's is M_ν(z) = 2^(1−ν) z^ν K_ν(z) / Γ(ν), for any ν > 0. The recurrence of the Bessel function
 gives M_(ν+1) = M_ν + z² M_(ν−1) / (4ν(ν − 1)). That adds positive terms only, so unlike K_ν it
 cannot overflow. From ν = 1/2 and 3/2 it gives the closed form of every half-integer; other orders
 start from SciPy's K_ν.

@@ -3,8 +3,8 @@
 A prior can stand in for a parameter's name, its start and its bounds, so `priors` is read together
 with `theta0` and `bounds`.
 
-`Normal(2459000.123, 0.001)` is centred on 2459000.0, which is 123 standard deviations away. The
-digits are lost before the prior reaches this package, so all that can be done is to say so.
+In float32, `Normal(2459000.123, 0.001)` is centred on 2459000.0, which is 123 standard deviations
+away. The digits are lost before the prior reaches this package, so it can only say so.
 """
 
 import contextlib

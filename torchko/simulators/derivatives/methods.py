@@ -1,4 +1,11 @@
-"""The ways to a simulator's Jacobian. `verify`, in differentiation.py, chooses among them."""
+"""The ways to a simulator's Jacobian. `verify`, in differentiation.py, chooses among them.
+
+Autograd takes a backward pass through the backward pass for each parameter, in batches from 8 on. A
+formula in curve_fit's form on few rows takes one backward pass, with a copy of θ for each row.
+Forward mode serves a graph of over 128 MiB, or one without a second derivative. An adjoint code
+gets a backward pass for each value if there are at most 4p, and else differences. Twenty or more
+parameters also get a pass for each value, if the values are fewer.
+"""
 
 import math
 from abc import ABC, abstractmethod

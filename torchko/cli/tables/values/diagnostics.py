@@ -3,6 +3,11 @@
 No list holds all such codes, but they share two marks: they are made up, and so round in some way,
 and they stand apart from the measurements. The plainer a value, the more else must speak against
 it, since 0 and 1000 are also set-points, and 99 is also a count.
+
+A typical code, such as −7999, 99.99 or 65535, is named if it lies further from the other values
+than their range, is the only negative value, or is repeated beyond a gap. A round number must be
+repeated and far, or very far from values with more digits, and not the next step of a geometric
+series.
 """
 
 import re
