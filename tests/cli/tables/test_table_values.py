@@ -125,6 +125,19 @@ def test_a_clock_that_starts_again_stays_on_its_day():
     assert not read_times(["0:00:00", "0:10:00", "0:20:00"] * 2).diagnostics
 
 
+def test_new_dates_in_another_order_than_the_fitted_ones(capsys):
+    Path("old.csv").write_text("x,y\n13/01/2024,1\n14/01/2024,2.1\n15/01/2024,2.9\n", "utf-8")
+    assert main(f"calibrate old.csv --x x --y y {LINE} --save fit".split()) == 0
+    for second, flags, warns in [
+        ("13/12/2024", "", False),
+        ("12/13/2024", "", True),
+        ("12/13/2024", "--date-order mdy", False),
+    ]:
+        Path("new.csv").write_text(f"x\n01/12/2024\n{second}\n", "utf-8")
+        assert main(f"predict fit new.csv {flags}".split()) == 0
+        assert ("read in the order mdy" in capsys.readouterr().err) == warns
+
+
 def test_an_ambiguous_date_is_refused_with_advice_that_works():
     cells = ["01/02/2024", "01/03/2024", "01/04/2024"]
     with pytest.raises(ValueError, match=r"line 2.*--date-order dmy or --date-order mdy"):

@@ -65,6 +65,8 @@ def read_times(cells: pd.DataFrame, layout: Layout) -> dict[int, Times]:
         column = texts[position]
         timeline = known.get(position) or _new_timeline(found, list(instants.values()), layout)
         diagnostics = [] if known else list(_doubts(column, found, layout, has_dates))
+        if timeline.order and found.order not in (None, timeline.order) and not layout.day_order:
+            diagnostics.append(_other_order(column, found, timeline))
         seconds = found.seconds
         if found.kind != "clock":
             seconds = seconds - np.datetime64(timeline.origin, "s").astype(np.int64)
@@ -120,6 +122,16 @@ def _read_like(texts: pd.Series, layout: Layout, known: Timeline | None) -> Inst
             f"had {_KINDS[known.kind]}. Write them alike."
         )
     return found
+
+
+def _other_order(texts: pd.Series, found: Instants, known: Timeline) -> Diagnostic:
+    """One slip in a cell can swap day and month in all the others."""
+    return Diagnostic.warning(
+        "date_order",
+        f"All of {describe_column(str(texts.name))} was read in the order {found.order}, since "
+        f"some cell does not fit the {known.order} of the measurements. Give --date-order "
+        f"{found.order} to confirm that, or --date-order {known.order} to find the cell.",
+    )
 
 
 def _new_timeline(found: Instants, columns: list[Instants], layout: Layout) -> Timeline:
