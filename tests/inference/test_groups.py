@@ -115,7 +115,7 @@ def test_a_new_group_counts_the_populations_spread():
     close(torch.cov(prediction.sample(50_000).T) * 9 / 11, expected, 0.05)
     assert (fit.predict(new[:, 1], experiment=3).std < prediction.std / 2).all()
     assert fit.validate([1.0], [3.0]).coverage == 1
-    with pytest.raises(ValueError, match="For a new group, leave experiment out"):
+    with pytest.raises(ValueError, match="For a new group, give experiment=None"):
         fit.predict([1], experiment=99)
 
 
@@ -267,3 +267,52 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
         assert main(shlex.split(f"predict fit trees.csv --above 180 --json {flag}")) == 0
         expected = fit.predict([1582], experiment=label).probability(above=180)
         close(json.loads(capsys.readouterr().out)["probability"][-1], expected, 1e-3)
+
+
+def eliminating(rate, groups=30, scatter=1e-3, **options):
+    rng = np.random.default_rng(0)
+    hours, subject = np.tile([1.0, 2, 4, 8, 12, 24], groups), np.repeat(range(groups), 6)
+    rates = 0.15 * np.exp(0.4 * rng.normal(size=groups))
+    y = 10 * np.exp(-rates[subject] * hours) * (1 + scatter * rng.normal(size=len(hours)))
+    simulator = options.pop("simulator", lambda t, dose, rate: dose * torch.exp(-rate * t))
+    return calibrate(simulator, hours, y, {"dose": 10, "rate": rate}, groups=subject, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "ls"}, {"method": "ls", "transform": "log"}, {"discrepancy": "shared", "lam": 1.0}],
+)
+def test_a_new_group_follows_a_simulator_that_is_far_from_linear(options):
+    """The level falls with the rate, so its quantiles are those of a new rate."""
+    fit = eliminating(Param(0.1, log=True, random=True), **options)
+    median, std, _ = fit.population["rate"]
+    log_rate = stats.t(29, np.log(median), std / median * (1 + 1 / 30) ** 0.5)
+    dose = fit.params["dose"]
+    prediction = fit.predict([8.0, 24.0])
+
+    rates = -(prediction.interval() / dose).log()[0] / 8
+    close(rates, np.exp(log_rate.ppf([0.975, 0.025])), 0.01)
+    chance = log_rate.cdf(np.log(np.log(dose / 1.5) / 24))
+    assert chance > 0.03  # a band around the typical group gives 0.002
+    assert prediction.probability(above=1.5)[1] == pytest.approx(chance, abs=0.002)
+    close(prediction.mean[0], dose * np.exp(-8 * median), 1e-3)
+
+    draws = prediction.sample(20_000)
+    assert (draws[:, 1] > 1.5).double().mean() == pytest.approx(chance, abs=0.005)
+    assert stats.spearmanr(*draws.T.numpy()).statistic > 0.99
+    close(pickle.loads(pickle.dumps(prediction)).interval(), prediction.interval())
+
+
+def test_a_new_measurement_in_a_new_group_has_the_noise_of_its_own_signal():
+    rate = Param(0.1, log=True, random=True)
+    fit = eliminating(rate, scatter=0.1, method="ls", noise="proportional")
+    assert fit.predict([24.0], observation_noise=True).probability(below=0) < 0.02
+
+
+def test_a_population_that_the_simulator_fails_on_is_named():
+    def simulator(t, dose, rate):
+        return dose * torch.exp(-(rate.sqrt() ** 2) * t)
+
+    fit = eliminating(Param(0.1, random=True), groups=4, simulator=simulator, method="ls")
+    with pytest.warns(torchko.CalibrationWarning, match=r"fails for \d.*% of the population"):
+        assert fit.predict([8.0]).interval().isfinite().all()

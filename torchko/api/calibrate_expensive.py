@@ -70,8 +70,9 @@ def calibrate_expensive(
 
     Args:
         run: The simulator, as `run(x, theta)` or `run(x, a, b)` on NumPy arrays, or from
-            `from_command`. It gets all the rows of x, and returns `(n,)` or `(n, k)`. A run that
-            raises or returns NaN is recorded as failed, and later runs avoid its neighbourhood.
+            `from_command`. It gets the rows of x that were not omitted, and returns `(n,)` or
+            `(n, k)`. A run that raises or returns NaN is recorded as failed, and later runs avoid
+            its neighbourhood.
         x: The inputs, `(n,)` or `(n, d)`.
         y: The measurements, `(n,)` or `(n, k)`.
         bounds: `[(low, high), ...]` or `{name: (low, high)}`, which must be finite without a

@@ -23,6 +23,7 @@ _OTHER_NAMES = {
     "templates": "--template",
     "batch_size": "--jobs",
     "experiment": "--group",
+    "experiment=None": "--new-group",
     "per_experiment": "--per-group",
 }
 _EXAMPLE = (

@@ -88,7 +88,7 @@ def _find_group(result: Result, label: Hashable, labels: Sequence[Hashable]) -> 
     if label is not None and label_text(label) in labels:
         place = labels.index(label_text(label))
         return Subject(in_group(result, place)) if is_shared else Subject(result, place)
-    advice = f"For a new group, leave {option('experiment')} out."
+    advice = f"For a new group, give {option('experiment=None')}."
     if not allows_new:
         advice = (
             "To predict a new group, make each parameter that differs between groups random, or "
@@ -129,15 +129,19 @@ def linearise(subject: Subject[Solution], x: Tensor) -> tuple[Tensor, Tensor]:
     solution = subject.result
     if not subject.is_apart:
         return solution.linearise_at(subject.index, x)
-    theta = solution.theta.copy()
-    effects = [list(effect.places) for effect in solution.problem.parameters.effects]
-    for places in effects:
-        theta[places] = theta[places].mean()
     simulator, inputs = subject.experiment.simulator_for(x)
-    value, jacobian = simulator.linearise(inputs, x.new_tensor(theta))
-    for places in effects:
-        jacobian[places] = jacobian[places].mean(0)
+    value, jacobian = simulator.linearise(inputs, x.new_tensor(typical_theta(solution)))
+    for effect in solution.problem.parameters.effects:
+        jacobian[list(effect.places)] = jacobian[list(effect.places)].mean(0)
     return value, jacobian
+
+
+def typical_theta(solution: Solution) -> np.ndarray:
+    """θ̂, with the groups' mean in every place of a random parameter."""
+    theta = solution.theta.copy()
+    for effect in solution.problem.parameters.effects:
+        theta[list(effect.places)] = theta[list(effect.places)].mean()
+    return theta
 
 
 def population_spread(subject: Subject[Solution]) -> Tensor:

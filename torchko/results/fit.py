@@ -322,7 +322,8 @@ class Fit(Versioned):
             observation_noise: Predict a new measurement instead, by adding the noise.
             experiment: After `calibrate_joint`, the name or number of the experiment. After
                 `groups`, the label of the group. None is a new group, where the groups differ only
-                in random parameters, or in none under a shared discrepancy.
+                in random parameters, or in none under a shared discrepancy. It takes up to 1,056
+                runs, for members of the population.
             adaptive: Hold θ̂, and average the discrepancy over ℓ and λ. The mean is then usually
                 much closer to reality. The first such call pays for the average.
 

@@ -41,6 +41,9 @@ class Spread(NamedTuple):
 class Population(Table, Mapping[str, Spread]):
     """What `fit.population` gives: the `mean`, `std` and `stderr` of each random parameter.
 
+    `stderr` is the error of `mean`. With `log=True` the logarithm is normal: `mean` is then the
+    median, and `std / mean` is the standard deviation of the logarithm.
+
     Example:
         >>> import torchko
         >>> x, y = [1, 2, 3] * 3, [1.0, 2.1, 2.9, 2.1, 3.9, 6.0, 3.0, 6.1, 8.9]

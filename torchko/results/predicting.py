@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchko._utils.checks import as_flag
+from torchko._utils.checks import all_finite, as_flag
 from torchko._utils.diagnostics import Diagnostic
 from torchko._utils.threads import cached_property
 from torchko._utils.types import ArrayLike
@@ -82,11 +82,20 @@ def predict_reality(
         )
         if adaptive and not subject.is_apart:
             diagnostics += unadapted(solution, index)
-        moments = replace(moments, variance=moments.variance + noise)
+        band = replace(moments, variance=moments.variance + noise)
+        if subject.is_drawn_anew and len(x) and all_finite(band.variance):
+            from torchko.results import new_group  # it imports the sampler
+
+            if not new_group.is_nearly_linear(subject, x, band, found.spread):
+                typical = replace(found, counts_spread=False)
+                noise_at = partial(typical.noise, observation_noise)
+                prediction, failures = new_group.predict_members(
+                    subject, x, typical.moments, lambda: typical.covariance, noise_at
+                )
+                return prediction, diagnostics + failures
         draw = partial(found.draw, noise.detach())
-        return as_prediction(
-            moments, degrees_of_freedom(subject), experiment.dataset.is_log, draw
-        ), diagnostics
+        dof = degrees_of_freedom(subject)
+        return as_prediction(band, dof, experiment.dataset.is_log, draw), diagnostics
 
 
 def predict_simulator(
@@ -138,12 +147,13 @@ def _at_best_nodes(solution: Solution) -> Solution:
 
 @dataclass(frozen=True, eq=False)
 class _Reality:
-    """That of a `subject` at checked inputs `x`."""
+    """That of a `subject` at checked inputs `x`. It `counts_spread` of a population linearly."""
 
     subject: Subject[Solution]
     settings: Settings
     x: Tensor
     adaptive: bool
+    counts_spread: bool = True
 
     @cached_property
     def _blends(self) -> dict[int, "_Blend"]:
@@ -161,21 +171,21 @@ class _Reality:
         return _moments(subject.result, subject.index, self.x, self._blends, self.adaptive)
 
     @cached_property
-    def _spread(self) -> Tensor:
+    def spread(self) -> Tensor:
         """How each value moves with the draws of a new group's parameters, `(m · k, q)`."""
         root = population_spread(self.subject)
-        if not len(root) or not len(self.x):
+        if not (self.counts_spread and len(root) and len(self.x)):
             return self.x.new_zeros(self._of_group.variance.numel(), 0)
         return (root @ linearise(self.subject, self.x)[1].flatten(1)).T
 
     @cached_property
     def moments(self) -> Moments:
         variance = self._of_group.variance
-        spread = self._spread.square().sum(1).reshape(variance.shape)
+        spread = self.spread.square().sum(1).reshape(variance.shape)
         return replace(self._of_group, variance=variance + spread)
 
-    def noise(self, given: bool | Tensor) -> Tensor:
-        """The variance that a new measurement adds, in a shape that broadcasts to `(m, k)`."""
+    def noise(self, given: bool | Tensor, signal: Tensor | None = None) -> Tensor:
+        """The variance that a measurement adds to a `signal`, or else to the mean."""
         if isinstance(given, Tensor) and given.ndim:
             return given
         if not as_flag(given, "observation_noise"):
@@ -187,7 +197,8 @@ class _Reality:
             for index in (indices if self.subject.is_apart else [self.subject.index])
         ]
         mean = self.x.new_tensor(np.mean(variances, 0))
-        return self.subject.experiment.noise.new_variance(self.moments.mean, mean)
+        signal = self.moments.mean if signal is None else signal
+        return self.subject.experiment.noise.new_variance(signal, mean)
 
     def own_joint(self, unseen: bool = False) -> Joint:
         """Under the fit's own covariances."""
@@ -196,21 +207,21 @@ class _Reality:
             own = typical_joint(subject, x)
         else:
             own = subject.result.joint(subject.index, x, unseen)
-        return replace(own, rest=own.rest + self._spread @ self._spread.T)
+        return replace(own, rest=own.rest + self.spread @ self.spread.T)
 
     def draw(self, noise: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """Student t, like the band, with independent `noise`."""
         variance = self.moments.variance.detach()
         noise = noise.expand_as(variance).flatten()
         normals = variance.new_tensor(rng.standard_normal((2, count, len(noise))))
-        errors = normal_draws(self._covariance, normals[0]) + noise.sqrt() * normals[1]
+        errors = normal_draws(self.covariance, normals[0]) + noise.sqrt() * normals[1]
         dof = max(degrees_of_freedom(self.subject), 1)
         if math.isfinite(dof):
             errors /= errors.new_tensor(rng.chisquare(dof, (count, 1)) / dof).sqrt()
         return self.moments.mean.detach().flatten() + errors
 
     @cached_property
-    def _covariance(self) -> Tensor:
+    def covariance(self) -> Tensor:
         """The mean square error of the prediction under the blend, with the band's variances."""
         solution, index, x = self.subject.result, self.subject.index, self.x.detach()
         variances = self.moments.variance.detach().flatten()
@@ -228,7 +239,7 @@ class _Reality:
         )
         total = (of_average + bias * bias[:, None]) * doubted * doubted[:, None]
         total += solution.joint(index, x).covariance * trusted * trusted[:, None]
-        return with_variances(total + self._spread @ self._spread.T, variances)
+        return with_variances(total + self.spread @ self.spread.T, variances)
 
 
 def _broken_gradient(solution: Solution, index: int, x: Tensor) -> list[Diagnostic]:

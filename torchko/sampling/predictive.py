@@ -78,8 +78,11 @@ class PredictiveDraws:
 def mixture_quantile(means: Tensor, variances: Tensor, probability: float) -> Tensor:
     """The quantile of an equal mixture of normals along the first axis, by bisection."""
     stds = variances.sqrt().clamp_min(TINY)
-    low = (means - _BRACKET_STDS * stds).amin(0)
-    high = (means + _BRACKET_STDS * stds).amax(0)
+    # Only the ranks around the quantile bound it, so a wild draw costs no digits.
+    rank = probability * len(means)
+    low = (means - _BRACKET_STDS * stds).sort(0).values[max(math.ceil(rank) - 1, 0)]
+    high = (means + _BRACKET_STDS * stds).sort(0).values[min(math.floor(rank), len(means) - 1)]
+    low = low.masked_fill((means + stds).isnan().any(0), math.nan)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         scores = ((middle - means) / stds).clamp_(-_SATURATED_STDS, _SATURATED_STDS)

@@ -293,7 +293,9 @@ PICKLED = {
 }
 
 # What `predict` needs for those of SAVED that have several experiments, or to show their noise.
-PREDICT_OPTIONS = {name: {"experiment": "second"} for name in ("joint", "groups")}
+PREDICT_OPTIONS = {
+    name: {"experiment": "second"} for name in ("joint", "groups", "random", "random_shared")
+}
 PREDICT_OPTIONS |= {name: {"observation_noise": True} for name in ("student", "proportional")}
 
 # For each state_dict, the module that wrote it and a new module that can take it.
@@ -333,6 +335,7 @@ def observe_fit(value):
     names = "theta params cov sampling_cov method solver lam lengthscale noise_std log_likelihood"
     return read(value, names + " converged") | {
         "warnings": len(value.warnings),
+        "population": dict(getattr(value, "population", {})),
         "runs": None if value.runs is None else observe(value.runs),
         "interval": value.interval(),
         "prediction": observe_prediction(value.predict(X_NEW, experiment=experiment)),

@@ -71,7 +71,7 @@ class ProportionalNoise(LearntNoise):
         if floor > _EVEN_FLOOR * signal:
             return f"{size}, with no part in proportion to the signal"
         text = f"{size} at a signal of {signal:.4g}, in proportion to it"
-        return f"{text} down to {floor:.2g}" if floor > _NOTICEABLE_FLOOR * level else text
+        return f"{text} above about {floor:.2g}" if floor > _NOTICEABLE_FLOOR * level else text
 
 
 def _best_floor(rows: Rows, power: Tensor) -> float:
