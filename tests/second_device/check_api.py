@@ -150,6 +150,61 @@ def test_parameters_priors_and_groups():
     assert_same(task)
 
 
+def answers(result, **where):
+    prediction = result.predict(NEW, observation_noise=True, **where)
+    check = result.validate(NEW, [1.4, 0.6], **where)
+    chosen = [
+        result.next_inputs([0.2, 1, 2.5], 2, goal, **where)
+        for goal in ("parameters", "predictions")
+    ]
+    return [
+        *(prediction.interval(), prediction.probability(above=0.6), prediction.sample(5)),
+        *(check.scores, check.simulator_scores, drawn(check.plot()), str(check)),
+        *(value for one in chosen for value in (one.index, one.x, one.gain, str(one))),
+    ]
+
+
+def test_questions():
+    def task(device):
+        indices = torchko.sensitivity(decay, *on(device, X[::6]), bounds=BOUNDS, draws=64)
+        return [*answers(calibrate(device)), indices.first, indices.total, drawn(indices.plot())]
+
+    assert_same(task)
+
+
+@pytest.mark.parametrize("discrepancy", ["separate", "shared"])
+@pytest.mark.parametrize("name", BOUNDS)
+def test_a_population(name, discrepancy, tmp_path):
+    """The simulator is linear in the height, and far from linear in the rate."""
+    groups = np.arange(24) % 4
+    y = Y * np.exp(0.2 * (groups - 1.5) * (-X if name == "rate" else 0.2))
+    theta0 = {"height": 2, "rate": 0.7} | {name: Param(1, random=True)}
+
+    def task(device):
+        fit = calibrate(device, y=y, theta0=theta0, groups=groups, discrepancy=discrepancy)
+        fit.save(tmp_path / "fit")
+        loaded = torchko.load(tmp_path / "fit", decay, device=device)
+        return [
+            *essentials(fit, experiment=1),
+            *answers(loaded),
+            np.array(fit.population[name]),
+            drawn(fit.population.plot()),
+        ]
+
+    assert_same(task)
+
+
+def test_correlated_outputs():
+    def both(x, theta):
+        return torch.stack([decay(x, theta), theta[1] * x], 1)
+
+    def task(device):
+        y = np.c_[Y, 0.7 * X + Y / 50]
+        return essentials(calibrate(device, both, y=y, noise_cov=[[4e-4, 2e-4], [2e-4, 9e-4]]))
+
+    assert_same(task)
+
+
 def test_joint():
     def task(device):
         halves = [torchko.Experiment(decay, *on(device, X[k::2], Y[k::2])) for k in range(2)]
@@ -229,6 +284,7 @@ def test_sample_posterior(tmp_path):
             *essentials(posterior),
             *(posterior.interval(), posterior.derive(torch.prod).mean, str(posterior)),
             drawn(posterior.plot()),
+            *answers(posterior),
             *essentials(loaded),
         ]
 
@@ -250,12 +306,14 @@ def test_emulate(tmp_path):
     assert_same(task)
 
 
-def test_calibrate_expensive(tmp_path):
+@pytest.mark.parametrize("theta0", [None, [1.0]])
+def test_calibrate_expensive(theta0, tmp_path):
     def task(device, log=None):
         fit = torchko.calibrate_expensive(
             lambda x, theta: 2 * np.exp(-theta[0] * x),
             *on(device, X[::3], Y[::3]),
             bounds=[(0.1, 2)],
+            theta0=theta0,
             budget=7,
             log=log,
         )
