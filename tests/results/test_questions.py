@@ -464,3 +464,18 @@ def test_a_positional_argument_that_is_named_like_a_parameter_is_pointed_out():
     with pytest.warns(CalibrationWarning, match=r"lambda \*, slope:"):
         fit.derive(lambda slope: 1 / slope)
     close(fit.derive(lambda slope: 1 / slope[1]).mean, 1 / fit.params["slope"])
+
+
+def test_draws_do_not_depend_on_the_signs_of_eigenvectors(monkeypatch):
+    def draws():
+        fit = calibrate(wave, X, Y, [2, 1.5])
+        derived = fit.derive(lambda theta: (theta[0] - 2) ** 2)
+        return torch.cat([fit.predict([0.5, 1, 2]).sample(3).flatten(), derived.interval()])
+
+    def flipped(matrix, eigh=torch.linalg.eigh):
+        values, vectors = eigh(matrix)
+        return values, -vectors
+
+    expected = draws()
+    monkeypatch.setattr(torch.linalg, "eigh", flipped)
+    close(draws(), expected)

@@ -115,6 +115,12 @@ def square_root(symmetric: Array) -> Array:
     return values[..., None] ** 0.5 * axes * norms
 
 
+def unique_root(symmetric: Array) -> Array:
+    """A `square_root` that does not depend on the signs or the order that eigenvectors get."""
+    norms, values, axes = _scaled_eigh(symmetric)
+    return transposed(axes) @ (values[..., None] ** 0.5 * axes * norms)
+
+
 def positive_part(symmetric: Array) -> Array:
     root = square_root(symmetric)
     return transposed(root) @ root

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchko._utils.linalg import square_root
+from torchko._utils.linalg import unique_root
 from torchko._utils.memory import check_memory
 
 _COPIES = 8  # of the covariance, while it is built and decomposed
@@ -48,6 +48,6 @@ def with_variances(covariance: Tensor, variances: Tensor) -> Tensor:
 
 def normal_draws(covariance: Tensor, normals: Tensor) -> Tensor:
     """From standard `normals`, `(S, m)`. Rounding in the correlations changes no variance."""
-    root = square_root(covariance)
+    root = unique_root(covariance)  # so that a seed gives the same draws on any device
     lengths = root.norm(dim=0)
     return normals @ (root * (covariance.diagonal().sqrt() / lengths).where(lengths > 0, 0.0))
