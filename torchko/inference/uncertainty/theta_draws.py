@@ -17,7 +17,7 @@ def draw_theta(theta: np.ndarray, root: np.ndarray, dof: float, box: Box, count:
     One that falls outside is replaced by the end of a Gibbs chain within the bounds, from `theta`.
     """
     root = np.asarray(np.linalg.qr(root, mode="r"))
-    root *= np.where(root.diagonal() < 0, -1, 1)[:, None]  # whichever root a device has found
+    root *= np.where(root.diagonal() > 0, -1, 1)[:, None]  # the same for any root that came in
     shares = sobol(count, 1 + len(root), seed=0)
     widths = np.ones((count, 1))
     if math.isfinite(dof):
