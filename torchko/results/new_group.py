@@ -8,7 +8,7 @@ Student width, so that a linear simulator would get the same band either way.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -23,8 +23,8 @@ from torchko.inference.groups import Subject, degrees_of_freedom, population_spr
 from torchko.inference.joint import normal_draws
 from torchko.inference.solution import Moments, Solution
 from torchko.results.posterior_prediction import PosteriorPrediction
-from torchko.results.prediction import Prediction, unlogged
-from torchko.sampling.predictive import PredictiveDraws
+from torchko.results.prediction import Prediction, as_prediction
+from torchko.sampling.predictive import PredictiveDraws, in_turn
 
 _TRIAL_DRAWS = 32  # they reach about as far as a 95% interval
 _LINEAR = 0.1  # standard deviations: a smaller error hardly moves an interval
@@ -95,7 +95,7 @@ def predict_members(
     )
 
     def draw(count: int, rng: np.random.Generator) -> Tensor:
-        chosen = rng.permutation(max(count, len(values)))[:count] % len(values)
+        chosen = in_turn(count, len(values), rng)
         normals = x.new_tensor(rng.standard_normal((2, count, *values.shape[1:])))
         errors = normal_draws(covariance(), normals[0].flatten(1)).reshape(normals[0].shape)
         noise = mixture.noise_variance[chosen].sqrt() * normals[1]
@@ -103,13 +103,11 @@ def predict_members(
 
     dof = max(degrees_of_freedom(subject), 1)
     width = mixture.quantile("reality", _UPPER) - mixture.quantile("reality", 1 - _UPPER)
-    parts = typical.simulator, typical.discrepancy, width / (2 * scipy.special.stdtrit(dof, _UPPER))
+    std = width / (2 * scipy.special.stdtrit(dof, _UPPER))
     is_log = subject.experiment.dataset.is_log
-    simulator, discrepancy, std = (
-        one.squeeze(1) for one in (unlogged(*parts) if is_log else parts)
-    )
+    band = as_prediction(replace(typical, variance=std.square()), dof, is_log)
     prediction = PosteriorPrediction(
-        simulator, discrepancy, std, dof, [mixture], _is_log=is_log, _draw=draw
+        band.simulator, band.discrepancy, band.std, dof, [mixture], _is_log=is_log, _draw=draw
     )
     return prediction, _failures(has_failed)
 

@@ -39,6 +39,7 @@ from torchko.inference.uncertainty.reality import (
     rule_weight,
     shaped_average,
 )
+from torchko.results.new_group import is_nearly_linear, predict_members
 from torchko.results.prediction import (
     Prediction,
     as_prediction,
@@ -83,16 +84,13 @@ def predict_reality(
         if adaptive and not subject.is_apart:
             diagnostics += unadapted(solution, index)
         band = replace(moments, variance=moments.variance + noise)
-        if subject.is_drawn_anew and len(x) and all_finite(band.variance):
-            from torchko.results import new_group  # it imports the sampler
-
-            if not new_group.is_nearly_linear(subject, x, band, found.spread):
-                typical = replace(found, counts_spread=False)
-                noise_at = partial(typical.noise, observation_noise)
-                prediction, failures = new_group.predict_members(
-                    subject, x, typical.moments, lambda: typical.covariance, noise_at
-                )
-                return prediction, diagnostics + failures
+        has_members = subject.is_drawn_anew and len(x) and all_finite(band.variance)
+        if has_members and not is_nearly_linear(subject, x, band, found.spread):
+            noise_at = partial(found.noise, observation_noise)
+            prediction, failures = predict_members(
+                subject, x, found.of_group, found.covariance_of_group, noise_at
+            )
+            return prediction, diagnostics + failures
         draw = partial(found.draw, noise.detach())
         dof = degrees_of_freedom(subject)
         return as_prediction(band, dof, experiment.dataset.is_log, draw), diagnostics
@@ -147,13 +145,12 @@ def _at_best_nodes(solution: Solution) -> Solution:
 
 @dataclass(frozen=True, eq=False)
 class _Reality:
-    """That of a `subject` at checked inputs `x`. It `counts_spread` of a population linearly."""
+    """That of a `subject` at checked inputs `x`."""
 
     subject: Subject[Solution]
     settings: Settings
     x: Tensor
     adaptive: bool
-    counts_spread: bool = True
 
     @cached_property
     def _blends(self) -> dict[int, "_Blend"]:
@@ -163,7 +160,7 @@ class _Reality:
         return _averages(self.subject.result, self.settings, self.subject.index, adaptive)
 
     @cached_property
-    def _of_group(self) -> Moments:
+    def of_group(self) -> Moments:
         """Without the population's spread."""
         subject = self.subject
         if subject.is_apart:
@@ -174,15 +171,15 @@ class _Reality:
     def spread(self) -> Tensor:
         """How each value moves with the draws of a new group's parameters, `(m · k, q)`."""
         root = population_spread(self.subject)
-        if not (self.counts_spread and len(root) and len(self.x)):
-            return self.x.new_zeros(self._of_group.variance.numel(), 0)
+        if not len(root) or not len(self.x):
+            return self.x.new_zeros(self.of_group.variance.numel(), 0)
         return (root @ linearise(self.subject, self.x)[1].flatten(1)).T
 
     @cached_property
     def moments(self) -> Moments:
-        variance = self._of_group.variance
+        variance = self.of_group.variance
         spread = self.spread.square().sum(1).reshape(variance.shape)
-        return replace(self._of_group, variance=variance + spread)
+        return replace(self.of_group, variance=variance + spread)
 
     def noise(self, given: bool | Tensor, signal: Tensor | None = None) -> Tensor:
         """The variance that a measurement adds to a `signal`, or else to the mean."""
@@ -202,31 +199,42 @@ class _Reality:
 
     def own_joint(self, unseen: bool = False) -> Joint:
         """Under the fit's own covariances."""
+        own = self._joint_of_group(unseen)
+        return replace(own, rest=own.rest + self.spread @ self.spread.T)
+
+    def _joint_of_group(self, unseen: bool = False) -> Joint:
         subject, x = self.subject, self.x.detach()
         if subject.is_apart:
-            own = typical_joint(subject, x)
-        else:
-            own = subject.result.joint(subject.index, x, unseen)
-        return replace(own, rest=own.rest + self.spread @ self.spread.T)
+            return typical_joint(subject, x)
+        return subject.result.joint(subject.index, x, unseen)
 
     def draw(self, noise: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """Student t, like the band, with independent `noise`."""
         variance = self.moments.variance.detach()
         noise = noise.expand_as(variance).flatten()
         normals = variance.new_tensor(rng.standard_normal((2, count, len(noise))))
-        errors = normal_draws(self.covariance, normals[0]) + noise.sqrt() * normals[1]
+        errors = normal_draws(self._covariance, normals[0]) + noise.sqrt() * normals[1]
         dof = max(degrees_of_freedom(self.subject), 1)
         if math.isfinite(dof):
             errors /= errors.new_tensor(rng.chisquare(dof, (count, 1)) / dof).sqrt()
         return self.moments.mean.detach().flatten() + errors
 
     @cached_property
-    def covariance(self) -> Tensor:
-        """The mean square error of the prediction under the blend, with the band's variances."""
+    def _covariance(self) -> Tensor:
+        """With the population's spread, and the band's variances."""
+        total = self._square_error + self.spread @ self.spread.T
+        return with_variances(total, self.moments.variance.detach().flatten())
+
+    def covariance_of_group(self) -> Tensor:
+        """With the variances `of_group`."""
+        return with_variances(self._square_error, self.of_group.variance.detach().flatten())
+
+    @cached_property
+    def _square_error(self) -> Tensor:
+        """The mean square error of the prediction under the blend, without the spread."""
         solution, index, x = self.subject.result, self.subject.index, self.x.detach()
-        variances = self.moments.variance.detach().flatten()
         if not self._blends:
-            return with_variances(self.own_joint().covariance, variances)
+            return self._joint_of_group().covariance
         trust = x.new_ones(self.moments.variance.shape)
         for column, blend in self._blends.items():
             trust[:, column] = blend.trust
@@ -238,8 +246,7 @@ class _Reality:
             _widened(solution, index, x, self._blends, averaged).variance.flatten().nan_to_num(),
         )
         total = (of_average + bias * bias[:, None]) * doubted * doubted[:, None]
-        total += solution.joint(index, x).covariance * trusted * trusted[:, None]
-        return with_variances(total + self.spread @ self.spread.T, variances)
+        return total + solution.joint(index, x).covariance * trusted * trusted[:, None]
 
 
 def _broken_gradient(solution: Solution, index: int, x: Tensor) -> list[Diagnostic]:

@@ -169,7 +169,7 @@ class Predictive:
     def draw(self, x: Tensor, observation_noise: bool, count: int, rng: Generator) -> Tensor:
         """Joint draws at `x`, `(count, m · outputs)`. They take the draws of θ in turn."""
         parts = self(x, observation_noise)
-        chosen = rng.permutation(max(count, len(self._thetas)))[:count] % len(self._thetas)
+        chosen = in_turn(count, len(self._thetas), rng)
         draws = (parts.simulator + parts.discrepancy)[chosen]
         normals = x.new_tensor(rng.standard_normal((3, *draws.shape)))
         draws += parts.noise_variance[chosen].sqrt() * normals[0]
@@ -246,6 +246,11 @@ class Predictive:
             for draw in group.draws:
                 smoothers[draw].append(smoother)
         return smoothers
+
+
+def in_turn(count: int, size: int, rng: Generator) -> np.ndarray:
+    """`count` shuffled indices below `size`, each as often as any other, give or take one."""
+    return rng.permutation(max(count, size))[:count] % size
 
 
 def population_draws(effect: Effect, thetas: Tensor, rng: Generator) -> tuple[Tensor, Tensor]:
